@@ -1,0 +1,108 @@
+"""Every difference between PyMC 5 (PyTensor 2, ArviZ 0) and PyMC 6 (PyTensor 3, ArviZ 1)."""
+
+import dataclasses
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pytensor
+import xarray as xr
+from pytensor.gradient import DisconnectedType
+from pytensor.graph.op import Op
+from pytensor.tensor import subtensor
+
+from bayesda._files import storable
+
+with warnings.catch_warnings():
+    warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
+    import arviz as az
+
+_PYTENSOR_3 = int(pytensor.__version__.split(".")[0]) >= 3
+_ARVIZ_1 = int(az.__version__.split(".")[0]) >= 1
+
+
+class DifferentiableOp(Op):
+    """An op that defines `reverse` and `forward` derivatives, under the names of either PyTensor."""
+
+    def reverse(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]) -> list[Any]:
+        raise NotImplementedError
+
+    def forward(self, inputs: Sequence[Any], tangents: Sequence[Any]) -> list[Any]:
+        """Tangents of the outputs; None stands for a tangent that is absent, in and out."""
+        raise NotImplementedError
+
+    if _PYTENSOR_3:
+
+        def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+            return self.reverse(inputs, outputs, cotangents)
+
+        def pushforward(self, inputs: Any, outputs: Any, tangents: Any) -> list[Any]:
+            given = [None if isinstance(t.type, DisconnectedType) else t for t in tangents]
+            return [DisconnectedType()() if t is None else t for t in self.forward(inputs, given)]
+
+    else:
+
+        def L_op(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+            return self.reverse(inputs, outputs, cotangents)
+
+        def R_op(self, inputs: Any, tangents: Any) -> list[Any]:
+            return self.forward(inputs, tangents)
+
+
+def numpy_index(op: Op, values: Sequence[Any]) -> tuple[Any, ...]:
+    """The NumPy index that an indexing op applies, given the values of its index inputs."""
+    if _PYTENSOR_3:
+        return subtensor.unflatten_index_variables(values, op.idx_list)
+    if isinstance(op, subtensor.Subtensor | subtensor.IncSubtensor):
+        return subtensor.indices_from_subtensor(values, op.idx_list)
+    return tuple(values)
+
+
+def axis_and_operands(node: Any, position: int) -> tuple[int, list[Any]]:
+    """The axis of a Join or Split node, which PyTensor 2 holds as input `position`, and the other inputs."""
+    if hasattr(node.op, "axis"):
+        return node.op.axis, list(node.inputs)
+    operands = list(node.inputs)
+    return int(pytensor.tensor.get_scalar_constant_value(operands.pop(position))), operands
+
+
+def inference_data(groups: dict[str, xr.Dataset]) -> Any:
+    """The container that the installed `pm.sample` returns."""
+    return xr.DataTree.from_dict(groups) if _ARVIZ_1 else az.InferenceData(**groups)
+
+
+def groups_of(data: Any) -> dict[str, xr.Dataset]:
+    """The groups of an `InferenceData` or a `DataTree`, as plain datasets."""
+    if isinstance(data, xr.DataTree):
+        return {name: node.to_dataset() for name, node in data.children.items()}
+    return {name: data[name] for name in data.groups()}
+
+
+def pareto_k(log_weights: np.ndarray) -> float:
+    """The shape of the generalised Pareto tail fitted to importance weights."""
+    if not _ARVIZ_1:
+        return float(az.psislw(log_weights.copy())[1])
+    from arviz_stats.base import array_stats
+
+    # ArviZ 1 takes log likelihoods, as for cross-validation, and negates them.
+    return float(array_stats.psislw(-log_weights)[1])
+
+
+def nutpie_model(**fields: Any) -> Any:
+    """A nutpie model around compiled callbacks; fields that only some releases have stay empty."""
+    from nutpie.compile_pymc import CompiledPyMCModel
+
+    empty = dict.fromkeys(field.name for field in dataclasses.fields(CompiledPyMCModel))
+    return CompiledPyMCModel(**empty | fields)
+
+
+def nutpie_variances(statistics: Any) -> np.ndarray:
+    """The last diagonal of the inverse mass matrix; later releases store its root, and only when it changes."""
+    values = np.array(statistics.column("mass_matrix_inv").drop_null()[-1].as_py())
+    return values**2 if "transformation_update_id" in statistics.column_names else values
+
+
+def storable_in_results(name: str) -> str:
+    """A variable's name in a result; a `DataTree` takes no slash."""
+    return storable(name) if _ARVIZ_1 else name

@@ -1,0 +1,47 @@
+"""The errors and warnings that bayesda raises."""
+
+import sys
+import warnings
+
+
+class BayesdaError(Exception):
+    """Base class of every error that names a cause and a remedy."""
+
+
+class InputError(BayesdaError, ValueError):
+    """A model, an argument or a file cannot be used as given."""
+
+
+class NumericalError(BayesdaError, ArithmeticError):
+    """A computation failed at the values that it was given.
+
+    Raise it from the callable of an `External` to reject a point and let the search go on.
+    """
+
+
+class BayesdaWarning(UserWarning):
+    """A result was returned that should not be trusted as it stands."""
+
+
+def warn(message: str) -> None:
+    """Issue a `BayesdaWarning` that points at the first line outside bayesda."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_globals.get("__name__", "").split(".")[0] == "bayesda":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, BayesdaWarning, stacklevel=level)
+
+
+def require_count(name: str, value: int, least: int = 1) -> None:
+    """Refuse an argument that is not a whole number of at least `least`."""
+    if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, but is {value!r}.")
+
+
+def require_positive(name: str, value: float) -> None:
+    """Refuse an argument that is not a finite number above zero."""
+    try:
+        valid = 0 < float(value) < float("inf") and not isinstance(value, str)
+    except (TypeError, ValueError):
+        valid = False
+    if not valid:
+        raise InputError(f"{name} must be a positive, finite number, but is {value!r}.")

@@ -1,0 +1,1 @@
+"""From a PyTensor graph to compiled loops that allocate nothing."""

@@ -1,0 +1,178 @@
+"""Scalar expressions: what one pass through a loop body computes.
+
+Every value is a float64. Truth values are 0 and 1, and integers are whole numbers.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+
+@dataclass(frozen=True, eq=False, slots=True)
+class Expr:
+    """An operation on other expressions; `data` is a literal's value or a load's address."""
+
+    op: str
+    args: tuple["Expr", ...] = ()
+    data: Any = None
+
+    def equals(self, value: float) -> bool:
+        return self.op == "literal" and self.data == value
+
+    def walk(self) -> list["Expr"]:
+        """Each distinct subexpression once, operands first."""
+        order: dict[Expr, None] = {}
+        pending = [self]
+        while pending:
+            missing = [arg for arg in pending[-1].args if arg not in order]
+            if missing:
+                pending.extend(missing)
+            else:
+                order[pending.pop()] = None
+        return list(order)
+
+
+def literal(value: float) -> Expr:
+    return Expr("literal", data=float(value))
+
+
+ZERO, ONE = literal(0), literal(1)
+
+
+def primitive(op: str) -> Callable[..., Expr]:
+    return lambda *args: Expr(op, args)
+
+
+def add(*terms: Expr) -> Expr:
+    kept = [term for term in terms if not term.equals(0)]
+    return functools.reduce(primitive("fadd"), kept) if kept else ZERO
+
+
+def multiply(*factors: Expr) -> Expr:
+    if any(factor.equals(0) for factor in factors):
+        return ZERO
+    kept = [factor for factor in factors if not factor.equals(1)]
+    return functools.reduce(primitive("fmul"), kept) if kept else ONE
+
+
+def negate(x: Expr) -> Expr:
+    return literal(-x.data) if x.op == "literal" else Expr("fneg", (x,))
+
+
+def subtract(x: Expr, y: Expr) -> Expr:
+    return add(x, negate(y))
+
+
+def divide(x: Expr, y: Expr) -> Expr:
+    return x if x.equals(0) or y.equals(1) else Expr("fdiv", (x, y))
+
+
+def select(condition: Expr, then: Expr, otherwise: Expr) -> Expr:
+    if condition.op == "literal":
+        return then if condition.data else otherwise
+    return Expr("select", (condition, then, otherwise))
+
+
+def _power(x: Expr, y: Expr) -> Expr:
+    if y.op == "literal" and y.data in range(-4, 5):
+        product = multiply(*[x] * abs(int(y.data)))
+        return product if y.data >= 0 else divide(ONE, product)
+    return Expr("sqrt", (x,)) if y.equals(0.5) else Expr("pow", (x, y))
+
+
+_exp, _log1p, _floor, _abs = map(primitive, ("exp", "log1p", "floor", "fabs"))
+_less, _greater, _equal, _unequal = map(primitive, ("olt", "ogt", "oeq", "une"))
+
+
+def _maximum(x: Expr, y: Expr) -> Expr:
+    return select(_unequal(x, x), x, select(_greater(x, y), x, y))  # NaN wins, as in NumPy
+
+
+def _minimum(x: Expr, y: Expr) -> Expr:
+    return select(_unequal(x, x), x, select(_less(x, y), x, y))
+
+
+def _modulo(x: Expr, y: Expr) -> Expr:
+    rest = Expr("fmod", (x, y))
+    return select(_less(multiply(rest, y), ZERO), add(rest, y), rest)
+
+
+def _log1mexp(x: Expr) -> Expr:
+    near_zero = Expr("log", (negate(Expr("expm1", (x,))),))
+    return select(_less(x, literal(-math.log(2))), _log1p(negate(_exp(x))), near_zero)
+
+
+def truth(x: Expr) -> Expr:
+    return _unequal(x, ZERO)
+
+
+# Functions of the C library and of scipy.special, by the name of PyTensor's scalar op.
+LIBRARY = {
+    **{name: name.lower() for name in "Exp Exp2 Expm1 Log Log2 Log10 Log1p Pow Erf Erfc Erfcx Psi".split()},  # noqa: SIM905
+    **{name: name.lower() for name in ("Sin", "Cos", "Tan", "Sinh", "Cosh", "Tanh")},
+    **{f"Arc{name}": f"a{name.lower()}" for name in ("Sin", "Cos", "Tan", "Sinh", "Cosh", "Tanh", "Tan2")},
+    "GammaLn": "lgamma",
+    "Gamma": "tgamma",
+}
+
+# By the class name of PyTensor's scalar op.
+ARITHMETIC: dict[str, Callable[..., Expr]] = {
+    **{name: primitive(function) for name, function in LIBRARY.items()},
+    "Add": add,
+    "Sub": subtract,
+    "Mul": multiply,
+    "TrueDiv": divide,
+    "Neg": negate,
+    "Pow": _power,
+    "Sqr": lambda x: multiply(x, x),
+    "Sqrt": primitive("sqrt"),
+    "Reciprocal": lambda x: divide(ONE, x),
+    "IntDiv": lambda x, y: Expr("rint", (divide(subtract(x, _modulo(x, y)), y),)),
+    "Mod": _modulo,
+    "Abs": _abs,
+    "Sign": lambda x: select(_unequal(x, x), x, subtract(_greater(x, ZERO), _less(x, ZERO))),
+    "Floor": _floor,
+    "Ceil": primitive("ceil"),
+    "Trunc": primitive("trunc"),
+    "RoundHalfToEven": primitive("rint"),
+    "Maximum": _maximum,
+    "Minimum": _minimum,
+    "ScalarMaximum": _maximum,
+    "ScalarMinimum": _minimum,
+    "Clip": lambda x, low, high: select(_less(x, low), low, select(_greater(x, high), high, x)),
+    "Switch": select,
+    "LT": _less,
+    "GT": _greater,
+    "LE": primitive("ole"),
+    "GE": primitive("oge"),
+    "EQ": _equal,
+    "NEQ": _unequal,
+    "IsNan": lambda x: _unequal(x, x),
+    "IsInf": lambda x: _equal(_abs(x), literal(math.inf)),
+    "Identity": lambda x: x,
+    "Conj": lambda x: x,
+    "Deg2Rad": lambda x: multiply(x, literal(math.pi / 180)),
+    "Rad2Deg": lambda x: multiply(x, literal(180 / math.pi)),
+    "Sigmoid": lambda x: divide(ONE, add(ONE, _exp(negate(x)))),
+    "Softplus": lambda x: add(_maximum(x, ZERO), _log1p(_exp(negate(_abs(x))))),
+    "Log1mexp": _log1mexp,
+}
+
+# The same for ops whose result is a truth value; on integers they work bit by bit, and fall back.
+LOGIC: dict[str, Callable[..., Expr]] = {
+    "AND": lambda *args: multiply(*map(truth, args)),
+    "OR": lambda *args: truth(add(*map(truth, args))),
+    "XOR": _unequal,
+    "Invert": lambda x: _equal(x, ZERO),
+    "Add": lambda *args: truth(add(*args)),
+}
+
+_COSTS = {"literal": 0, "load": 0, "fneg": 0, "fdiv": 4, "sqrt": 6, "fmod": 20}
+_COSTS |= dict.fromkeys(LIBRARY.values(), 20)
+
+
+def cost(expr: Expr) -> int:
+    """Roughly how many additions evaluating `expr` is worth."""
+    return sum(_COSTS.get(part.op, 1) for part in expr.walk())

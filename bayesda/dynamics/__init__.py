@@ -1,0 +1,16 @@
+"""Ready systems. Each is written as a user would write it, and has no adjoint of its own."""
+
+from bayesda.dynamics.columns import heat, sea_temperature
+from bayesda.dynamics.low_order import lorenz63, lorenz96, predator_prey
+from bayesda.dynamics.shallow_water import ShallowWater
+from bayesda.forward.diffusion import implicit_diffusion
+
+__all__ = [
+    "ShallowWater",
+    "heat",
+    "implicit_diffusion",
+    "lorenz63",
+    "lorenz96",
+    "predator_prey",
+    "sea_temperature",
+]

@@ -1,0 +1,58 @@
+"""Checking the numbers and tensors that a user hands to a system."""
+
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph import Variable
+
+from bayesda.errors import InputError
+from bayesda.kernels.graphs import interpreted, is_fixed
+
+
+def _holds_tensor(value: Any) -> bool:
+    if isinstance(value, np.ndarray):
+        return value.dtype == object and any(map(_holds_tensor, value.flat))
+    return isinstance(value, Variable) or (isinstance(value, list | tuple) and any(map(_holds_tensor, value)))
+
+
+def as_numbers(value: Any, what: str) -> np.ndarray:
+    """Finite float64 numbers, from anything that does not change between evaluations."""
+    if isinstance(value, Variable) and is_fixed(value):
+        value = interpreted([], value)()
+    if _holds_tensor(value):
+        raise InputError(f"{what} must be plain numbers, not variables of the model.")
+    array = np.ma.filled(value.astype(float), np.nan) if np.ma.isMaskedArray(value) else np.asarray(value)
+    if array.dtype.kind in "mM":
+        raise InputError(
+            f"{what} are dates or durations. Give numbers in the model's unit of time, "
+            'such as (dates - dates[0]) / np.timedelta64(1, "D").'
+        )
+    try:
+        numbers = array.astype(np.float64, casting="unsafe" if array.dtype == object else "same_kind")
+    except (TypeError, ValueError):
+        raise InputError(f"{what} must be real numbers, but got {value!r}.") from None
+    if not np.isfinite(numbers).all():
+        raise InputError(f"{what} must be finite, but NaN or infinity is there. Drop or fill those entries.")
+    return numbers
+
+
+def as_tensor(value: Any, what: str) -> Variable:
+    """A tensor from numbers, a tensor, or nested lists of both; whole numbers keep their type, as indices."""
+    if isinstance(value, Variable):
+        return pt.as_tensor(value)
+    if isinstance(value, np.ndarray) and _holds_tensor(value):
+        return as_tensor(value.tolist(), what)
+    if _holds_tensor(value):
+        parts = [as_tensor(part, what) for part in value]
+        shapes = [part.type.shape for part in parts if part.ndim]
+        if len({len(shape) for shape in shapes}) > 1 or len({s for s in shapes if None not in s}) > 1:
+            raise InputError(
+                f"{what} is a list of parts with different shapes, {shapes}. Give them one shape."
+            )
+        widest = max(parts, key=lambda part: part.ndim)
+        return pt.stack(
+            [part if part.ndim == widest.ndim else pt.full_like(widest, part, "float64") for part in parts]
+        )
+    numbers, kind = as_numbers(value, what), np.asarray(value).dtype.kind
+    return pt.constant(np.asarray(value, np.int64 if kind != "b" else bool) if kind in "iub" else numbers)

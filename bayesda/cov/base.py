@@ -1,0 +1,105 @@
+"""What every covariance offers."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
+
+from bayesda.errors import InputError
+
+
+class Root(LinearOperator):
+    """A real operator from two functions on vectors. Unlike SciPy's own, it never passes them a column."""
+
+    def __init__(
+        self, shape: tuple[int, int], apply: Callable[..., Any], transpose: Callable[..., Any]
+    ) -> None:
+        super().__init__(np.float64, shape)
+        self._apply, self._transposed = apply, transpose
+
+    def _matvec(self, v: np.ndarray) -> np.ndarray:
+        return np.ravel(self._apply(np.asarray(v, dtype=float).ravel()))
+
+    def _rmatvec(self, x: np.ndarray) -> np.ndarray:
+        return np.ravel(self._transposed(np.asarray(x, dtype=float).ravel()))
+
+
+class Covariance(LinearOperator):
+    """B = U Uᵀ, a SciPy `LinearOperator` on the flattened field.
+
+    Parameters
+    ----------
+    sqrt : LinearOperator, matrix, or a PyLops operator
+        U, which takes a control vector of any length to the field. It needs `matvec` and `rmatvec`.
+    shape : tuple of int, optional
+        The shape of the field. It is flat by default.
+    like : xarray.DataArray, optional
+        A field whose dimensions and coordinates results should carry.
+
+    Attributes
+    ----------
+    sqrt : LinearOperator
+    field_shape : tuple of int
+
+    Notes
+    -----
+    ``c * B`` for a positive number c is a covariance again.
+    """
+
+    def __init__(self, sqrt: Any, shape: tuple[int, ...] | None = None, *, like: Any = None) -> None:
+        try:
+            self.sqrt = aslinearoperator(sqrt)
+        except (TypeError, ValueError) as error:
+            raise InputError(
+                f"A square root must be a matrix or a linear operator, not {type(sqrt)}."
+            ) from error
+        size = self.sqrt.shape[0]
+        self.field_shape = (size,) if shape is None else tuple(shape)
+        if math.prod(self.field_shape) != size:
+            raise InputError(
+                f"The square root gives {size} values, which do not fill a field of shape {shape}."
+            )
+        self.like = like if isinstance(like, xr.DataArray) and like.shape == self.field_shape else None
+        super().__init__(np.float64, (size, size))
+
+    def _matvec(self, x: np.ndarray) -> np.ndarray:
+        return self.sqrt.matvec(self.sqrt.rmatvec(np.ravel(x)))
+
+    def _adjoint(self) -> "Covariance":
+        return self
+
+    _transpose = _adjoint
+
+    def __rmul__(self, other: Any) -> Any:
+        if isinstance(other, int | float | np.number) and 0 < other < np.inf:
+            return Covariance(self.sqrt * math.sqrt(other), self.field_shape, like=self.like)
+        return super().__rmul__(other)
+
+    def __mul__(self, other: Any) -> Any:
+        return self.__rmul__(other) if np.isscalar(other) else super().__mul__(other)
+
+
+def as_covariance(value: Any, what: str = "cov") -> Covariance:
+    """A covariance from one, or from any object that has a `sqrt`."""
+    if isinstance(value, Covariance):
+        return value
+    if hasattr(getattr(value, "sqrt", None), "matvec"):
+        return Covariance(value.sqrt)
+    raise InputError(
+        f"{what} must be a covariance from bayesda.cov. A bare matrix or operator could be B or its root: "
+        "write cov.Dense(B) for a matrix, cov.Diagonal(sd) for standard deviations, or cov.Covariance(U)."
+    )
+
+
+def finite(value: Any, what: str) -> np.ndarray:
+    """`value` as float64, refused if any of it is missing."""
+    try:
+        numbers = np.ma.filled(np.ma.asarray(getattr(value, "values", value), dtype=float), np.nan)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{what} must be an array of numbers: {error}") from error
+    if bad := np.count_nonzero(~np.isfinite(numbers)):
+        raise InputError(f"{what} has {bad} values that are NaN or infinite. Fill them; on land, with 0.")
+    return numbers

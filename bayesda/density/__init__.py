@@ -1,0 +1,1 @@
+"""A PyMC model as compiled functions of one flat vector."""

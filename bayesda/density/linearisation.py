@@ -1,0 +1,192 @@
+"""The cost as a weighted least-squares problem about a point, seen only through products."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph import Variable
+
+from bayesda.density.compiled import Compiled
+from bayesda.density.density import Density
+from bayesda.density.terms import KINDS, Term
+from bayesda.errors import InputError
+from bayesda.kernels import graphs
+from bayesda.kernels.ops import forward_nodes
+
+Product = Callable[[np.ndarray], np.ndarray]
+
+
+@dataclass
+class Linearisation:
+    """J(x + δ) ≈ ½ Σ precision (offset + δ)² + ½ ‖residual + G δ‖², up to a constant.
+
+    The first sum is over the standardised priors; `precision` is zero on other coordinates. `residual` and G
+    hold every other term, scaled by its errors and by the root of its robust weight.
+    """
+
+    costs: np.ndarray  # Jb, Jo and Jc at x
+    offset: np.ndarray
+    precision: np.ndarray
+    residual: np.ndarray
+    kinds: np.ndarray  # for each residual, its index in `costs`
+    tangent: Product
+    adjoint: Product
+
+    @property
+    def cost(self) -> float:
+        return float(self.costs.sum())
+
+    def gradient(self) -> np.ndarray:
+        return self.precision * self.offset + self.adjoint(self.residual)
+
+    def hessian(self, direction: np.ndarray) -> np.ndarray:
+        return self.precision * direction + self.adjoint(self.tangent(direction))
+
+
+class Jacobian:
+    """Graphs of the coordinates with their tangent and adjoint, which reuse one forward run.
+
+    `graphs_of` gives the differentiated graphs, followed by any groups that are only evaluated.
+    """
+
+    def __init__(
+        self, density: Density, key: Any, graphs_of: Callable[[], Sequence[Sequence[Variable]]]
+    ) -> None:
+        self._density, self._key = density, key
+        memory = density.structure.derivatives
+        if key not in memory:
+            memory[key] = self._differentiate(graphs_of())
+        self._groups, self._directions, self._cotangents, self._tangents, self._adjoints = memory[key]
+        nodes = forward_nodes(self._groups[0])
+        self._kept = [output for node in nodes for output in node.outputs]
+        self.forward = density.compiled(
+            (key, "forward"), lambda: density.compile_now([self._kept, *self._groups])
+        )
+
+    def _differentiate(self, groups: Sequence[Sequence[Variable]]) -> tuple[Any, ...]:
+        graph, outputs = self._density.graph, groups[0]
+        directions, cotangents = (
+            [v.type() for v in graph.coordinates],
+            [pt.tensor(shape=v.type.shape) for v in outputs],
+        )
+        adjoints = graph.pullback(outputs, cotangents)
+        parts = [*groups, graphs.pushforward(outputs, graph.coordinates, directions), adjoints]
+        guarded = iter(graphs.guard_branches([variable for part in parts for variable in part]))
+        *groups, tangents, adjoints = ([next(guarded) for _ in part] for part in parts)
+        return groups, directions, cotangents, tangents, adjoints
+
+    def _product(self, name: str) -> Compiled:
+        def build() -> Compiled:
+            kept = dict(zip(self._kept, self.forward.shapes[0], strict=True))
+            if name == "tangent":
+                given, outputs = (
+                    zip(self._directions, self._density.graph.shapes, strict=True),
+                    self._tangents,
+                )
+            else:
+                given, outputs = zip(self._cotangents, self.forward.shapes[1], strict=True), self._adjoints
+            return self._density.compile_now([outputs], [kept, dict(given)])
+
+        return self._density.compiled((self._key, name, *self.forward.shapes[0]), build)
+
+    def at(self, x: np.ndarray) -> tuple[list[np.ndarray], Product, Product] | None:
+        """The values of the groups, the tangent and the adjoint; or None if a solver fails at `x`."""
+        x, density = np.array(x), self._density
+        kept, *values = outputs = self.forward.allocate()
+        if self.forward.kernel(x, density.flat_data, *outputs):
+            return None
+        return (
+            values,
+            lambda direction: density.run(self._product("tangent"), x, kept, direction)[0],
+            lambda cotangent: density.run(self._product("adjoint"), x, kept, cotangent)[0],
+        )
+
+    @classmethod
+    def of_quantity(cls, density: Density, quantity: Any) -> "Jacobian":
+        graph = density.graph
+        return cls(
+            density, ("quantity", quantity), lambda: [graph.translate([graph.quantity(quantity) * 1.0])]
+        )
+
+
+def refusal(density: Density, method: str) -> str | None:
+    """Why the incremental or the dual method cannot take the model, if it cannot."""
+    for term in density.graph.terms:
+        if term.refusal:
+            return f"{term.name!r} {term.refusal}"
+        if method == "dual" and term.kind == "Jb" and not term.standard:
+            return f"{term.name!r} has no prior with a known mean and covariance, which the dual form inverts"
+    lacking = [
+        solver.label for solver in density.graph.solvers if not (solver.has_tangent and solver.has_adjoint)
+    ]
+    return f"{lacking[0]} lacks a tangent or an adjoint" if lacking else None
+
+
+class LeastSquares:
+    """Linearises a model whose terms all have residuals."""
+
+    def __init__(self, density: Density, method: str = "incremental") -> None:
+        if reason := refusal(density, method):
+            raise InputError(
+                f'method="{method}" cannot take this model: {reason}. It takes Normal, MvNormal, LogNormal, '
+                'StudentT, Huber, Background and Penalty terms with known scales. Use method="lbfgs" or "auto".'
+            )
+        graph = self._graph = density.graph
+        self.rows: list[Term] = [term for term in graph.terms if term.has_residual and not term.standard]
+        self._priors = [term for term in graph.priors if term.standard]
+
+        def groups() -> list[list[Variable]]:
+            residuals, costs, weights = map(
+                list, zip(*graph.residuals(self.rows + self._priors), strict=True)
+            )
+            count = len(self.rows)
+            return [residuals[:count], weights[:count], residuals[count:], weights[count:], costs]
+
+        self._jacobian = Jacobian(density, "least squares", groups)
+        kinds = [KINDS.index(term.kind) for term in self.rows + self._priors]
+        sizes = [int(np.prod(shape)) for shape in self._jacobian.forward.shapes[1]]
+        self._term_kinds, self._row_kinds = kinds, np.repeat(np.array(kinds[: len(sizes)], int), sizes)
+
+    def by_term(self, rows: np.ndarray) -> dict[str, np.ndarray]:
+        """A vector with an entry for each residual, as an array for each term."""
+        return dict(
+            zip((term.name for term in self.rows), self._jacobian.forward.split(1, rows), strict=False)
+        )
+
+    def _on_coordinates(self, values: np.ndarray) -> np.ndarray:
+        flat = np.zeros(self._graph.size)
+        for term, part in zip(self._priors, self._jacobian.forward.split(3, values), strict=False):
+            flat[self._graph.slices[term.name]] = part.ravel()
+        return flat
+
+    def __call__(self, x: np.ndarray) -> Linearisation | None:
+        """None where the cost is not finite."""
+        linear = self._jacobian.at(x)
+        if linear is None or not np.isfinite(linear[0][-1]).all():
+            return None
+        (residual, weight, offset, precision, costs), tangent, adjoint = linear
+        root = np.sqrt(weight)
+        return Linearisation(
+            np.bincount(self._term_kinds, costs, len(KINDS)),
+            self._on_coordinates(offset),
+            self._on_coordinates(precision),
+            root * residual,
+            self._row_kinds,
+            lambda direction: root * tangent(direction),
+            lambda cotangent: adjoint(root * cotangent),
+        )
+
+
+def term_costs(density: Density, x: np.ndarray) -> np.ndarray:
+    """Each term's cost at `x`: as 4D-Var counts it if its scale is known, else its negative log density."""
+    terms = density.graph.terms
+    costs = -density.run(density.value_kernel, x)[0][1:]
+    costs[[term.family == "uniform" for term in terms]] = 0.0
+    if known := [term for term in terms if term.has_residual]:
+        function = density.compiled(
+            "costs", lambda: density.compile_now([[cost for _, cost, _ in density.graph.residuals(known)]])
+        )
+        costs[[term.has_residual for term in terms]] = density.run(function, x)[0]
+    return costs

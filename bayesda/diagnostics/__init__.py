@@ -1,0 +1,1 @@
+"""Judging chains, analyses and gradients."""

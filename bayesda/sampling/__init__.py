@@ -1,0 +1,1 @@
+"""Markov chains, as blocks of draws from an explicit state."""

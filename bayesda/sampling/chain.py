@@ -1,0 +1,30 @@
+"""What all samplers share. A sampler is a function ``(chain, state, count, tuning, rng) -> Block``."""
+
+import threading
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from bayesda.density.density import Density
+from bayesda.variational.gaussian import Gaussian
+
+# Everything that a chain remembers, as arrays, so that it can be stored and sent. "z" is its position.
+State = dict[str, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Chain:
+    density: Density
+    frame: Gaussian  # the chain moves in the coordinates that whiten this
+    target_accept: float | None = None
+    delayed_rejection: bool = False
+    keep_adapting: bool = False
+    # Set to end a block early, where the chain runs in this process.
+    interrupted: threading.Event | None = field(default=None, compare=False)
+
+
+@dataclass
+class Block:
+    state: State
+    positions: np.ndarray  # whitened; none while tuning
+    statistics: dict[str, np.ndarray]

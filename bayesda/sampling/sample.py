@@ -1,0 +1,265 @@
+"""`sample`: the posterior of a model."""
+
+import os
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack, closing
+from typing import Any
+
+import numpy as np
+import psutil
+import pymc as pm
+import xarray as xr
+
+from bayesda._compat import inference_data
+from bayesda._progress import progress
+from bayesda.density.datasets import data_groups, to_dataset
+from bayesda.density.density import Density
+from bayesda.density.workers import one_blas_thread, workers
+from bayesda.diagnostics.chains import chain_problems
+from bayesda.diagnostics.step_size import step_size_problems
+from bayesda.errors import InputError, require_count, warn
+from bayesda.sampling import rto
+from bayesda.sampling.chain import Chain
+from bayesda.sampling.checkpoint import Checkpoint
+from bayesda.sampling.preparation import Preparation, prepare
+from bayesda.sampling.run import SAMPLERS, Piece, Recipe, run_chains
+
+_DEFAULTS = {"nuts": (1000, 400), "am": (10_000, 5000), "pcn": (5000, 2000), "rto": (250, 0)}
+_MOST_FOR_METROPOLIS = 2000
+
+
+class _Draws:
+    """The result's arrays, filled as pieces arrive in any order."""
+
+    def __init__(self, recipe: Recipe, size: int) -> None:
+        self.recipe, self.steps = recipe, recipe.blocks(size)
+        self._rows = np.cumsum([0, *(0 if tuning else count // recipe.thin for count, tuning in self.steps)])
+        self.values: dict[str, np.ndarray] = {}
+        self.statistics: dict[str, np.ndarray] = {}
+        self.probes: dict[tuple[int, int], np.ndarray] = {}
+
+    def add(self, chain: int, block: int, piece: Piece) -> None:
+        self.probes[chain, block] = piece.probes
+        for whole, parts in ((self.values, piece.values), (self.statistics, piece.statistics)):
+            for name, rows in parts.items():
+                if name not in whole:
+                    whole[name] = np.empty(
+                        (self.recipe.chains, self.recipe.draws, *rows.shape[1:]), rows.dtype
+                    )
+                whole[name][chain, self._rows[block] : self._rows[block + 1]] = rows
+
+
+def _require_memory(density: Density, recipe: Recipe) -> None:
+    function = density.variables_kernel(recipe.var_names)
+    needed, available = (
+        8.0 * recipe.chains * recipe.draws * function.size(0),
+        psutil.virtual_memory().available,
+    )
+    if needed > available:
+        largest = recipe.var_names[int(np.argmax([np.prod(shape) for shape in function.shapes[0]]))]
+        raise InputError(
+            f"The draws would take {needed / 1e9:.3g} GB of memory, but {available / 1e9:.3g} GB is free; "
+            f"{largest!r} is the largest variable. Store fewer variables with var_names=, or fewer draws with thin=."
+        )
+
+
+def _seed(random_seed: Any, store: Checkpoint | None) -> int:
+    if random_seed is None and store is not None and store.description is not None:
+        return store.description["recipe"]["seed"]
+    if isinstance(random_seed, int | np.integer):
+        require_count("random_seed", int(random_seed), 0)
+        return int(random_seed)
+    return int(np.random.default_rng(random_seed).integers(2**62))
+
+
+def _run(
+    density: Density,
+    recipe: Recipe,
+    prepared: Preparation,
+    store: Checkpoint | None,
+    executor: Any,
+    bar: bool | None,
+) -> _Draws:
+    result = _Draws(recipe, density.size)
+    places = {number: (0, {"z": z}) for number, z in enumerate(prepared.positions)}
+    if store is not None:
+        places |= store.places()
+        for stored in store.pieces(recipe.var_names):
+            result.add(*stored)
+    options = (recipe.target_accept, recipe.delayed_rejection, recipe.keep_adapting)
+    chains = [Chain(density, prepared.frames[frame], *options) for frame in prepared.frame_of]
+    counts = [count for count, _ in result.steps]
+    with (
+        workers(executor, density.thread_safe) as pool,
+        progress(recipe.method.upper(), sum(counts) * len(chains), bar) as advance,
+    ):
+        advance(sum(sum(counts[:block]) for block, _ in places.values()))
+
+        def deliver(chain: int, block: int, piece: Piece) -> None:
+            if store is not None:
+                store.add(chain, block, piece)
+            result.add(chain, block, piece)
+            advance(counts[block])
+
+        run_chains(
+            chains, recipe, list(places.values()), pool, deliver, store.flush if store else lambda: None
+        )
+    return result
+
+
+def _start_problems(prepared: Preparation, approximate: bool) -> list[str]:
+    problems = []
+    if prepared.weights:
+        shares = ", ".join(f"{weight:.0%}" for weight in prepared.weights)
+        problems.append(
+            f"The posterior has several modes, whose Laplace weights are {shares}. The chains were started in modes "
+            f"{prepared.frame_of}. They seldom cross, so pooled draws do not weigh the modes rightly: look at each "
+            "chain, with at least one for each mode, or rule modes out with the priors."
+        )
+    if approximate:
+        problems.append(
+            'The model is not linear, so the draws of method="rto" are approximate. "nuts" gives exact ones.'
+        )
+    return problems
+
+
+def sample(
+    model: pm.Model | None = None,
+    *,
+    method: str = "nuts",
+    draws: int | None = None,
+    tune: int | None = None,
+    chains: int = 4,
+    random_seed: Any = None,
+    executor: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    var_names: Sequence[str] | None = None,
+    thin: int = 1,
+    target_accept: float | None = None,
+    whiten: bool = True,
+    rank: int | None = None,
+    starts: int | None = None,
+    initvals: Mapping[str, Any] | None = None,
+    stages: int | Sequence[float] = 1,
+    delayed_rejection: bool = False,
+    keep_adapting: bool = False,
+    check_step: bool = True,
+    progressbar: bool | None = None,
+) -> Any:
+    """Draw from the posterior, starting from the modes that 4D-Var finds and scaled by the Hessian there.
+
+    If the best mode is a spike or has no usable Hessian, the chains adapt in the ordinary way instead, and
+    ``posterior.attrs["start"]`` is "prior" in place of "mode".
+
+    Parameters
+    ----------
+    model : pymc.Model, optional
+        By default, the model of the enclosing ``with`` block.
+    method : {"nuts", "am", "pcn", "rto"}
+        NUTS; adaptive Metropolis; Crank-Nicolson proposals; or randomised MAP, which is approximate unless the
+        model is linear. "am" and "pcn" need no gradient.
+    draws, tune : int, optional
+        Stored draws, and tuning steps, in each chain. By default 1,000 and 400 for "nuts", 10,000 and 5,000
+        for "am", 5,000 and 2,000 for "pcn". "rto" takes 250 draws and does not tune.
+    chains : int
+    random_seed : int or numpy.random.Generator, optional
+        A seed gives the same draws however the work is spread.
+    executor : concurrent.futures.Executor or distributed.Client, optional
+        Where starts and chains run. By default, on the local cores.
+    checkpoint : path, optional
+        A file that takes the draws as they come. The same call resumes from it.
+    var_names : sequence of str, optional
+        The variables and deterministics to store. By default, all.
+    thin : int
+        Steps for each stored draw.
+    target_accept : float, optional
+        For "nuts" (0.8) and "pcn" (0.3).
+    whiten : bool
+        False does without the Laplace approximation: "pcn" then proposes about the prior.
+    rank, starts, initvals, stages
+        As for `find_map`.
+    delayed_rejection, keep_adapting : bool
+        For "am"; see `AdaptiveMetropolis`.
+    check_step : bool
+        Repeat the likelihood of some draws with a finer solver, and warn if that would move the posterior.
+    progressbar : bool, optional
+        By default, shown on a terminal.
+
+    Returns
+    -------
+    arviz.InferenceData or xarray.DataTree
+        Whichever the installed `pm.sample` returns. ``posterior.attrs["warnings"]`` repeats the warnings.
+
+    Warns
+    -----
+    BayesdaWarning
+        Of several modes, divergences, R-hat above 1.01, a low effective sample size, or a step that is too long.
+    """
+    if method not in SAMPLERS:
+        raise InputError(f"method must be one of {tuple(SAMPLERS)}, not {method!r}.")
+    draws = _DEFAULTS[method][0] if draws is None else draws
+    tune = _DEFAULTS[method][1] if tune is None or method == "rto" else tune
+    for name, count in {"draws": draws, "chains": chains, "thin": thin}.items():
+        require_count(name, count)
+    require_count("tune", tune, 0)
+    if target_accept is not None and not 0 < target_accept < 1:
+        raise InputError(f"target_accept must lie between 0 and 1, but is {target_accept}.")
+    density = Density.of(model, jacobian=True)
+    if method == "rto":
+        rto.require_gaussian(density)
+    if method == "am" and density.size > _MOST_FOR_METROPOLIS:
+        raise InputError(
+            f'Adaptive Metropolis cannot learn a covariance of {density.size} unknowns. Use "pcn".'
+        )
+    names = [var_names] if isinstance(var_names, str) else list(var_names or density.graph.named)
+
+    with ExitStack() as cleanup:
+        store = None if checkpoint is None else cleanup.enter_context(closing(Checkpoint(checkpoint)))
+        counts = int(draws), int(tune), int(chains), int(thin)
+        recipe = Recipe(
+            method,
+            *counts,
+            names,
+            _seed(random_seed, store),
+            target_accept,
+            delayed_rejection,
+            keep_adapting,
+            whiten,
+        )
+        _require_memory(density, recipe)
+        if store is not None and store.description is not None:
+            prepared = store.resume(density, recipe)
+        else:
+            options = {"starts": starts, "initvals": initvals, "stages": stages, "executor": executor}
+            rng = np.random.default_rng([recipe.seed, 0])
+            with one_blas_thread():
+                prepared = prepare(
+                    density, method, chains, rng, whiten, rank, progressbar=progressbar, **options
+                )
+            if store is not None:
+                store.begin(density, recipe, prepared)
+        result = _run(density, recipe, prepared, store, executor, progressbar)
+
+    approximate = method == "rto" and not rto.is_linear(density, prepared.frames[0].mean)
+    judged = {name: result.values[name] for name in density.graph.headline_names if name in result.values}
+    problems = _start_problems(prepared, approximate) + chain_problems(
+        judged or result.values, result.statistics
+    )
+    if check_step:
+        problems += step_size_problems(
+            density, np.concatenate([result.probes[key] for key in sorted(result.probes)])
+        )
+    for problem in problems:
+        warn(problem)
+    posterior = to_dataset(density.graph.model, result.values, ("chain", "draw")).assign_attrs(
+        inference_library="bayesda",
+        method=method,
+        start=prepared.start,
+        approximate=int(approximate),
+        tuning_steps=recipe.tune,
+        random_seed=str(recipe.seed),
+        warnings="\n".join(problems),
+    )
+    statistics = {name: (("chain", "draw"), values) for name, values in result.statistics.items()}
+    sample_stats = xr.Dataset(statistics, {dim: posterior[dim] for dim in ("chain", "draw")})
+    return inference_data({"posterior": posterior, "sample_stats": sample_stats, **data_groups(density)})

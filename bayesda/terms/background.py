@@ -1,0 +1,98 @@
+"""A Gaussian prior in its control-variable form."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import xarray as xr
+from pytensor.graph import Variable
+
+from bayesda.cov.base import Covariance, as_covariance, finite
+from bayesda.cov.explicit import Dense, Diagonal
+from bayesda.errors import InputError
+from bayesda.kernels.abi import Shape
+from bayesda.kernels.graphs import shape_of
+from bayesda.kernels.linear import LinearSolver
+
+CONTROL_SUFFIX = "_control"
+
+
+def Background(name: str, mean: Any, cov: Any, *, dims: Any = None, norm: str = "l2") -> Variable:
+    """A prior ``mean + U v``, with v ~ N(0, I) and B = U Uᵀ.
+
+    The model gains the field `name`, and the free variable v as ``name + "_control"``.
+
+    Parameters
+    ----------
+    name : str
+    mean : array_like, xarray.DataArray or tensor
+        The background field, or one number for all of it. A DataArray lends its coordinates to the results.
+    cov : cov.Covariance
+        For a square root of your own, from SciPy or PyLops, write ``cov.Covariance(U)``.
+    dims : tuple of str, optional
+        PyMC dimensions of the field.
+    norm : {"l2", "l1"}
+        With "l1", v has Laplace priors: the cost is ‖v‖₁, and its minimum has exact zeros.
+    """
+    if norm not in ("l2", "l1"):
+        raise InputError(f'norm is "l2" or "l1", not {norm!r}.')
+    covariance = as_covariance(cov)
+    like = covariance.like
+    if isinstance(mean, xr.DataArray) and mean.ndim:
+        like = mean = _aligned(mean, like, name)
+    mean = mean if isinstance(mean, Variable) else pt.constant(finite(mean, f"The mean of {name!r}"))
+    shape = shape_of(mean) or covariance.field_shape
+    if isinstance(covariance, Diagonal) and covariance.field_shape == ():
+        covariance = Diagonal(np.broadcast_to(covariance.sd, shape))
+    flat = 1 in (len(shape), len(covariance.field_shape))
+    if shape != covariance.field_shape and not (flat and math.prod(shape) == covariance.shape[0]):
+        raise InputError(
+            f"The mean of {name!r} has shape {shape}, but its covariance is for a field of shape "
+            f"{covariance.field_shape}. Build both on the same grid, with the axes in the same order."
+        )
+    size = covariance.sqrt.shape[1]
+    control = (pm.Normal if norm == "l2" else pm.Laplace)(name + CONTROL_SUFFIX, 0.0, 1.0, shape=size)
+    if dims is None and like is not None and like.shape == shape:
+        dims = declare_coordinates(like)
+    return pm.Deterministic(name, mean + _increment(covariance, control, shape, name), dims=dims)
+
+
+def _aligned(mean: xr.DataArray, like: xr.DataArray | None, name: str) -> xr.DataArray:
+    if like is None or set(like.dims) != set(mean.dims):
+        return mean
+    try:
+        return xr.align(mean, like, join="exact")[0].transpose(*like.dims)
+    except ValueError as error:
+        raise InputError(
+            f"The mean of {name!r} and its covariance are on different grids: {error}"
+        ) from error
+
+
+def declare_coordinates(field: xr.DataArray) -> tuple[str, ...]:
+    """Add a field's dimensions to the model, and return their names."""
+    model = pm.modelcontext(None)
+    for dim in field.dims:
+        model.add_coord(str(dim), field[dim].values)
+    return tuple(map(str, field.dims))
+
+
+def _increment(covariance: Covariance, control: Variable, shape: Shape, name: str) -> Variable:
+    if isinstance(covariance, Diagonal):
+        return covariance.sd.reshape(shape) * control.reshape(shape)
+    if isinstance(covariance, Dense):
+        return pt.dot(covariance.root, control).reshape(shape)
+    rng = np.random.default_rng(0)
+    v, x = rng.normal(size=covariance.sqrt.shape[1]), rng.normal(size=covariance.shape[0])
+    try:
+        forward, backward = covariance.sqrt.matvec(v), covariance.sqrt.rmatvec(x)
+    except NotImplementedError as error:
+        raise InputError(
+            f"The square root of {name!r} has no transpose. Give its operator an rmatvec."
+        ) from error
+    if not abs(forward @ x - v @ backward) <= 1e-5 * np.linalg.norm(forward * x):
+        raise InputError(
+            f"The square root of {name!r} fails the dot-product test. Make rmatvec its transpose."
+        )
+    return LinearSolver(covariance.sqrt, shape, f"the covariance of {name}").apply(control)

@@ -1,0 +1,1 @@
+"""Minimising the cost, and the Gaussian approximation about its minimum."""

@@ -40,6 +40,4 @@ def write_netcdf(groups: Mapping[str, Any], path: str | os.PathLike[str], conten
 
 
 def _renamed(dataset: Any) -> Any:
-    return dataset.rename(
-        {name: storable(name) for name in {*dataset.variables, *dataset.dims} if "/" in name}
-    )
+    return dataset.rename({name: storable(name) for name in {*dataset.variables, *dataset.dims} if "/" in name})

@@ -14,9 +14,7 @@ from bayesda.errors import InputError
 class Root(LinearOperator):
     """A real operator from two functions on vectors. Unlike SciPy's own, it never passes them a column."""
 
-    def __init__(
-        self, shape: tuple[int, int], apply: Callable[..., Any], transpose: Callable[..., Any]
-    ) -> None:
+    def __init__(self, shape: tuple[int, int], apply: Callable[..., Any], transpose: Callable[..., Any]) -> None:
         super().__init__(np.float64, shape)
         self._apply, self._transposed = apply, transpose
 
@@ -53,15 +51,11 @@ class Covariance(LinearOperator):
         try:
             self.sqrt = aslinearoperator(sqrt)
         except (TypeError, ValueError) as error:
-            raise InputError(
-                f"A square root must be a matrix or a linear operator, not {type(sqrt)}."
-            ) from error
+            raise InputError(f"A square root must be a matrix or a linear operator, not {type(sqrt)}.") from error
         size = self.sqrt.shape[0]
         self.field_shape = (size,) if shape is None else tuple(shape)
         if math.prod(self.field_shape) != size:
-            raise InputError(
-                f"The square root gives {size} values, which do not fill a field of shape {shape}."
-            )
+            raise InputError(f"The square root gives {size} values, which do not fill a field of shape {shape}.")
         self.like = like if isinstance(like, xr.DataArray) and like.shape == self.field_shape else None
         super().__init__(np.float64, (size, size))
 

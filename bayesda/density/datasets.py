@@ -31,9 +31,7 @@ def to_dataset(model: pm.Model, values: Mapping[str, np.ndarray], leading: Seque
 
 
 def _labels(labels: Sequence[Any]) -> np.ndarray:
-    return (
-        np.array(labels) if isinstance(labels[0], str) else pd.Index(labels, tupleize_cols=False).to_numpy()
-    )
+    return np.array(labels) if isinstance(labels[0], str) else pd.Index(labels, tupleize_cols=False).to_numpy()
 
 
 def data_groups(density: Density) -> dict[str, xr.Dataset]:

@@ -25,17 +25,13 @@ class Density:
     def __init__(self, structure: Structure, data: Mapping[Variable, np.ndarray], jacobian: bool) -> None:
         self.structure, self.graph, self.size = structure, structure.graph, structure.graph.size
         self.data, self.jacobian = dict(data), jacobian
-        self.flat_data = np.concatenate(
-            [[float(jacobian)], *(floats(value).ravel() for value in data.values())]
-        )
+        self.flat_data = np.concatenate([[float(jacobian)], *(floats(value).ravel() for value in data.values())])
         self._kernels: dict[Hashable, Compiled] = {}
 
     @classmethod
     def of(cls, model: pm.Model | None, *, jacobian: bool, standardise: bool = True) -> "Density":
         structure = structure_of(model, standardise)
-        if standardise and (
-            discrete := [rv.name for rv in structure.model.free_RVs if "float" not in rv.dtype]
-        ):
+        if standardise and (discrete := [rv.name for rv in structure.model.free_RVs if "float" not in rv.dtype]):
             raise InputError(
                 f"{discrete[0]!r} is discrete, and only continuous unknowns can be fitted here. If it stands for "
                 "missing counts, drop them from the data; otherwise use pm.sample, which gives it its own step."
@@ -43,16 +39,12 @@ class Density:
         return cls(structure, {variable: variable.get_value() for variable in structure.data}, jacobian)
 
     def with_data(self, changes: Mapping[Variable, Any]) -> "Density":
-        return Density(
-            self.structure, self.data | {v: np.asarray(a) for v, a in changes.items()}, self.jacobian
-        )
+        return Density(self.structure, self.data | {v: np.asarray(a) for v, a in changes.items()}, self.jacobian)
 
     def edited(self, edit: Edit, key: Hashable = None) -> "Density":
         """The same model with stand-ins for some solvers; under a `key`, its kernels are kept."""
         with graph_lock:
-            variant = self.structure.variants.get(key) or Structure(
-                self.graph.model, self.structure.standardise, edit
-            )
+            variant = self.structure.variants.get(key) or Structure(self.graph.model, self.structure.standardise, edit)
             if key is not None:
                 self.structure.variants[key] = variant
         return Density(variant, self.data, self.jacobian)
@@ -66,8 +58,12 @@ class Density:
 
     def compile_now(self, outputs: Outputs, inputs: Sequence[Group] = ()) -> Compiled:
         coordinates = dict(zip(self.graph.coordinates, self.graph.shapes, strict=True))
-        data = {self.graph.jacobian: (), **{variable: value.shape for variable, value in self.data.items()}}
-        return compile_groups([coordinates, data, *inputs], outputs, self.data)
+        return compile_groups([coordinates, self.data_group, *inputs], outputs, self.data)
+
+    @property
+    def data_group(self) -> Group:
+        """The layout of `flat_data`."""
+        return {self.graph.jacobian: (), **{variable: value.shape for variable, value in self.data.items()}}
 
     def compiled(self, key: Hashable, build: Callable[[], Compiled]) -> Compiled:
         if key not in self._kernels:
@@ -139,10 +135,7 @@ class Density:
         function = self.variables_kernel(names)
         values = function.split(0, self.each(function, points)[0])
         kinds = [self.graph.quantity(name).dtype for name in names]
-        return {
-            n: v if "float" in kind else v.astype(kind)
-            for n, v, kind in zip(names, values, kinds, strict=True)
-        }
+        return {n: v if "float" in kind else v.astype(kind) for n, v, kind in zip(names, values, kinds, strict=True)}
 
 
 class Objective:
@@ -169,9 +162,7 @@ class Objective:
 @compiled
 def _map_rows(kernel: int, work: Any, points: Any, data: Any, results: Any, failed: Any) -> None:
     for i in range(len(points)):
-        failed[i] = invoke(
-            kernel, (work, at(points, i * points.shape[1]), data, at(results, i * results.shape[1]))
-        )
+        failed[i] = invoke(kernel, (work, at(points, i * points.shape[1]), data, at(results, i * results.shape[1])))
         if failed[i] & RAISED:
             return
 

@@ -33,20 +33,15 @@ Edit = Callable[[Apply], Variable | None]
 
 
 class ModelGraph:
-    def __init__(
-        self, model: pm.Model, shapes: Sequence[Shape], standardise: bool, edit: Edit | None = None
-    ) -> None:
+    def __init__(self, model: pm.Model, shapes: Sequence[Shape], standardise: bool, edit: Edit | None = None) -> None:
         self.model, self.shapes, self._edit = model, list(shapes), edit
         self.terms = read_terms(model, standardise)
         self.priors = self.terms[: len(shapes)]
         self.coordinates = [
-            pt.tensor(term.name, dtype="float64", shape=s)
-            for term, s in zip(self.priors, shapes, strict=True)
+            pt.tensor(term.name, dtype="float64", shape=s) for term, s in zip(self.priors, shapes, strict=True)
         ]
         ends = list(itertools.accumulate(math.prod(shape) for shape in shapes))
-        self.slices = {
-            term.name: slice(a, b) for term, a, b in zip(self.priors, [0, *ends], ends, strict=False)
-        }
+        self.slices = {term.name: slice(a, b) for term, a, b in zip(self.priors, [0, *ends], ends, strict=False)}
         self.size = ends[-1]
         #: 1 to include the Jacobian of the transforms, 0 to leave it out.
         self.jacobian = pt.dscalar("jacobian")
@@ -58,11 +53,7 @@ class ModelGraph:
         values = {}
         for term, v in zip(self.priors, self.coordinates, strict=True):
             if term.standard:
-                spread = (
-                    pt.matmul(term.scale, v[..., None])[..., 0]
-                    if term.family == "mvnormal"
-                    else term.scale * v
-                )
+                spread = pt.matmul(term.scale, v[..., None])[..., 0] if term.family == "mvnormal" else term.scale * v
                 v = pt.specify_shape(term.centre + spread, v.type.shape)
             value = self.model.rvs_to_values[term.variable]
             values[value] = v.astype(value.dtype)
@@ -160,9 +151,7 @@ class ModelGraph:
         if isinstance(quantity, Variable):
             return quantity
         if quantity not in self.named:
-            raise InputError(
-                f"The model has no variable or deterministic {quantity!r}. It has {list(self.named)}."
-            )
+            raise InputError(f"The model has no variable or deterministic {quantity!r}. It has {list(self.named)}.")
         return self.named[quantity]
 
     def is_elementwise(self, quantity: Any) -> bool:

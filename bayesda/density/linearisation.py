@@ -51,9 +51,7 @@ class Jacobian:
     `graphs_of` gives the differentiated graphs, followed by any groups that are only evaluated.
     """
 
-    def __init__(
-        self, density: Density, key: Any, graphs_of: Callable[[], Sequence[Sequence[Variable]]]
-    ) -> None:
+    def __init__(self, density: Density, key: Any, graphs_of: Callable[[], Sequence[Sequence[Variable]]]) -> None:
         self._density, self._key = density, key
         memory = density.structure.derivatives
         if key not in memory:
@@ -61,9 +59,7 @@ class Jacobian:
         self._groups, self._directions, self._cotangents, self._tangents, self._adjoints = memory[key]
         nodes = forward_nodes(self._groups[0])
         self._kept = [output for node in nodes for output in node.outputs]
-        self.forward = density.compiled(
-            (key, "forward"), lambda: density.compile_now([self._kept, *self._groups])
-        )
+        self.forward = density.compiled((key, "forward"), lambda: density.compile_now([self._kept, *self._groups]))
 
     def _differentiate(self, groups: Sequence[Sequence[Variable]]) -> tuple[Any, ...]:
         graph, outputs = self._density.graph, groups[0]
@@ -106,9 +102,7 @@ class Jacobian:
     @classmethod
     def of_quantity(cls, density: Density, quantity: Any) -> "Jacobian":
         graph = density.graph
-        return cls(
-            density, ("quantity", quantity), lambda: [graph.translate([graph.quantity(quantity) * 1.0])]
-        )
+        return cls(density, ("quantity", quantity), lambda: [graph.translate([graph.quantity(quantity) * 1.0])])
 
 
 def refusal(density: Density, method: str) -> str | None:
@@ -118,9 +112,7 @@ def refusal(density: Density, method: str) -> str | None:
             return f"{term.name!r} {term.refusal}"
         if method == "dual" and term.kind == "Jb" and not term.standard:
             return f"{term.name!r} has no prior with a known mean and covariance, which the dual form inverts"
-    lacking = [
-        solver.label for solver in density.graph.solvers if not (solver.has_tangent and solver.has_adjoint)
-    ]
+    lacking = [solver.label for solver in density.graph.solvers if not (solver.has_tangent and solver.has_adjoint)]
     return f"{lacking[0]} lacks a tangent or an adjoint" if lacking else None
 
 
@@ -138,9 +130,7 @@ class LeastSquares:
         self._priors = [term for term in graph.priors if term.standard]
 
         def groups() -> list[list[Variable]]:
-            residuals, costs, weights = map(
-                list, zip(*graph.residuals(self.rows + self._priors), strict=True)
-            )
+            residuals, costs, weights = map(list, zip(*graph.residuals(self.rows + self._priors), strict=True))
             count = len(self.rows)
             return [residuals[:count], weights[:count], residuals[count:], weights[count:], costs]
 
@@ -151,9 +141,7 @@ class LeastSquares:
 
     def by_term(self, rows: np.ndarray) -> dict[str, np.ndarray]:
         """A vector with an entry for each residual, as an array for each term."""
-        return dict(
-            zip((term.name for term in self.rows), self._jacobian.forward.split(1, rows), strict=False)
-        )
+        return dict(zip((term.name for term in self.rows), self._jacobian.forward.split(1, rows), strict=False))
 
     def _on_coordinates(self, values: np.ndarray) -> np.ndarray:
         flat = np.zeros(self._graph.size)

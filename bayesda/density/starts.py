@@ -34,22 +34,14 @@ def _prior_draws(density: Density, count: int, rng: np.random.Generator) -> np.n
         return rng.normal(size=(count, density.size))
     structure = density.structure
     with graph_lock, np.errstate(all="ignore"):
-        return np.array(
-            [structure.flatten(structure.prior_point(int(s))) for s in rng.integers(2**30, size=count)]
-        )
+        return np.array([structure.flatten(structure.prior_point(int(s))) for s in rng.integers(2**30, size=count)])
 
 
 def initial_point(density: Density, initvals: Mapping[str, Any] | None) -> np.ndarray:
     structure, model = density.structure, density.graph.model
     if unknown := set(initvals or {}) - set(density.graph.slices):
-        raise InputError(
-            f"initvals names {sorted(unknown)}, but the free variables are {list(density.graph.slices)}."
-        )
-    if (
-        not initvals
-        and all(v is None for v in model.rvs_to_initial_values.values())
-        and standard_mask(density).all()
-    ):
+        raise InputError(f"initvals names {sorted(unknown)}, but the free variables are {list(density.graph.slices)}.")
+    if not initvals and all(v is None for v in model.rvs_to_initial_values.values()) and standard_mask(density).all():
         return np.zeros(density.size)
     with graph_lock, np.errstate(all="ignore"):
         function = structure.point_function(overrides=dict(initvals)) if initvals else structure.initial_point
@@ -89,9 +81,7 @@ def find_starts(
 def _no_start(density: Density, point: np.ndarray, tried: int) -> str:
     values, succeeded = density.each(density.value_kernel, point[None])
     culprits = [
-        term.name
-        for term, share in zip(density.graph.terms, values[0, 1:], strict=True)
-        if not np.isfinite(share)
+        term.name for term, share in zip(density.graph.terms, values[0, 1:], strict=True) if not np.isfinite(share)
     ]
     cause = (
         f"the log density of {culprits} is not finite. Look for NaN in the data, and for data or states "

@@ -28,11 +28,7 @@ graph_lock = threading.RLock()
 
 
 def data_variables(outputs: list[Variable]) -> list[SharedVariable]:
-    return [
-        v
-        for v in graph_inputs(outputs)
-        if isinstance(v, SharedVariable) and isinstance(v.type, pt.TensorType)
-    ]
+    return [v for v in graph_inputs(outputs) if isinstance(v, SharedVariable) and isinstance(v.type, pt.TensorType)]
 
 
 class Structure:
@@ -55,9 +51,7 @@ class Structure:
     def present_shapes(self) -> list[tuple[int, ...]]:
         return [tuple(map(int, shape)) for shape in self._shapes()]
 
-    def compiled(
-        self, key: Hashable, data: Mapping[Variable, np.ndarray], build: Callable[[], Compiled]
-    ) -> Compiled:
+    def compiled(self, key: Hashable, data: Mapping[Variable, np.ndarray], build: Callable[[], Compiled]) -> Compiled:
         """The kernel of this name, compiled again only if data that it has built in differ."""
         key = (key, tuple(value.shape for value in data.values()))
         with graph_lock:

@@ -83,9 +83,7 @@ def _variable_term(model: pm.Model, rv: Variable, kind: str, standardise: bool) 
     centre, scale = parameters
     if is_random(scale) or (shape_parameter is not None and is_random(shape_parameter)):
         return Term(rv, kind, refusal="has a scale or shape that is itself unknown")
-    standard = (
-        standardise and kind == "Jb" and not is_random(centre) and (family == "lognormal") == bool(transform)
-    )
+    standard = standardise and kind == "Jb" and not is_random(centre) and (family == "lognormal") == bool(transform)
     scale = pt.linalg.cholesky(scale) if family == "mvnormal" else scale
     refusal = unsupported + ", which has no curvature" if family == "laplace" else None
     return Term(rv, kind, family, centre, scale, shape_parameter, standard, refusal)

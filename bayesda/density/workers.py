@@ -55,9 +55,7 @@ def workers(executor: Any, threads: bool) -> Iterator[Executor]:
     if hasattr(executor, "get_executor"):
         executor = executor.get_executor(pure=False)
     if executor is not None and not hasattr(executor, "submit"):
-        raise InputError(
-            f"executor must be a concurrent.futures executor or a Dask client, not {executor!r}."
-        )
+        raise InputError(f"executor must be a concurrent.futures executor or a Dask client, not {executor!r}.")
     with one_blas_thread():
         if executor is not None or not threads or local_cores() == 1:
             yield executor or _InPlace()

@@ -72,8 +72,7 @@ def check_solver(
 
     with np.errstate(all="ignore"):
         ahead, behind = (
-            np.array([np.vdot(_forward(plan, u + h * du)[0] - y, y_bar) for h in s])
-            for s in (_STEPS, -_STEPS)
+            np.array([np.vdot(_forward(plan, u + h * du)[0] - y, y_bar) for h in s]) for s in (_STEPS, -_STEPS)
         )
         errors = np.abs((ahead - behind) / (2 * _STEPS) - slope) / size
         remainders, rounding = (
@@ -85,11 +84,7 @@ def check_solver(
     row["gradient_error"] = best = np.nan_to_num(errors, nan=np.inf).min()
     # An adaptive solver picks its steps afresh at each point, which differences see as noise of its tolerance.
     adaptive = isinstance(solver, Integrator) and solver.method.dt is None
-    allowed = (
-        max(1e-6, min(1e-2, 100 * solver.method.rtol))
-        if isinstance(solver, Integrator) and adaptive
-        else 1e-6
-    )
+    allowed = max(1e-6, min(1e-2, 100 * solver.method.rtol)) if isinstance(solver, Integrator) and adaptive else 1e-6
     row["taylor_order"] = np.median(orders[:4] if best <= allowed else orders[-4:]) if orders.size else np.inf
     if row["dot_product"] > _DOT_TOLERANCE or (solver.has_tangent and np.isnan(row["dot_product"])):  # type: ignore[operator]
         return row | {"note": "the adjoint is not the transpose of the tangent"}
@@ -114,20 +109,12 @@ def check_adjoint(model: pm.Model | None = None, *, random_seed: Any = 0) -> Adj
         raise InputError("The model calls no ODE, Discrete or External, so there is no adjoint to check.")
     starts = find_starts(density, 1, rng)
     # Off the initial point, where zeros and symmetries could hide a wrong term.
-    nearby = starts.points[0] + starts.scale * rng.normal(size=density.size) * np.array(
-        [[0.1], [0.01], [0.0]]
-    )
+    nearby = starts.points[0] + starts.scale * rng.normal(size=density.size) * np.array([[0.1], [0.01], [0.0]])
     x = nearby[np.isfinite(density.logp(nearby))][0]
     rows = []
     for node in nodes[::-1]:
-        inputs = density.variables(
-            np.array([x, x + 1e-3 * starts.scale * rng.normal(size=x.size)]), node.inputs
-        )
+        inputs = density.variables(np.array([x, x + 1e-3 * starts.scale * rng.normal(size=x.size)]), node.inputs)
         (u, moved), setting = inputs[node.inputs[0]], inputs[node.inputs[1]][0]
-        du = (
-            rng.normal(size=u.size) * np.abs(moved - u) * 1e3
-        )  # each input moves on its own scale; constants stay
+        du = rng.normal(size=u.size) * np.abs(moved - u) * 1e3  # each input moves on its own scale; constants stay
         rows.append(check_solver(node.op.solver, floats(u), setting, du, rng))
-    return AdjointCheck(
-        pd.DataFrame(rows, pd.Index([node.op.solver.label for node in nodes[::-1]], name="model"))
-    )
+    return AdjointCheck(pd.DataFrame(rows, pd.Index([node.op.solver.label for node in nodes[::-1]], name="model")))

@@ -36,12 +36,9 @@ def convergence_problems(values: Mapping[str, np.ndarray]) -> list[str]:
     if draws.shape[1] < _FEWEST_DRAWS:
         return ["There are too few draws to compute R-hat or the effective sample size (ESS). Take more."]
     if not names:
-        return [
-            'The chains never moved, so R-hat and ESS are undefined. Tune for longer, or try method="nuts".'
-        ]
+        return ['The chains never moved, so R-hat and ESS are undefined. Tune for longer, or try method="nuts".']
     rhat, ess = (
-        np.nan_to_num(v, nan=worst, posinf=np.inf)
-        for v, worst in zip(rhat_and_ess(draws), (np.inf, 0), strict=True)
+        np.nan_to_num(v, nan=worst, posinf=np.inf) for v, worst in zip(rhat_and_ess(draws), (np.inf, 0), strict=True)
     )
     problems = []
     if rhat.max() > RHAT_LIMIT:
@@ -65,7 +62,5 @@ def chain_problems(values: Mapping[str, np.ndarray], statistics: Mapping[str, np
             "target_accept (to 0.95, say), or write hierarchical terms in non-centred form."
         )
     if count := int(np.sum(~statistics.get("converged", np.array(True)))):
-        problems.append(
-            f"The minimisation did not converge for {count} draws; sample_stats.converged marks them."
-        )
+        problems.append(f"The minimisation did not converge for {count} draws; sample_stats.converged marks them.")
     return problems + convergence_problems(values)

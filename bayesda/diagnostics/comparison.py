@@ -64,9 +64,7 @@ def stored_draws(posterior: Any, names: Sequence[str]) -> dict[str, xr.DataArray
             f"Expected what sample returns, with a posterior group; got {type(posterior).__name__}."
         ) from None
     keys = {name: name if name in dataset else storable(name) for name in names}
-    return {
-        name: dataset[key].transpose("chain", "draw", ...) for name, key in keys.items() if key in dataset
-    }
+    return {name: dataset[key].transpose("chain", "draw", ...) for name, key in keys.items() if key in dataset}
 
 
 def _importance_tail(analysis: Analysis, random_seed: Any) -> float:
@@ -99,9 +97,7 @@ def _differences(table: pd.DataFrame, k: float, flat: list[str]) -> list[str]:
     if flat:
         found.append(f"the cost has no curvature along {', '.join(flat)}, so there is no Gaussian")
     elif k > _LARGEST_K:
-        found.append(
-            f"the posterior reaches where the Gaussian does not (Pareto k {k:.2f}, above {_LARGEST_K})"
-        )
+        found.append(f"the posterior reaches where the Gaussian does not (Pareto k {k:.2f}, above {_LARGEST_K})")
     return found
 
 
@@ -134,25 +130,19 @@ def compare(
     if not draws and not var_names:
         draws = stored_draws(posterior, list(graph.named))
     if not draws or set(var_names or ()) - set(draws):
-        raise InputError(
-            f"The posterior does not hold {var_names or graph.headline_names}. Is it of this model?"
-        )
+        raise InputError(f"The posterior does not hold {var_names or graph.headline_names}. Is it of this model?")
     _require_same_data(analysis, posterior)
     flat, tables = analysis.ill_posed, []
     for name, values in draws.items():
         if values.shape[2:] != np.shape(analysis.point.get(name)):
-            raise InputError(
-                f"{name!r} differs in shape between the analysis and the posterior. Use one model."
-            )
+            raise InputError(f"{name!r} differs in shape between the analysis and the posterior. Use one model.")
         columns = {
             "map": analysis.point[name],
             "mean": values.mean(("chain", "draw")),
             "sd": values.std(("chain", "draw")),
         }
         columns["laplace_sd"] = np.full(values.shape[2:], np.nan) if flat else analysis.sd(name)
-        tables.append(
-            pd.DataFrame({key: np.ravel(v) for key, v in columns.items()}, element_labels(name, values))
-        )
+        tables.append(pd.DataFrame({key: np.ravel(v) for key, v in columns.items()}, element_labels(name, values)))
     table = pd.concat(tables).rename_axis("variable")
     spread = table["sd"].where(table["sd"] > 1e-12 * table["mean"].abs())  # land, say, has none
     table.insert(3, "distance", (table["map"] - table["mean"]).abs() / spread)

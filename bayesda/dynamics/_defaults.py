@@ -11,7 +11,5 @@ def with_defaults(params: Any, **defaults: Any) -> list[Any]:
     given = {} if params is None else params
     if not isinstance(given, Mapping) or not set(given) <= set(defaults):
         found = sorted(set(given) - set(defaults)) if isinstance(given, Mapping) else "a tensor"
-        raise InputError(
-            f"This system takes params as a dict with keys among {list(defaults)}, but got {found}."
-        )
+        raise InputError(f"This system takes params as a dict with keys among {list(defaults)}, but got {found}.")
     return [given.get(name, default) for name, default in defaults.items()]

@@ -74,13 +74,9 @@ class ShallowWater(ODE):
     ) -> None:
         water = as_numbers(mask, "mask") != 0
         if water.ndim != 2 or min(water.shape) < 3 or not water.any():
-            raise InputError(
-                f"mask must be a grid of at least 3 by 3, true on water; it has shape {water.shape}."
-            )
+            raise InputError(f"mask must be a grid of at least 3 by 3, true on water; it has shape {water.shape}.")
         if not set(open_sides) <= set(_SIDES) or not set(periodic) <= {"x", "y"}:
-            raise InputError(
-                f"open_sides lists sides among {_SIDES}, and periodic directions among ('x', 'y')."
-            )
+            raise InputError(f"open_sides lists sides among {_SIDES}, and periodic directions among ('x', 'y').")
         dy, dx = spacing if isinstance(spacing, tuple | list) else (spacing, spacing)
         for name, value in {"depth": depth, "gravity": gravity, "dy": dy, "dx": np.min(dx)}.items():
             require_positive(name, value)
@@ -110,9 +106,7 @@ class ShallowWater(ODE):
         cells = {"west": columns, "east": columns[:, ::-1], "south": rows, "north": rows[::-1]}
         rate = np.zeros(shape)
         for side in sides:
-            crossing = np.sqrt(self._gravity * self._depth) / (
-                self._dx if side in ("west", "east") else self._dy
-            )
+            crossing = np.sqrt(self._gravity * self._depth) / (self._dx if side in ("west", "east") else self._dy)
             rate = np.maximum(rate, 1.2 * crossing * np.clip(1 - cells[side] / _SPONGE_CELLS, 0, None) ** 2)
         return rate
 
@@ -123,9 +117,7 @@ class ShallowWater(ODE):
 
     def _shallow_water(self, t: Any, state: Any, p: Any) -> Any:
         if state.type.shape != self.mask.shape:
-            raise InputError(
-                f"The state must have shape {self.mask.shape}, for h, u and v; got {state.type.shape}."
-            )
+            raise InputError(f"The state must have shape {self.mask.shape}, for h, u and v; got {state.type.shape}.")
         wind, boundary = with_defaults(p, wind=None, boundary=0.0)
         dy, dx, dx_edge = self._dy, self._dx, self._between_rows(self._dx)
         wet = _halo(self.mask, np)
@@ -136,9 +128,7 @@ class ShallowWater(ODE):
         flux_v = (self._depth + 0.5 * (h[:-1] + h[1:])) * v[:-1] * dx_edge
         circulation = dx_rim * u[:, :-1]
         open_corner = wet[1, :-1, :-1] * wet[1, 1:, :-1] * wet[2, :-1, :-1] * wet[2, :-1, 1:]
-        vorticity = (v[:-1, 1:] - v[:-1, :-1] - (circulation[1:] - circulation[:-1]) / dy) * (
-            open_corner / dx_edge
-        )
+        vorticity = (v[:-1, 1:] - v[:-1, :-1] - (circulation[1:] - circulation[:-1]) / dy) * (open_corner / dx_edge)
         neighbours = np.maximum(wet[0, :-1, :-1] + wet[0, 1:, :-1] + wet[0, :-1, 1:] + wet[0, 1:, 1:], 1)
         corner_depth = self._depth + (h[:-1, :-1] + h[1:, :-1] + h[:-1, 1:] + h[1:, 1:]) * (1 / neighbours)
         potential = (vorticity + self._between_rows(self._coriolis)) / corner_depth
@@ -146,9 +136,7 @@ class ShallowWater(ODE):
         turned_u = potential * (flux_u[:-1] + flux_u[1:])
 
         # The head is needed one cell beyond the grid to the east and to the north.
-        head = self._gravity * h[1:, 1:] + 0.25 * (
-            u[1:, 1:] ** 2 + u[1:, :-1] ** 2 + v[1:, 1:] ** 2 + v[:-1, 1:] ** 2
-        )
+        head = self._gravity * h[1:, 1:] + 0.25 * (u[1:, 1:] ** 2 + u[1:, :-1] ** 2 + v[1:, 1:] ** 2 + v[:-1, 1:] ** 2)
         if self._viscosity:
             stretching = (u[1:, 1:] - u[1:, :-1]) * (1 / dx_rim[1:]) + (v[1:, 1:] - v[:-1, 1:]) / dy
             head = head - self._viscosity * stretching

@@ -47,12 +47,8 @@ def as_tensor(value: Any, what: str) -> Variable:
         parts = [as_tensor(part, what) for part in value]
         shapes = [part.type.shape for part in parts if part.ndim]
         if len({len(shape) for shape in shapes}) > 1 or len({s for s in shapes if None not in s}) > 1:
-            raise InputError(
-                f"{what} is a list of parts with different shapes, {shapes}. Give them one shape."
-            )
+            raise InputError(f"{what} is a list of parts with different shapes, {shapes}. Give them one shape.")
         widest = max(parts, key=lambda part: part.ndim)
-        return pt.stack(
-            [part if part.ndim == widest.ndim else pt.full_like(widest, part, "float64") for part in parts]
-        )
+        return pt.stack([part if part.ndim == widest.ndim else pt.full_like(widest, part, "float64") for part in parts])
     numbers, kind = as_numbers(value, what), np.asarray(value).dtype.kind
     return pt.constant(np.asarray(value, np.int64 if kind != "b" else bool) if kind in "iub" else numbers)

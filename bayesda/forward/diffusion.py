@@ -37,9 +37,7 @@ def implicit_diffusion(values: Any, diffusivity: Any, spacing: Any, dt: Any) -> 
     values, diffusivity = as_tensor(values, "values"), as_tensor(diffusivity, "diffusivity")
     shape, given = shape_of(values), shape_of(diffusivity)
     if not shape or shape[-1] < 2:
-        raise InputError(
-            f"implicit_diffusion needs two or more levels on the last axis, but got shape {shape}."
-        )
+        raise InputError(f"implicit_diffusion needs two or more levels on the last axis, but got shape {shape}.")
     faces = (*shape[:-1], shape[-1] - 1)
     if given and given[-1] not in (1, faces[-1]):
         raise InputError(

@@ -125,9 +125,7 @@ class _ExternalSolver(Solver):
         rows = []
         for index, step in enumerate(steps):
             move = step * np.eye(1, x.size, index).reshape(x.shape)
-            rows.append(
-                (self._run("forward", x + move) - self._run("forward", x - move)).ravel() / (2 * step)
-            )
+            rows.append((self._run("forward", x + move) - self._run("forward", x - move)).ravel() / (2 * step))
         return np.array(rows)
 
     def _derivative(self, name: str, x: np.ndarray, direction: np.ndarray) -> np.ndarray:

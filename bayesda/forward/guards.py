@@ -99,13 +99,9 @@ def call_on_symbols(function: Callable[..., Any], name: str, *arguments: Any) ->
             raise InputError(f"{name} {_BRANCH}") from error
         if "values to unpack" in text:
             shape = arguments[1].type.shape
-            raise InputError(
-                f"{name} unpacks the wrong number of values ({text}); x0 has shape {shape}."
-            ) from error
+            raise InputError(f"{name} unpacks the wrong number of values ({text}); x0 has shape {shape}.") from error
         if "item assignment" in text:
-            raise InputError(
-                f"{name} assigns into a symbol. Write y = x[i].set(value), or return a list."
-            ) from error
+            raise InputError(f"{name} assigns into a symbol. Write y = x[i].set(value), or return a list.") from error
         if any(sign in text for sign in ("Variable", "ufunc", "array element with a sequence", "dtype('O')")):
             raise InputError(f"{name} {_NUMPY} ({text})") from error
         raise

@@ -57,9 +57,7 @@ class Integrator(Solver):
     def refined(self) -> "Integrator":
         """The same model with about a sixteenth of the discretisation error."""
         m = self.method
-        finer = replace(
-            m, dt=m.dt and m.dt / 2, rtol=m.rtol / 32, atol=m.atol / 32, max_steps=4 * m.max_steps
-        )
+        finer = replace(m, dt=m.dt and m.dt / 2, rtol=m.rtol / 32, atol=m.atol / 32, max_steps=4 * m.max_steps)
         return Integrator(self.trace, finer, self.label)
 
     def _storage(self, steps: int) -> tuple[int, int]:

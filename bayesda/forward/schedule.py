@@ -49,9 +49,7 @@ def _on_grid(t0: float, times: np.ndarray, dt: float, slack: float) -> np.ndarra
     return snapped
 
 
-def schedule(
-    t0: float, times: np.ndarray, forcings: list[Parameter], dt: float | None, discrete: bool
-) -> np.ndarray:
+def schedule(t0: float, times: np.ndarray, forcings: list[Parameter], dt: float | None, discrete: bool) -> np.ndarray:
     """A row for t0 and for each later stop, which describes the stretch that ends there."""
     check_times(t0, times)
     slack = 8 * np.spacing(max(abs(t0), abs(times[-1]))) + 1e-12 * (times[-1] - t0)
@@ -72,9 +70,7 @@ def schedule(
     for column, forcing in zip(range(WHERE, table.shape[1], 3), forcings, strict=True):
         _check_cover(forcing, t0, last_call, slack)
         own = np.array(forcing.knots)
-        current = (np.searchsorted(own, stops[:-1] + slack, "right") - 1).clip(
-            0, own.size - 1 - forcing.linear
-        )
+        current = (np.searchsorted(own, stops[:-1] + slack, "right") - 1).clip(0, own.size - 1 - forcing.linear)
         table[1:, column] = current * math.prod(forcing.shape)
         if forcing.linear:
             table[1:, column + 1], table[1:, column + 2] = own[current], 1 / np.diff(own)[current]

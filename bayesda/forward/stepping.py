@@ -104,9 +104,7 @@ def forward(self: Any, work: Any, u: Any, path: Any, tape: Any) -> int:
             if step < s.clocks:
                 clock = at(tape, HEADER + CLOCK * step)
             clock[0], clock[1], clock[2] = t, t_new, stop
-            x_new = (
-                _taped_stages(s, tape, step + 1) if step + 1 < s.stored else at(work, (step & 1 ^ 1) * s.slot)
-            )
+            x_new = _taped_stages(s, tape, step + 1) if step + 1 < s.stored else at(work, (step & 1 ^ 1) * s.slot)
             status = invoke(s.advance, (at(error, n + CLOCK), clock, at(row, WHERE), p, x, x_new, error))
             if s.error_order and not status & RAISED:
                 ratio = np.inf if status else _error_ratio(s, x, x_new, error)
@@ -142,9 +140,7 @@ def _recompute_block(s: Any, work: Any, p: Any, tape: Any, step: int) -> int:
         clock = at(tape, HEADER + CLOCK * (first + k))
         where = at(s.schedule, int(clock[2]) * s.columns + WHERE)
         stages = at(work, k * s.slot)
-        status |= invoke(
-            s.advance, (at(error, 2 * s.size), clock, where, p, stages, at(stages, s.slot), error)
-        )
+        status |= invoke(s.advance, (at(error, 2 * s.size), clock, where, p, stages, at(stages, s.slot), error))
     return status
 
 

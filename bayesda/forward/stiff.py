@@ -157,9 +157,7 @@ def _newton(s: Any, work: Any, scale: float, where: Any, p: Any, x: Any, stale: 
     return NOT_FINITE
 
 
-def _advance(
-    self: Any, work: Any, clock: Any, where: Any, p: Any, stages: Any, x_new: Any, error: Any
-) -> int:
+def _advance(self: Any, work: Any, clock: Any, where: Any, p: Any, stages: Any, x_new: Any, error: Any) -> int:
     s = carray(self, 1, _RECORD)[0]
     n, z = s.size, _vector(work, s.size, _Z)
     fill(error, 0.0, n)
@@ -196,9 +194,7 @@ def _tangent(self: Any, work: Any, clock: Any, where: Any, p: Any, stages: Any, 
     return status
 
 
-def _adjoint(
-    self: Any, work: Any, clock: Any, where: Any, p: Any, stages: Any, p_bar: Any, x_bar: Any
-) -> int:
+def _adjoint(self: Any, work: Any, clock: Any, where: Any, p: Any, stages: Any, p_bar: Any, x_bar: Any) -> int:
     s = carray(self, 1, _RECORD)[0]
     n, scale, status = s.size, _GAMMA * (clock[1] - clock[0]), 0
     z_bar, multiplier, unused = _vector(work, n, _Z), _vector(work, n, _RESULT), _vector(work, n, _SPARE)

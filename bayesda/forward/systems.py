@@ -34,9 +34,7 @@ def _setting(t0: Any, times: Any) -> tuple[Variable, np.ndarray]:
     if parts[0].ndim != 0 or parts[1].ndim != 1:
         raise InputError("t0 must be one number, and times a flat list of numbers, such as [1.0].")
     present = np.hstack([_value(part) for part in parts])
-    return pt.constant(present) if all(map(is_fixed, parts)) else pt.join(
-        0, parts[0][None], parts[1]
-    ), present
+    return pt.constant(present) if all(map(is_fixed, parts)) else pt.join(0, parts[0][None], parts[1]), present
 
 
 def _value(tensor: Variable) -> np.ndarray:
@@ -53,9 +51,7 @@ class System:
         self._function, self._role, self._method = function, role, method
         self._integrators: list[Integrator] = []
 
-    def __call__(
-        self, x0: Any, times: Any, params: Any = None, *, t0: Any, model_error: Any = None
-    ) -> Variable:
+    def __call__(self, x0: Any, times: Any, params: Any = None, *, t0: Any, model_error: Any = None) -> Variable:
         """The state at each of `times`, as a tensor of shape ``(len(times), *x0.shape)``.
 
         Parameters
@@ -81,9 +77,7 @@ class System:
         size = integrator.trace.size + integrator.trace.parameter_size
         return integrator.apply(pt.specify_shape(pt.concatenate(pieces), (size,)), setting)
 
-    def simulate(
-        self, x0: Any, times: Any, params: Any = None, *, t0: Any, model_error: Any = None
-    ) -> np.ndarray:
+    def simulate(self, x0: Any, times: Any, params: Any = None, *, t0: Any, model_error: Any = None) -> np.ndarray:
         """Run the system on numbers. The arguments are those of a call, and the result is an array.
 
         Raises
@@ -108,9 +102,7 @@ class System:
             return "fused: the value, the tangent and the adjoint are compiled loops that allocate nothing."
         lines = [f"  {name}: {', '.join(dict.fromkeys(ops))}" for name, ops in slow.items() if ops]
         reason = "have no loop rule, or an index or shape that depends on values"
-        return "\n".join(
-            [f"fall-back: these operations {reason}, so PyTensor runs them between the loops.", *lines]
-        )
+        return "\n".join([f"fall-back: these operations {reason}, so PyTensor runs them between the loops.", *lines])
 
     def _bind(self, x0: Any, params: Any, model_error: Any) -> tuple[Integrator, list[Variable]]:
         state = as_tensor(x0, "x0")
@@ -127,9 +119,7 @@ class System:
 
     def _failure(self, status: int, time: float) -> str:
         method = self._method
-        stiff = (
-            "" if method.scheme in ("stiff", "discrete") else ' If the system is stiff, use scheme="stiff".'
-        )
+        stiff = "" if method.scheme in ("stiff", "discrete") else ' If the system is stiff, use scheme="stiff".'
         if status & OUT_OF_STEPS:
             return (
                 f"The solver took {method.max_steps} steps and reached only t = {time:g}.{stiff} "

@@ -77,9 +77,7 @@ class Tendency:
         dp = frame.procedure.argument((self.trace.parameter_size,))
         values = [frame.procedure.argument(self.trace.shape), *(frame.read(dp, p) for p in self._active)]
         frame.given |= dict(zip(directions, values, strict=True))
-        return frame.finish(
-            *graphs.guard_branches(graphs.pushforward([self.trace.result], self._unknowns, directions))
-        )
+        return frame.finish(*graphs.guard_branches(graphs.pushforward([self.trace.result], self._unknowns, directions)))
 
     @functools.cached_property
     def state_tangent(self) -> Procedure:

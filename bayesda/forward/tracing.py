@@ -77,9 +77,7 @@ class Trace:
 
 class _Parameters(dict[Any, Any]):
     def __missing__(self, key: Any) -> Any:
-        raise _MissingParameter(
-            f"The model reads p[{key!r}], but params holds only {list(self)}. Add it to params."
-        )
+        raise _MissingParameter(f"The model reads p[{key!r}], but params holds only {list(self)}. Add it to params.")
 
 
 class _MissingParameter(InputError, KeyError):
@@ -100,9 +98,7 @@ class _Collector:
         if isinstance(value, Mapping):
             return _Parameters({key: self.symbol(f"{name}[{key!r}]", item) for key, item in value.items()})
         if isinstance(value, list | tuple) and any(isinstance(item, Forcing) for item in value):
-            raise InputError(
-                f"{name} is a list with a Forcing in it. Give params as a dict, a Forcing to a key."
-            )
+            raise InputError(f"{name} is a list with a Forcing in it. Give params as a dict, a Forcing to a key.")
         forcing = value if isinstance(value, Forcing) else None
         tensor = forcing.values if forcing else as_tensor(value, name)
         if not tensor.dtype.startswith("float") and is_fixed(tensor):
@@ -124,9 +120,7 @@ def _shape_in_trial(result: Variable, symbols: list[Variable], name: str) -> Sha
     try:
         return tuple(map(int, interpreted(symbols, result.shape)(*[np.ones(s.type.shape) for s in symbols])))
     except (ValueError, IndexError, AssertionError) as error:
-        raise InputError(
-            f"The shapes inside {name} do not fit together: {str(error).splitlines()[0]}"
-        ) from error
+        raise InputError(f"The shapes inside {name} do not fit together: {str(error).splitlines()[0]}") from error
 
 
 def trace(

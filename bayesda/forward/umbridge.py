@@ -43,9 +43,7 @@ class Client:
     def tangent(self, x: np.ndarray, dx: np.ndarray) -> np.ndarray:
         point, moves = self._split(x, self.input_sizes), self._split(dx, self.input_sizes)
         parts = [
-            np.sum(
-                [self.model.apply_jacobian(j, i, point, v, self.config) for i, v in enumerate(moves)], axis=0
-            )
+            np.sum([self.model.apply_jacobian(j, i, point, v, self.config) for i, v in enumerate(moves)], axis=0)
             for j in range(len(self.output_sizes))
         ]
         return np.concatenate(parts)

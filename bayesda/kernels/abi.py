@@ -80,9 +80,7 @@ def _prototype(arguments: int) -> Any:
     return ctypes.CFUNCTYPE(ctypes.c_int32, *[ctypes.c_void_p] * (arguments + 2))
 
 
-def python_kernel(
-    function: Callable[..., Sequence[Any]], inputs: Sequence[Shape], outputs: Sequence[Shape]
-) -> Kernel:
+def python_kernel(function: Callable[..., Sequence[Any]], inputs: Sequence[Shape], outputs: Sequence[Shape]) -> Kernel:
     """A kernel that calls ``function(*inputs) -> outputs`` in Python.
 
     A `NumericalError` rejects the point; any other exception reaches the Python caller of the outermost
@@ -181,9 +179,7 @@ def invoke(_typing: Any, handle: Any, arguments: Any) -> Any:
         record = _raw_pointer(context, builder, types.int64, values[0])
         function = ir.FunctionType(ir.IntType(32), [record.type] * (len(parts) + 1)).as_pointer()
         address = builder.load(builder.inttoptr(values[0], ir.IntType(64).as_pointer()))
-        return builder.sext(
-            builder.call(builder.inttoptr(address, function), [record, *parts]), ir.IntType(64)
-        )
+        return builder.sext(builder.call(builder.inttoptr(address, function), [record, *parts]), ir.IntType(64))
 
     return types.int64(types.int64, arguments), generate
 

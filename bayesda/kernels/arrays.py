@@ -170,8 +170,7 @@ def broadcast(array: Array, shape: Sequence[int]) -> Array:
         array,
         shape,
         lambda position: [
-            Index(0) if length == 1 else index
-            for index, length in zip(position[skipped:], array.shape, strict=True)
+            Index(0) if length == 1 else index for index, length in zip(position[skipped:], array.shape, strict=True)
         ],
     )
 
@@ -236,9 +235,7 @@ def patched(base: Array, chosen: Sequence[range | int], patch: Array, replace: b
         pairs = zip(position, bounds, strict=True)
         if any(index.below(start) or not index.below(stop) for index, (start, stop) in pairs):
             return base.at(position)
-        inside = [
-            i.scaled(1, -c.start) for i, c in zip(position, chosen, strict=True) if isinstance(c, range)
-        ]
+        inside = [i.scaled(1, -c.start) for i, c in zip(position, chosen, strict=True) if isinstance(c, range)]
         element = patch.at(tuple(inside))
         return element if replace else scalars.add(base.at(position), element)
 

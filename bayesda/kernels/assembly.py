@@ -144,9 +144,7 @@ class _LoopFunction(_Function):
         self.lines += [f"br label %head{k}", f"head{k}:", f"%i{k} = phi i64 [0, {before}], [%n{k}, %tail{k}]"]
         if in_register:
             self.lines.append(f"%partial = phi double [{initial}, {before}], [%sum, %tail{k}]")
-            self.lines.append(
-                f"%sum = fadd reassoc contract double %partial, {self.value(loop.value.args[1])}"
-            )
+            self.lines.append(f"%sum = fadd reassoc contract double %partial, {self.value(loop.value.args[1])}")
         else:
             self._nest(loop, counters[1:])
         hints = "" if self.short else f", !llvm.loop <{'' if in_register else ', !1'}>"

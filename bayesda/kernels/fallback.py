@@ -28,9 +28,7 @@ def interpreter(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> Call
     return evaluate
 
 
-def fallback_kernel(
-    inputs: Sequence[Variable], outputs: Sequence[Variable], shapes: Sequence[Shape]
-) -> Kernel:
+def fallback_kernel(inputs: Sequence[Variable], outputs: Sequence[Variable], shapes: Sequence[Shape]) -> Kernel:
     """A kernel for float64 `outputs` of float64 `inputs`, whose types hold their shapes."""
     given = [variable.type.shape for variable in inputs]
     # Compiled code cannot say which exception it met, so the interpreter repeats a call that fails.

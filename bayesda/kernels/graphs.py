@@ -44,18 +44,14 @@ def is_random(variable: Variable) -> bool:
     return any(isinstance(r.type, RandomType) or not isinstance(r, Constant | SharedVariable) for r in roots)
 
 
-def pullback(
-    outputs: Sequence[Variable], wrt: Sequence[Variable], cotangents: Sequence[Variable]
-) -> list[Any]:
+def pullback(outputs: Sequence[Variable], wrt: Sequence[Variable], cotangents: Sequence[Variable]) -> list[Any]:
     """The product of the transposed Jacobian of `outputs` with `cotangents`."""
     pairing = pt.add(*[(output * bar).sum() for output, bar in zip(outputs, cotangents, strict=True)], 0.0)
     constant = [bar for bar in cotangents if isinstance(bar, Variable)]
     return pytensor.grad(pairing, list(wrt), consider_constant=constant, disconnected_inputs="ignore")
 
 
-def pushforward(
-    outputs: Sequence[Variable], wrt: Sequence[Variable], tangents: Sequence[Variable]
-) -> list[Any]:
+def pushforward(outputs: Sequence[Variable], wrt: Sequence[Variable], tangents: Sequence[Variable]) -> list[Any]:
     """The product of the Jacobian with `tangents`: the transpose of `pullback`, which every op defines."""
     cotangents = [pt.zeros_like(output, dtype="float64") for output in outputs]
     return pullback(pullback(outputs, wrt, cotangents), cotangents, tangents)

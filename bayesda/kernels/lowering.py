@@ -125,9 +125,7 @@ class Lowering:
             self._constants.update(zip(node.outputs, values, strict=True))
             return
         try:
-            results = (
-                self._inline(node) if isinstance(node.op, OpFromGraph) else lower_node(node.op, node, self)
-            )
+            results = self._inline(node) if isinstance(node.op, OpFromGraph) else lower_node(node.op, node, self)
         except NoRule:
             self._fall_back(node.outputs)
             return
@@ -165,9 +163,7 @@ class Lowering:
             values.append(self.array(source))
             inputs.append(pt.tensor(dtype="float64", shape=values[-1].shape))
             typed = inputs[-1].astype(source.dtype)
-            replacements[source] = (
-                pt.scalar_from_tensor(typed) if isinstance(source.type, ScalarType) else typed
-            )
+            replacements[source] = pt.scalar_from_tensor(typed) if isinstance(source.type, ScalarType) else typed
         graph = [pt.as_tensor(v).astype("float64") for v in clone_replace(list(outputs), replacements)]
         if by_trial:
             shapes = [v.shape for v in interpreter(inputs, graph)(*[np.ones(v.shape) for v in values])]

@@ -48,9 +48,7 @@ def _processor() -> tuple[str, str]:
 def _target_machine() -> Any:
     cpu, features = _processor()
     target = llvm.Target.from_triple(llvm.get_process_triple())
-    return target.create_target_machine(
-        cpu, features, opt=_OPTIMISATION_LEVEL, codemodel="jitdefault", jit=True
-    )
+    return target.create_target_machine(cpu, features, opt=_OPTIMISATION_LEVEL, codemodel="jitdefault", jit=True)
 
 
 def _translate(text: str) -> bytes:

@@ -40,9 +40,7 @@ class Plan:
     adjoint: Callable[[], Kernel]
 
     def __post_init__(self) -> None:
-        self.forward, self.tangent, self.adjoint = map(
-            functools.cache, (self.forward, self.tangent, self.adjoint)
-        )
+        self.forward, self.tangent, self.adjoint = map(functools.cache, (self.forward, self.tangent, self.adjoint))
 
 
 class Solver(ABC):

@@ -93,9 +93,7 @@ def _elementwise(op: Any, node: Apply, graph: Any) -> list[Any]:
     return [arrays.elementwise(function, *(_spread(graph.procedure, o, shape) for o in operands))]
 
 
-def _reduced(
-    procedure: Procedure, value: Array, axes: Sequence[int], combine: Combine, start: float
-) -> Array:
+def _reduced(procedure: Procedure, value: Array, axes: Sequence[int], combine: Combine, start: float) -> Array:
     kept = [axis for axis in range(len(value.shape)) if axis not in axes]
     shape = [value.shape[axis] for axis in kept]
     lengths = [value.shape[axis] for axis in axes]
@@ -105,9 +103,7 @@ def _reduced(
         return arrays.elementwise(lambda *parts: functools.reduce(combine, parts), *terms)
     total = procedure.temporary(shape)
     procedure.assign(total, arrays.full((), start))
-    restored = arrays.transposed(
-        total, [kept.index(a) if a in kept else "x" for a in range(len(value.shape))]
-    )
+    restored = arrays.transposed(total, [kept.index(a) if a in kept else "x" for a in range(len(value.shape))])
     procedure.assign(arrays.broadcast(restored, value.shape), value, combine)
     return total
 
@@ -255,9 +251,7 @@ def _patched(op: Any, node: Apply, graph: Any) -> list[Array]:
         return [arrays.patched(base, chosen, patch, op.set_instead_of_inc)]
     result = graph.procedure.temporary(base.shape)
     graph.procedure.assign(result, base)
-    graph.procedure.assign(
-        arrays.sliced(result, index), patch, None if op.set_instead_of_inc else scalars.add
-    )
+    graph.procedure.assign(arrays.sliced(result, index), patch, None if op.set_instead_of_inc else scalars.add)
     return [result]
 
 
@@ -276,7 +270,5 @@ def _scattered(op: Any, node: Apply, graph: Any) -> list[Array]:
         raise NoRule
     result = graph.procedure.temporary(base.shape)
     graph.procedure.assign(result, base)
-    graph.procedure.assign(
-        arrays.gathered(result, offsets), patch, None if op.set_instead_of_inc else scalars.add
-    )
+    graph.procedure.assign(arrays.gathered(result, offsets), patch, None if op.set_instead_of_inc else scalars.add)
     return [result]

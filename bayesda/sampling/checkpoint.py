@@ -68,18 +68,13 @@ class Checkpoint:
         self.path.parent.mkdir(parents=True, exist_ok=True)
         with self._guard():
             self._db = sqlite3.connect(self.path, timeout=10)
-            marks = [
-                self._db.execute(f"PRAGMA {mark}").fetchone()[0]
-                for mark in ("application_id", "user_version")
-            ]
+            marks = [self._db.execute(f"PRAGMA {mark}").fetchone()[0] for mark in ("application_id", "user_version")]
             if not self._db.execute("SELECT count(*) FROM sqlite_master").fetchone()[0]:
                 return
             if marks[0] != _APPLICATION_ID:
                 raise InputError(f"{self.path} is not a bayesda checkpoint. Choose another path.")
             if marks[1] > FORMAT_VERSION:
-                raise InputError(
-                    f"{self.path} has format {marks[1]}, from a later bayesda. Upgrade to resume it."
-                )
+                raise InputError(f"{self.path} has format {marks[1]}, from a later bayesda. Upgrade to resume it.")
             self.description = json.loads(self._db.execute("SELECT description FROM run").fetchone()[0])
 
     @contextmanager
@@ -92,9 +87,7 @@ class Checkpoint:
                 "space on the disk, or stop any other run that uses it, and make the same call again."
             ) from error
         except sqlite3.DatabaseError as error:
-            raise InputError(
-                f"{self.path} is not a bayesda checkpoint, or is damaged. Choose another path."
-            ) from error
+            raise InputError(f"{self.path} is not a bayesda checkpoint, or is damaged. Choose another path.") from error
 
     def begin(self, density: Density, recipe: Recipe, prepared: Preparation) -> None:
         points = np.array(
@@ -123,8 +116,7 @@ class Checkpoint:
         with self._guard():
             starts = _unpack(self._db.execute("SELECT starts FROM run").fetchone()[0])
             frames = [
-                Gaussian(**_unpack(row[0]))
-                for row in self._db.execute("SELECT arrays FROM frames ORDER BY number")
+                Gaussian(**_unpack(row[0])) for row in self._db.execute("SELECT arrays FROM frames ORDER BY number")
             ]
         stored = self.description["recipe"]
         another = InputError(f"The checkpoint {self.path} is of another model, or of other data. {remedy}")
@@ -143,16 +135,11 @@ class Checkpoint:
 
     def places(self) -> dict[int, tuple[int, State]]:
         with self._guard():
-            return {
-                chain: (block, _unpack(blob))
-                for chain, block, blob in self._db.execute("SELECT * FROM states")
-            }
+            return {chain: (block, _unpack(blob)) for chain, block, blob in self._db.execute("SELECT * FROM states")}
 
     def pieces(self, names: list[str]) -> Iterator[tuple[int, int, Piece]]:
         with self._guard():
-            for chain, block, draws, statistics in self._db.execute(
-                "SELECT * FROM blocks ORDER BY chain, block"
-            ):
+            for chain, block, draws, statistics in self._db.execute("SELECT * FROM blocks ORDER BY chain, block"):
                 arrays = _unpack(draws)
                 values = {name: arrays[f"v{i}"] for i, name in enumerate(names)}
                 yield chain, block, Piece({}, values, _unpack(statistics), arrays["probes"])
@@ -161,14 +148,10 @@ class Checkpoint:
         with self._guard():
             # Draws first: if Ctrl-C falls between the two, the block is run again, to the same result.
             if piece.values:
-                draws = {f"v{i}": values for i, values in enumerate(piece.values.values())} | {
-                    "probes": piece.probes
-                }
+                draws = {f"v{i}": values for i, values in enumerate(piece.values.values())} | {"probes": piece.probes}
                 row = (chain, block, _pack(draws), _pack(piece.statistics))
                 self._db.execute("INSERT OR REPLACE INTO blocks VALUES (?, ?, ?, ?)", row)
-            self._db.execute(
-                "INSERT OR REPLACE INTO states VALUES (?, ?, ?)", (chain, block + 1, _pack(piece.state))
-            )
+            self._db.execute("INSERT OR REPLACE INTO states VALUES (?, ?, ?)", (chain, block + 1, _pack(piece.state)))
         self.flush()
 
     def flush(self) -> None:

@@ -64,9 +64,7 @@ def _factorise(squares: Any, count: float, epsilon: float, factor: Any) -> None:
 
 
 @helper
-def _adapt(
-    x: Any, acceptance: float, factor: Any, scalars: Any, means: Any, squares: Any, options: Any
-) -> None:
+def _adapt(x: Any, acceptance: float, factor: Any, scalars: Any, means: Any, squares: Any, options: Any) -> None:
     initial_steps, epsilon, robust = options
     n = x.size
     scalars[_STEPS] += 1
@@ -111,9 +109,7 @@ def _second_try_ratio(current: float, first: float, second: float, noise: Any, s
 
 
 @compiled
-def _walk(
-    target: Any, state: Any, options: Any, randoms: Any, scratch: Any, positions: Any, statistics: Any
-) -> int:
+def _walk(target: Any, state: Any, options: Any, randoms: Any, scratch: Any, positions: Any, statistics: Any) -> int:
     (kernel, work, moved, adapting), (z, factor, scalars, means, squares) = target, state
     (normals, uniforms), (proposal, x, logp) = randoms, scratch
     status = invoke(kernel, (work, z, logp))
@@ -183,9 +179,7 @@ def advance(chain: Chain, state: State, count: int, tuning: bool, rng: np.random
     n = chain.density.size
     if "factor" not in state:
         state = initial_state(state["z"], 2.4**2 / n * np.eye(n))
-    settings = Settings(
-        max(100, 10 * n), delayed_rejection=chain.delayed_rejection, keep_adapting=chain.keep_adapting
-    )
+    settings = Settings(max(100, 10 * n), delayed_rejection=chain.delayed_rejection, keep_adapting=chain.keep_adapting)
     return walk(
         whitened(chain.density, chain.frame, gradient=False),
         state,

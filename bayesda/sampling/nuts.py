@@ -72,9 +72,7 @@ def _run(chain: Chain, z: np.ndarray, variances: np.ndarray, **settings: Any) ->
         logp_func=SimpleNamespace(alive=(target, work, mass)),
         _n_dim=size,
     )
-    sampler = nutpie.sample(
-        model, chains=1, progress_bar=False, blocking=False, return_raw_trace=True, **settings
-    )
+    sampler = nutpie.sample(model, chains=1, progress_bar=False, blocking=False, return_raw_trace=True, **settings)
     try:
         while not (chain.interrupted and chain.interrupted.is_set()):
             try:
@@ -109,7 +107,5 @@ def advance(chain: Chain, state: State, count: int, tuning: bool, rng: np.random
     positions, statistics = _run(
         chain, z, variances, tune=1, draws=count - 1, seed=seed, step_size_adapt_method=step_size
     )
-    columns = {
-        name: statistics.column(source).to_numpy(zero_copy_only=False) for name, source in _STATISTICS.items()
-    }
+    columns = {name: statistics.column(source).to_numpy(zero_copy_only=False) for name, source in _STATISTICS.items()}
     return Block(state | {"z": positions[-1].copy()}, positions, columns)

@@ -85,9 +85,7 @@ def _about_prior(frame: Gaussian, points: list[np.ndarray], chains: int) -> Prep
     )
 
 
-def _without_gradient(
-    density: Density, chains: int, rng: np.random.Generator, options: dict[str, Any]
-) -> Preparation:
+def _without_gradient(density: Density, chains: int, rng: np.random.Generator, options: dict[str, Any]) -> Preparation:
     """Simplex searches from the best prior draws; chains start only where these end near the best."""
     starts = find_starts(density, options["starts"] or 4 * _DERIVATIVE_FREE_STARTS, rng, options["initvals"])
     frame, n = Gaussian.diagonal(starts.centre, starts.scale), density.size
@@ -99,9 +97,7 @@ def _without_gradient(
                 "fatol": 0.1,
                 "xatol": np.inf,
             }
-            point[:] = minimize(
-                lambda x: -density.logp(x[None])[0], point, method="Nelder-Mead", options=settings
-            ).x
+            point[:] = minimize(lambda x: -density.logp(x[None])[0], point, method="Nelder-Mead", options=settings).x
     logp = density.logp(points)
     order = np.argsort(-logp)
     return _about_prior(frame, list(points[order][logp[order] > logp.max() - 10 - n]), chains)

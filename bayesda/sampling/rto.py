@@ -16,9 +16,7 @@ _LIMITS = Limits(100, tolerance=1e-2)
 
 def require_gaussian(density: Density) -> None:
     others = [
-        f"{term.name!r} is not Gaussian"
-        for term in density.graph.terms
-        if term.has_residual and not term.gaussian
+        f"{term.name!r} is not Gaussian" for term in density.graph.terms if term.has_residual and not term.gaussian
     ]
     if reason := refusal(density, "incremental") or (others and others[0]):
         raise InputError(f'method="rto" perturbs Gaussian terms with known scales, but {reason}. Use "nuts".')

@@ -37,9 +37,7 @@ class Recipe:
 
     def blocks(self, size: int) -> list[tuple[int, bool]]:
         """Each block's number of steps, and whether it tunes. A block of draws holds whole thinning intervals."""
-        longest = {"nuts": 250 if size <= 100 else 50, "rto": 10}.get(
-            self.method, int(np.clip(2e6 // size, 10, 2000))
-        )
+        longest = {"nuts": 250 if size <= 100 else 50, "rto": 10}.get(self.method, int(np.clip(2e6 // size, 10, 2000)))
 
         def cut(total: int, length: int) -> list[int]:
             return [min(length, total - done) for done in range(0, total, length)]

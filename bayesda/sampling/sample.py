@@ -43,9 +43,7 @@ class _Draws:
         for whole, parts in ((self.values, piece.values), (self.statistics, piece.statistics)):
             for name, rows in parts.items():
                 if name not in whole:
-                    whole[name] = np.empty(
-                        (self.recipe.chains, self.recipe.draws, *rows.shape[1:]), rows.dtype
-                    )
+                    whole[name] = np.empty((self.recipe.chains, self.recipe.draws, *rows.shape[1:]), rows.dtype)
                 whole[name][chain, self._rows[block] : self._rows[block + 1]] = rows
 
 
@@ -101,9 +99,7 @@ def _run(
             result.add(chain, block, piece)
             advance(counts[block])
 
-        run_chains(
-            chains, recipe, list(places.values()), pool, deliver, store.flush if store else lambda: None
-        )
+        run_chains(chains, recipe, list(places.values()), pool, deliver, store.flush if store else lambda: None)
     return result
 
 
@@ -208,9 +204,7 @@ def sample(
     if method == "rto":
         rto.require_gaussian(density)
     if method == "am" and density.size > _MOST_FOR_METROPOLIS:
-        raise InputError(
-            f'Adaptive Metropolis cannot learn a covariance of {density.size} unknowns. Use "pcn".'
-        )
+        raise InputError(f'Adaptive Metropolis cannot learn a covariance of {density.size} unknowns. Use "pcn".')
     names = [var_names] if isinstance(var_names, str) else list(var_names or density.graph.named)
 
     with ExitStack() as cleanup:
@@ -233,22 +227,16 @@ def sample(
             options = {"starts": starts, "initvals": initvals, "stages": stages, "executor": executor}
             rng = np.random.default_rng([recipe.seed, 0])
             with one_blas_thread():
-                prepared = prepare(
-                    density, method, chains, rng, whiten, rank, progressbar=progressbar, **options
-                )
+                prepared = prepare(density, method, chains, rng, whiten, rank, progressbar=progressbar, **options)
             if store is not None:
                 store.begin(density, recipe, prepared)
         result = _run(density, recipe, prepared, store, executor, progressbar)
 
     approximate = method == "rto" and not rto.is_linear(density, prepared.frames[0].mean)
     judged = {name: result.values[name] for name in density.graph.headline_names if name in result.values}
-    problems = _start_problems(prepared, approximate) + chain_problems(
-        judged or result.values, result.statistics
-    )
+    problems = _start_problems(prepared, approximate) + chain_problems(judged or result.values, result.statistics)
     if check_step:
-        problems += step_size_problems(
-            density, np.concatenate([result.probes[key] for key in sorted(result.probes)])
-        )
+        problems += step_size_problems(density, np.concatenate([result.probes[key] for key in sorted(result.probes)]))
     for problem in problems:
         warn(problem)
     posterior = to_dataset(density.graph.model, result.values, ("chain", "draw")).assign_attrs(

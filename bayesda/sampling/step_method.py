@@ -75,26 +75,20 @@ class AdaptiveMetropolis(BlockedStep):
         self._model = model = pm.modelcontext(model)
         self.vars = model.value_vars if vars is None else get_value_vars_from_user_vars(vars, model)
         if discrete := [variable.name for variable in self.vars if "float" not in variable.dtype]:
-            raise InputError(
-                f"{discrete} are discrete. List the continuous variables: AdaptiveMetropolis([a, b])."
-            )
+            raise InputError(f"{discrete} are discrete. List the continuous variables: AdaptiveMetropolis([a, b]).")
         self.blocked, self.rng = blocked, get_random_generator(rng)
         self._settings = metropolis.Settings(initial_steps, epsilon, robust, delayed_rejection, keep_adapting)
         graph = Density.of(model, jacobian=True, standardise=False).graph
         names = [model.rvs_to_values[rv].name for rv in model.free_RVs]
         self._layout = dict(zip(names, graph.slices.values(), strict=True))
         self._size = graph.size
-        self._moved = np.concatenate(
-            [np.arange(graph.size)[self._layout[variable.name]] for variable in self.vars]
-        )
+        self._moved = np.concatenate([np.arange(graph.size)[self._layout[variable.name]] for variable in self.vars])
         covariance, n = np.asarray(initial_cov, float), self._moved.size
         try:
             covariance = covariance if covariance.ndim == 2 else np.diag(np.broadcast_to(covariance, n))
             self._initial = metropolis.initial_state(np.zeros(self._size), covariance.reshape(n, n))
         except (ValueError, np.linalg.LinAlgError) as error:
-            raise InputError(
-                f"initial_cov must be positive definite, for {n} coordinates: {error}"
-            ) from error
+            raise InputError(f"initial_cov must be positive definite, for {n} coordinates: {error}") from error
         self.reset_tuning()
 
     def reset_tuning(self) -> None:
@@ -110,19 +104,13 @@ class AdaptiveMetropolis(BlockedStep):
     def step(self, point: dict[str, np.ndarray]) -> tuple[dict[str, np.ndarray], list[dict[str, Any]]]:
         if self._target is None:
             density = Density.of(self._model, jacobian=True, standardise=False)
-            kernel = whitened(
-                density, Gaussian.diagonal(np.zeros(self._size), np.ones(self._size)), gradient=False
-            )
+            kernel = whitened(density, Gaussian.diagonal(np.zeros(self._size), np.ones(self._size)), gradient=False)
             self._target = kernel, np.empty(kernel.work_size)
         kernel, work = self._target
-        state = self._state | {
-            "z": np.concatenate([np.ravel(point[name]) for name in self._layout], dtype=float)
-        }
+        state = self._state | {"z": np.concatenate([np.ravel(point[name]) for name in self._layout], dtype=float)}
         block = metropolis.walk(kernel, state, self._moved, self._settings, 1, self.tune, self.rng, work)
         self._state = block.state
-        moved = {
-            v.name: block.state["z"][self._layout[v.name]].reshape(np.shape(point[v.name])) for v in self.vars
-        }
+        moved = {v.name: block.state["z"][self._layout[v.name]].reshape(np.shape(point[v.name])) for v in self.vars}
         return point | moved, [{name: values[0] for name, values in block.statistics.items()}]
 
     def __getstate__(self) -> dict[str, Any]:

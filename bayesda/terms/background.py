@@ -65,9 +65,7 @@ def _aligned(mean: xr.DataArray, like: xr.DataArray | None, name: str) -> xr.Dat
     try:
         return xr.align(mean, like, join="exact")[0].transpose(*like.dims)
     except ValueError as error:
-        raise InputError(
-            f"The mean of {name!r} and its covariance are on different grids: {error}"
-        ) from error
+        raise InputError(f"The mean of {name!r} and its covariance are on different grids: {error}") from error
 
 
 def declare_coordinates(field: xr.DataArray) -> tuple[str, ...]:
@@ -88,11 +86,7 @@ def _increment(covariance: Covariance, control: Variable, shape: Shape, name: st
     try:
         forward, backward = covariance.sqrt.matvec(v), covariance.sqrt.rmatvec(x)
     except NotImplementedError as error:
-        raise InputError(
-            f"The square root of {name!r} has no transpose. Give its operator an rmatvec."
-        ) from error
+        raise InputError(f"The square root of {name!r} has no transpose. Give its operator an rmatvec.") from error
     if not abs(forward @ x - v @ backward) <= 1e-5 * np.linalg.norm(forward * x):
-        raise InputError(
-            f"The square root of {name!r} fails the dot-product test. Make rmatvec its transpose."
-        )
+        raise InputError(f"The square root of {name!r} fails the dot-product test. Make rmatvec its transpose.")
     return LinearSolver(covariance.sqrt, shape, f"the covariance of {name}").apply(control)

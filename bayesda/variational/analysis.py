@@ -80,15 +80,11 @@ class Analysis:
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "NOT converged"
-        lines = [
-            f"Analysis by {self.method}: {state} after {len(self.history) - 1} iterations, J = {self.cost:.6g}"
-        ]
+        lines = [f"Analysis by {self.method}: {state} after {len(self.history) - 1} iterations, J = {self.cost:.6g}"]
         with np.printoptions(precision=5, threshold=8, edgeitems=2):
             for name in self._density.graph.headline_names:
                 value = self.point[name]
-                lines.append(
-                    f"  {name}: {np.array2string(value) if value.ndim < 2 else f'array {value.shape}'}"
-                )
+                lines.append(f"  {name}: {np.array2string(value) if value.ndim < 2 else f'array {value.shape}'}")
         return "\n".join(lines)
 
     @functools.cached_property
@@ -116,9 +112,7 @@ class Analysis:
             raise NumericalError(f"There is no Laplace approximation. {_no_curvature(self.ill_posed)}")
         return self._curvature.gaussian
 
-    def sample(
-        self, draws: int = 1000, *, random_seed: Any = None, var_names: Sequence[str] | None = None
-    ) -> Any:
+    def sample(self, draws: int = 1000, *, random_seed: Any = None, var_names: Sequence[str] | None = None) -> Any:
         """Draws from the Laplace approximation, as one chain in the container that `pm.sample` returns.
 
         The Gaussian lives in PyMC's unconstrained space, so every draw respects the priors' bounds.
@@ -126,9 +120,7 @@ class Analysis:
         require_count("draws", draws)
         z = np.random.default_rng(random_seed).normal(size=(draws, self._density.size))
         values = self._density.variables(self._gaussian().colour(z), var_names)
-        posterior = to_dataset(
-            self._density.graph.model, {n: v[None] for n, v in values.items()}, ("chain", "draw")
-        )
+        posterior = to_dataset(self._density.graph.model, {n: v[None] for n, v in values.items()}, ("chain", "draw"))
         posterior.attrs |= {"method": "laplace", "approximate": 1}
         return inference_data({"posterior": posterior, **data_groups(self._density)})
 
@@ -158,9 +150,7 @@ class Analysis:
             variances = sum(tangent(gaussian.spread(np.eye(1, n, i)[0])) ** 2 for i in range(n))
         else:
             rng = np.random.default_rng(0)
-            variances = (
-                sum(tangent(gaussian.spread(rng.normal(size=n))) ** 2 for _ in range(_SD_DRAWS)) / _SD_DRAWS
-            )
+            variances = sum(tangent(gaussian.spread(rng.normal(size=n))) ** 2 for _ in range(_SD_DRAWS)) / _SD_DRAWS
         return np.sqrt(variances).reshape(jacobian.forward.shapes[1][0])
 
     def to_dataset(self) -> xr.Dataset:
@@ -260,9 +250,7 @@ def find_map(
         require_positive("tolerance", tolerance)
     limits = replace(limits, iterations=iterations, inner_iterations=inner_iterations, tolerance=tolerance)
     options = {"starts": starts, "initvals": initvals, "stages": stages, "executor": executor}
-    found = search(
-        density, method, limits, np.random.default_rng(random_seed), progressbar=progressbar, **options
-    )  # type: ignore[arg-type]
+    found = search(density, method, limits, np.random.default_rng(random_seed), progressbar=progressbar, **options)  # type: ignore[arg-type]
     return checked(Analysis(found, rank), iterations)
 
 

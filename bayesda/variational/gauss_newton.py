@@ -72,9 +72,7 @@ def _solve(inner: _Inner, atol: float, iterations: int, report: Callable[[], Non
 
     operator = LinearOperator((previous.size, previous.size), product, dtype=float)
     with np.errstate(all="ignore"):
-        return (
-            cg(operator, inner.right_side, rtol=1e-15, atol=atol, maxiter=iterations, callback=follow)[1] == 0
-        )
+        return cg(operator, inner.right_side, rtol=1e-15, atol=atol, maxiter=iterations, callback=follow)[1] == 0
 
 
 def _predicted(linear: Linearisation, inner: _Inner) -> np.ndarray:

@@ -72,9 +72,7 @@ def leading_eigenpairs(
     probe_images = np.array([apply(probe) for probe in probes])
     count, block = 0, probe_images
     while True:
-        block = np.concatenate([block[: _BLOCK - 2], rng.normal(size=(_BLOCK, size))])[
-            : min(_BLOCK, rank - count)
-        ]
+        block = np.concatenate([block[: _BLOCK - 2], rng.normal(size=(_BLOCK, size))])[: min(_BLOCK, rank - count)]
         for _ in range(2):
             # The noise replaces what the space already holds by a new direction.
             block = block + 1e-10 * np.abs(block).max(initial=1e-100) * rng.normal(size=block.shape)
@@ -111,11 +109,7 @@ def low_rank_curvature(density: Density, x: np.ndarray, scale: np.ndarray, rank:
     def apply(z: np.ndarray) -> np.ndarray:
         if linear is None:
             return scale * hessian_product(objective, x, scale * z) - z
-        return (
-            scale * linear.adjoint(linear.tangent(scale * z))
-            if definite
-            else scale * linear.hessian(scale * z) - z
-        )
+        return scale * linear.adjoint(linear.tangent(scale * z)) if definite else scale * linear.hessian(scale * z) - z
 
     objective = Objective(density)
     rank = rank or int(np.clip(_DEFAULT_NUMBERS / x.size, _LEAST_RANK, _MOST_RANK))

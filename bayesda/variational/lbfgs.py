@@ -46,9 +46,7 @@ def descend(density: Density, start: np.ndarray, scale: np.ndarray, iterations: 
             return value, gradient * scale
         smooth = gradient[sparse] - np.sign(x[sparse])
         gradient[sparse] = smooth + 1
-        return value - np.abs(x[sparse]).sum() + y[sparse].sum() + y[n:].sum(), np.append(
-            gradient * scale, 1 - smooth
-        )
+        return value - np.abs(x[sparse]).sum() + y[sparse].sum() + y[n:].sum(), np.append(gradient * scale, 1 - smooth)
 
     def record(intermediate_result: OptimizeResult) -> None:
         if intermediate_result.fun <= result.cost:
@@ -69,9 +67,7 @@ def descend(density: Density, start: np.ndarray, scale: np.ndarray, iterations: 
             "maxcor": 20,
         }
         bounds = Bounds(lower, np.inf) if sparse.size else None
-        outcome = minimize(
-            cost, y, jac=True, method="L-BFGS-B", bounds=bounds, callback=record, options=options
-        )
+        outcome = minimize(cost, y, jac=True, method="L-BFGS-B", bounds=bounds, callback=record, options=options)
         # A failed line search or a tiny step far from the minimum stops SciPy; a fresh memory often goes on.
         flat = outcome.status == 0 and np.abs(outcome.jac).max() < 1
         if outcome.status != 1 and (flat or before - result.cost <= ftol * max(1, abs(before))):
@@ -80,9 +76,7 @@ def descend(density: Density, start: np.ndarray, scale: np.ndarray, iterations: 
     return result
 
 
-def _newton_step(
-    objective: Objective, minimum: Minimum, gradient: np.ndarray, scale: np.ndarray
-) -> np.ndarray:
+def _newton_step(objective: Objective, minimum: Minimum, gradient: np.ndarray, scale: np.ndarray) -> np.ndarray:
     x = minimum.x
     if x.size <= DENSE_LIMIT:
         minimum.curvature = dense_curvature(objective, x, scale)

@@ -28,9 +28,7 @@ METHODS = ("auto", "lbfgs", "incremental", "dual")
 _FEW_UNKNOWNS = 100
 _MANY_STARTS = 24
 _MOST_MINIMA = 6
-_HEAVY_KERNEL = (
-    50_000  # numbers of work space; below it, the minimiser's Python is the cost, and threads lose
-)
+_HEAVY_KERNEL = 50_000  # numbers of work space; below it, the minimiser's Python is the cost, and threads lose
 
 
 @dataclass(frozen=True)
@@ -62,8 +60,7 @@ def _minimise(density: Density, method: str, scale: np.ndarray, limits: Limits, 
 def _shortened(density: Density, end: float, x: np.ndarray) -> Density:
     """The model with its runs stopped at `end`. Later states keep their values at `x`, so they pull on nothing."""
     parts = [
-        x[part].reshape(shape)
-        for part, shape in zip(density.graph.slices.values(), density.graph.shapes, strict=True)
+        x[part].reshape(shape) for part, shape in zip(density.graph.slices.values(), density.graph.shapes, strict=True)
     ]
     values = dict(zip(density.graph.slices, parts, strict=True))
 
@@ -71,19 +68,11 @@ def _shortened(density: Density, end: float, x: np.ndarray) -> Density:
         if not isinstance(node.op.solver, Integrator):
             return None
         (u, setting), path = node.inputs, node.outputs[0]
-        free = [
-            v
-            for v in graph_inputs([u])
-            if v.owner is None and v.name in values and type(v) is pt.TensorVariable
-        ]
+        free = [v for v in graph_inputs([u]) if v.owner is None and v.name in values and type(v) is pt.TensorVariable]
         held = node.op.solver.apply(clone_replace(u, {v: pt.constant(values[v.name]) for v in free}), setting)
         early = setting <= pt.maximum(end, setting[0])
-        short = node.op.solver.apply(
-            u, pt.switch(early, setting, pt.switch(early, setting, setting[0]).max())
-        )
-        return pt.switch(
-            pt.shape_padright(early[1:], path.ndim - 1), short, pt.switch(pt.isinf(held), 1.0, held)
-        )
+        short = node.op.solver.apply(u, pt.switch(early, setting, pt.switch(early, setting, setting[0]).max()))
+        return pt.switch(pt.shape_padright(early[1:], path.ndim - 1), short, pt.switch(pt.isinf(held), 1.0, held))
 
     return density.edited(edit)
 
@@ -97,9 +86,7 @@ def stage_ends(density: Density, stages: int | Sequence[float]) -> list[float]:
     nodes = forward_nodes([term.variable for term in density.graph.terms])
     settings = [interpreted([], node.inputs[1])() for node in nodes if isinstance(node.op.solver, Integrator)]
     if not settings:
-        raise InputError(
-            "stages lengthen the window of an ODE or a Discrete system, but the model has neither."
-        )
+        raise InputError("stages lengthen the window of an ODE or a Discrete system, but the model has neither.")
     first, last = min(s[0] for s in settings), max(s[-1] for s in settings)
     if np.ndim(stages) == 0:
         return list(np.linspace(first, last, int(stages) + 1)[1:-1] + 1e-9 * (last - first))  # type: ignore[arg-type]

@@ -1,0 +1,3 @@
+from bayesda.cli import main
+
+main()

@@ -1,0 +1,43 @@
+"""The models that ship, and a user's own model file."""
+
+import ast
+import runpy
+import sys
+from pathlib import Path
+from typing import Any
+
+from bayesda import models
+from bayesda.errors import InputError
+
+
+def shipped() -> dict[str, Path]:
+    files = sorted(file for folder in models.__path__ for file in Path(folder).glob("[!_]*.py"))
+    return {file.stem.replace("_", "-"): file for file in files}
+
+
+def describe(file: Path) -> tuple[str, bool]:
+    """A file's first line of documentation, and whether it defines `build`; without running it."""
+    tree = ast.parse(file.read_bytes())
+    builds = any(isinstance(node, ast.FunctionDef) and node.name == "build" for node in tree.body)
+    return (ast.get_docstring(tree) or "").partition("\n")[0], builds
+
+
+def locate(model: str) -> Path:
+    if Path(model).is_file():
+        return Path(model)
+    if (name := model.replace("_", "-")) in shipped():
+        return shipped()[name]
+    raise InputError(f"{model!r} is neither a file nor one of the models that `bayesda list` shows.")
+
+
+def load(file: Path) -> dict[str, Any]:
+    """Run a model's file, which may import its neighbours."""
+    if file.suffix != ".py":
+        raise InputError(f"{file} is not a Python file. Give the model first, and the data with --obs.")
+    if file not in shipped().values():
+        sys.path.insert(0, str(file.resolve().parent))
+    contents = runpy.run_path(str(file))
+    if not callable(contents.get("build")):
+        script = f" It is an experiment: python -m bayesda.models.{file.stem}" if file in shipped().values() else ""
+        raise InputError(f"{file.name} does not define build(obs), which must return a pymc.Model.{script}")
+    return contents

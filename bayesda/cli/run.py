@@ -1,0 +1,180 @@
+"""`bayesda run`: from a model's file to a folder of results."""
+
+import itertools
+import sys
+import tempfile
+import time
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+from bayesda.cli import catalogue
+from bayesda.errors import BayesdaWarning, InputError
+
+RESULTS = ("posterior.nc", "analysis.nc", "summary.csv", "report.html")
+CHECKPOINT = "checkpoint.sqlite"
+
+
+def choose_folder(out: Path | None, name: str, overwrite: bool) -> Path:
+    def taken(folder: Path) -> list[str]:
+        return [] if overwrite else [file for file in RESULTS if (folder / file).exists()]
+
+    if out is None:
+        numbered = (Path("results") / (name if number == 1 else f"{name}-{number}") for number in itertools.count(1))
+        return next(folder for folder in numbered if not taken(folder))
+    if out.exists() and not out.is_dir():
+        raise InputError(f"--out must be a folder, but {out} is a file.")
+    if files := taken(out):
+        raise InputError(f"{out} already holds {', '.join(files)}. Choose another --out, or give --overwrite.")
+    return out
+
+
+def _build(contents: dict[str, Any], observations: Any) -> Any:
+    import pymc as pm
+
+    try:
+        model = contents["build"](observations)
+    except (KeyError, TypeError, AttributeError) as error:
+        if observations is None and "NoneType" in str(error):
+            raise InputError("This model needs observations. Give their file with --obs.") from error
+        if observations is not None and isinstance(error, KeyError) and not isinstance(error, InputError):
+            wanted = str(error.args[0]).split(". ")[0].removeprefix("No variable named ")
+            raise InputError(
+                f"The model asks for {wanted}, but the file holds {list(observations.variables)}."
+            ) from error
+        raise
+    if not isinstance(model, pm.Model):
+        raise InputError(f"build(obs) must return a pymc.Model, but returned {type(model).__name__}.")
+    return model
+
+
+class _Clock:
+    def __init__(self) -> None:
+        self.seconds: dict[str, float] = {}
+
+    @contextmanager
+    def __call__(self, phase: str) -> Iterator[None]:
+        start = time.perf_counter()
+        yield
+        self.seconds[phase] = time.perf_counter() - start
+
+
+def _fit(
+    model: Any, method: str, folder: Path, scheduler: str | None, clock: _Clock, options: dict[str, Any]
+) -> tuple[Any, Any]:
+    import bayesda as bd
+    from bayesda.density.density import Density
+
+    with ExitStack() as cleanup:
+        common = {"random_seed": options.pop("random_seed"), "progressbar": True}
+        if scheduler:
+            common["executor"] = cleanup.enter_context(_client(scheduler))
+        analysis = posterior = None
+        with clock("compiling and 4D-Var"):
+            if method not in ("am", "pcn") or Density.of(model, jacobian=False).has_gradient:
+                analysis = bd.find_map(model, **common)
+        if method != "map":
+            if (folder / CHECKPOINT).exists():
+                print(f"Resuming from {folder / CHECKPOINT}", file=sys.stderr)
+            with clock("sampling"):
+                posterior = bd.sample(model, method=method, checkpoint=folder / CHECKPOINT, **common, **options)
+    return analysis, posterior
+
+
+def _client(address: str) -> Any:
+    try:
+        from distributed import Client
+    except ImportError as error:
+        raise InputError("--scheduler needs Dask: pip install distributed.") from error
+    try:
+        return Client(address, timeout=15)
+    except (OSError, ValueError) as error:
+        raise InputError(f"No Dask scheduler answers at {address} ({error}). Check the address.") from error
+
+
+def _judge(model: Any, analysis: Any, posterior: Any) -> tuple[Any, str]:
+    """The summary and the verdict."""
+    import bayesda as bd
+    from bayesda.density.structure import structure_of
+    from bayesda.report.summary import analysis_summary, posterior_summary
+
+    if posterior is None:
+        state = "converged" if analysis.converged else "did not converge"
+        verdict = f"4D-Var {state}, with J = {analysis.cost:.6g}. Whether that single answer is enough, only sampling can say."
+        return analysis_summary(analysis), verdict
+    comparison = None if analysis is None else bd.compare(analysis, posterior)
+    summary = posterior_summary(posterior, structure_of(model).graph.headline_names, comparison)
+    return (
+        summary,
+        comparison.verdict if comparison else "The model has no gradient, so there is no 4D-Var answer to compare.",
+    )
+
+
+def _write(results: Any, folder: Path) -> None:
+    """All files are finished in a scratch folder before any takes the place of an earlier one."""
+    from bayesda._compat import groups_of
+    from bayesda._files import write_netcdf
+    from bayesda.report.page import render
+    from bayesda.report.summary import write_summary
+
+    with tempfile.TemporaryDirectory(dir=folder, prefix=".part-") as name:
+        scratch = Path(name)
+        if results.posterior is not None:
+            write_netcdf(groups_of(results.posterior), scratch / "posterior.nc", "posterior")
+        if results.analysis is not None:
+            results.analysis.to_netcdf(scratch / "analysis.nc")
+        write_summary(results.summary, scratch / "summary.csv")
+        (scratch / "report.html").write_text(render(results), encoding="utf-8")
+        for file in RESULTS:
+            if (scratch / file).exists():
+                (scratch / file).replace(folder / file)
+            else:  # one from an earlier run would pass for this run's
+                (folder / file).unlink(missing_ok=True)
+    if results.posterior is not None:
+        (folder / CHECKPOINT).unlink(missing_ok=True)
+
+
+def run(
+    model_name: str,
+    obs: Path | None,
+    reading: dict[str, Any],
+    method: str,
+    out: Path | None,
+    overwrite: bool,
+    scheduler: str | None,
+    options: dict[str, Any],
+) -> None:
+    file, clock, noted = catalogue.locate(model_name), _Clock(), list[str]()
+    title = file.stem.replace("_", "-")
+    folder = choose_folder(out, title, overwrite)
+    show = warnings.showwarning
+
+    def keep_and_show(message: Any, category: type[Warning], *details: Any) -> None:
+        noted.extend([str(message)] if issubclass(category, BayesdaWarning) else [])
+        show(message, category, *details)
+
+    warnings.showwarning = keep_and_show  # type: ignore[assignment]
+    with clock("importing"):
+        import matplotlib
+
+        matplotlib.use("Agg")
+        import bayesda as bd
+        from bayesda.report.page import Results
+    with clock("reading and building"):
+        observations = None if obs is None else bd.read_observations(obs, **reading)
+        contents = catalogue.load(file)
+        model = _build(contents, observations)
+    folder.mkdir(parents=True, exist_ok=True)
+    analysis, posterior = _fit(model, method, folder, scheduler, clock, dict(options))
+    with clock("comparing and reporting"):
+        summary, verdict = _judge(model, analysis, posterior)
+        seed = options["random_seed"] if posterior is None else posterior.posterior.attrs["random_seed"]
+        source = obs.name if obs else "no file; simulated or supplied by the model"
+        facts = {"method": method, "observations": source, "seed": "none" if seed is None else str(seed)}
+        description = (contents.get("__doc__") or "").partition("\n")[0]
+        _write(Results(title, description, facts, model, analysis, posterior, summary, verdict, noted), folder)
+    print(summary.to_string(float_format="{:.4g}".format, max_rows=24), verdict, sep="\n\n")
+    print("\nSeconds: " + ", ".join(f"{phase} {seconds:.1f}" for phase, seconds in clock.seconds.items()))
+    print(f"Open {folder / 'report.html'}")

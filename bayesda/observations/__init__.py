@@ -1,0 +1,1 @@
+"""Reading observation files, and preparing what they hold for a grid."""

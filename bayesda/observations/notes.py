@@ -1,0 +1,43 @@
+"""What the caller said about a file, and what was decided while reading it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from bayesda.errors import InputError, warn
+
+MOST_TABLE_BYTES = 500_000_000
+MOST_ROWS = 5_000_000
+MOST_NETCDF_BYTES = 8_000_000_000
+
+
+@dataclass
+class Reading:
+    path: Path
+    time: str | None = None
+    dayfirst: bool | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+    variable: str | None = None
+    value: str | None = None
+    missing: Sequence[str | float] | None = None
+    text: Sequence[str] = ()
+    notes: list[str] = field(default_factory=list)
+
+    def note(self, message: str, doubtful: bool = False) -> None:
+        self.notes.append(message)
+        if doubtful:
+            warn(f"{self.path.name}: {message}")
+
+    def error(self, message: str, line: int | None = None) -> InputError:
+        return InputError(f"{self.path.name}{'' if line is None else f', line {line}'}: {message}")
+
+    def require_within(self, amount: int, limit: int, unit: str) -> None:
+        if amount > limit:
+            raise self.error(f"it holds {amount:,} {unit}, over the limit of {limit:,}. Cut it to what is needed.")
+
+
+def argument(name: str, example: str) -> str:
+    """How to give an argument, in Python and on the command line."""
+    return f"{name}={example} (--{name} on the command line)"

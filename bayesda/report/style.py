@@ -1,0 +1,49 @@
+"""What all figures share."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, ParamSpec
+
+import matplotlib.pyplot as plt
+from matplotlib.figure import Figure
+
+POSTERIOR, ANALYSIS, DATA, TRUTH = "#2a6f97", "#d1495b", "#222222", "#3c8d2f"
+_Arguments = ParamSpec("_Arguments")
+_STYLE = {
+    "text.parse_math": False,  # a user's name with dollar signs is not a formula
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "font.size": 9,
+    "legend.frameon": False,
+}
+
+
+def styled(draw: Callable[_Arguments, Figure]) -> Callable[_Arguments, Figure]:
+    @functools.wraps(draw)
+    def wrapper(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> Figure:
+        with plt.rc_context(_STYLE):
+            return draw(*args, **kwargs)
+
+    return wrapper
+
+
+def panels(
+    count: int, columns: int = 2, size: tuple[float, float] = (4.6, 2.6), **options: Any
+) -> tuple[Figure, list[Any]]:
+    columns = min(columns, count)
+    rows = math.ceil(count / columns)
+    figure, axes = plt.subplots(
+        rows, columns, figsize=(size[0] * columns, size[1] * rows), squeeze=False, layout="constrained", **options
+    )
+    for unused in axes.flat[count:]:
+        unused.remove()
+    return figure, list(axes.flat[:count])
+
+
+def log_scale(axis: Any) -> None:
+    """A logarithmic y axis whose labels need no formulas."""
+    axis.set_yscale("log")
+    axis.yaxis.set_major_formatter("{x:g}")
+    low, high = axis.get_ylim()
+    axis.yaxis.set_minor_formatter("{x:g}" if high < 10 * low else "")

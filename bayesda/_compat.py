@@ -12,8 +12,6 @@ from pytensor.gradient import DisconnectedType
 from pytensor.graph.op import Op
 from pytensor.tensor import subtensor
 
-from bayesda._files import storable
-
 with warnings.catch_warnings():
     warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
     import arviz as az
@@ -101,8 +99,3 @@ def nutpie_variances(statistics: Any) -> np.ndarray:
     """The last diagonal of the inverse mass matrix; later releases store its root, and only when it changes."""
     values = np.array(statistics.column("mass_matrix_inv").drop_null()[-1].as_py())
     return values**2 if "transformation_update_id" in statistics.column_names else values
-
-
-def storable_in_results(name: str) -> str:
-    """A variable's name in a result; a `DataTree` takes no slash."""
-    return storable(name) if _ARVIZ_1 else name

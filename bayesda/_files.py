@@ -24,20 +24,11 @@ def atomic(path: str | os.PathLike[str]) -> Iterator[Path]:
         scratch.unlink(missing_ok=True)
 
 
-def storable(name: str) -> str:
-    """A variable's name as NetCDF and `xarray.DataTree` accept it: they keep the slash for groups."""
-    return name.replace("/", "\N{DIVISION SLASH}")
-
-
 def write_netcdf(groups: Mapping[str, Any], path: str | os.PathLike[str], content: str) -> None:
     """Write datasets as the groups of one file, marked with its content and format version."""
     import xarray as xr
 
-    tree = xr.DataTree.from_dict({name: _renamed(dataset) for name, dataset in groups.items()})
+    tree = xr.DataTree.from_dict(dict(groups))
     tree.attrs |= {"bayesda_content": content, "bayesda_format": FORMAT_VERSION}
     with atomic(path) as scratch:
         tree.to_netcdf(scratch, engine="h5netcdf")
-
-
-def _renamed(dataset: Any) -> Any:
-    return dataset.rename({name: storable(name) for name in {*dataset.variables, *dataset.dims} if "/" in name})

@@ -9,7 +9,6 @@ import pymc as pm
 import xarray as xr
 from pytensor.graph import Constant
 
-from bayesda._compat import storable_in_results
 from bayesda.density.density import Density
 
 
@@ -18,15 +17,15 @@ def to_dataset(model: pm.Model, values: Mapping[str, np.ndarray], leading: Seque
     variables: dict[str, Any] = {}
     coords: dict[str, Any] = {}
     for name, value in values.items():
-        value, label = np.asarray(value), storable_in_results(name)
+        value = np.asarray(value)
         declared = list(model.named_vars_to_dims.get(name, ()))
         own = value.ndim - len(leading)
         declared += [None] * (own - len(declared))
-        dims = [*leading, *(dim or f"{label}_dim_{axis}" for axis, dim in enumerate(declared[:own]))]
+        dims = [*leading, *(dim or f"{name}_dim_{axis}" for axis, dim in enumerate(declared[:own]))]
         for dim, length in zip(dims, value.shape, strict=True):
             labels = model.coords.get(dim)
             coords[dim] = np.arange(length) if labels is None or len(labels) != length else _labels(labels)
-        variables[label] = (dims, value)
+        variables[name] = (dims, value)
     return xr.Dataset(variables, coords)
 
 
@@ -45,7 +44,7 @@ def data_groups(density: Density) -> dict[str, xr.Dataset]:
             target.data if is_plain else density.variables(np.zeros((1, density.size)), [target])[target][0]
         )
     constant = {
-        variable.name: density.data[variable] if variable in density.data else variable.data
+        variable.name: variable.data if isinstance(variable, Constant) else density.data[variable]
         for variable in model.data_vars
         if variable not in targets.values() and variable.name not in model.coords
     }

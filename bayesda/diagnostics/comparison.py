@@ -11,7 +11,6 @@ import pandas as pd
 import xarray as xr
 
 from bayesda._compat import groups_of, pareto_k
-from bayesda._files import storable
 from bayesda.density.datasets import data_groups
 from bayesda.density.density import Density
 from bayesda.diagnostics.chains import convergence_problems
@@ -63,8 +62,7 @@ def stored_draws(posterior: Any, names: Sequence[str]) -> dict[str, xr.DataArray
         raise InputError(
             f"Expected what sample returns, with a posterior group; got {type(posterior).__name__}."
         ) from None
-    keys = {name: name if name in dataset else storable(name) for name in names}
-    return {name: dataset[key].transpose("chain", "draw", ...) for name, key in keys.items() if key in dataset}
+    return {name: dataset[name].transpose("chain", "draw", ...) for name in names if name in dataset}
 
 
 def _importance_tail(analysis: Analysis, random_seed: Any) -> float:

@@ -43,7 +43,7 @@ _NEWTON_TOLERANCE = 1e-12
 _ROUNDING_FLOOR = 1e-9  # a correction this small that no longer shrinks is rounding error
 _LARGEST_STATE = 4000
 
-_RECORD = record_type(size=int, function_kernel=int, jacobian=int, atol=float, iterations=int)
+_RECORD = record_type(size=int, function_kernel=int, jacobian=int, atol=float, iterations=int, reuse_below=float)
 
 # The work space: the matrix, then vectors of the state's size in this order, the time, and the callee's.
 _PIVOTS, _UNIT, _BASE, _RESULT, _SPARE, _Z, _TIME = 0, 1, 2, 3, 4, 5, 5 + _STAGES
@@ -153,7 +153,7 @@ def _newton(s: Any, work: Any, scale: float, where: Any, p: Any, x: Any, stale: 
             size = max(size, abs(change[k]) / (abs(x[k]) + abs(base[k]) + s.atol))
         if size < _NEWTON_TOLERANCE or (size < _ROUNDING_FLOOR and size > 0.5 * previous):
             return OK
-        stale, previous = size > 0.05 * previous or (size > 0.5 and not stale), size
+        stale, previous = size > min(0.05 * previous, s.reuse_below), size
     return NOT_FINITE
 
 
@@ -242,5 +242,7 @@ class StiffStep(Step):
             function_kernel=function,
             jacobian=jacobian,
             atol=self.atol,
-            iterations=15 if self.error_order else 100,  # a fixed step has no shorter one to try
+            # A fixed step has no shorter one to try, so it takes more iterations, and safer ones.
+            iterations=15 if self.error_order else 100,
+            reuse_below=0.5 if self.error_order else 1e-3,
         )

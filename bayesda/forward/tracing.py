@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 from pytensor.graph import Variable
 from pytensor.graph.basic import equal_computations
 from pytensor.graph.replace import clone_replace
-from pytensor.graph.traversal import truncated_graph_inputs
+from pytensor.graph.traversal import ancestors, truncated_graph_inputs
 from pytensor.tensor.random.type import RandomType
 
 from bayesda.errors import InputError
@@ -106,7 +106,7 @@ class _Collector:
             # mean what they do in Python: 2 ** -1 is a half.
             return value if isinstance(value, int) else tensor
         shape = shape_of(tensor)
-        symbol = pt.tensor(name, dtype="float64", shape=shape[1:] if forcing else shape)
+        symbol = pt.tensor(dtype="float64", shape=shape[1:] if forcing else shape)
         knots, linear = (tuple(forcing.times), forcing.kind == "linear") if forcing else ((), False)
         self.parameters.append(Parameter(name, symbol, self.size, not is_fixed(tensor), knots, linear))
         self.values.append(tensor)
@@ -137,9 +137,10 @@ def trace(
     # Variables of the model that the function reads from its closure become parameters too.
     own = [time, state, *(parameter.symbol for parameter in collector.parameters)]
     outer = [v for v in truncated_graph_inputs([result], own) if v not in own and not is_fixed(v)]
-    if any(isinstance(v.type, RandomType) for v in outer):
+    declared = [v for v in ancestors(outer) if v.name is not None]
+    if any(isinstance(v.type, RandomType) for v in ancestors(outer, blockers=declared)):
         raise InputError(f"{name} draws random numbers. Declare the noise in the model, as model_error.")
-    swaps = {v: collector.symbol(str(v), pt.as_tensor(v)) for v in outer}
+    swaps = {v: collector.symbol("closure", pt.as_tensor(v)) for v in outer}
     result = clone_replace(
         result,
         {v: s if isinstance(v.type, pt.TensorType) else pt.scalar_from_tensor(s) for v, s in swaps.items()},

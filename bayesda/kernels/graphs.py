@@ -1,5 +1,6 @@
 """Questions about PyTensor graphs, and their derivatives."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,8 +10,10 @@ import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
 from pytensor.compile.mode import Mode
 from pytensor.graph import Constant, FunctionGraph, Variable
+from pytensor.graph.replace import graph_replace
 from pytensor.graph.rewriting.basic import in2out
-from pytensor.graph.traversal import graph_inputs
+from pytensor.graph.traversal import graph_inputs, toposort
+from pytensor.tensor.math import Prod
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.rewriting.math import local_div_switch_sink, local_mul_switch_sink
 
@@ -53,8 +56,21 @@ def pullback(outputs: Sequence[Variable], wrt: Sequence[Variable], cotangents: S
 
 def pushforward(outputs: Sequence[Variable], wrt: Sequence[Variable], tangents: Sequence[Variable]) -> list[Any]:
     """The product of the Jacobian with `tangents`: the transpose of `pullback`, which every op defines."""
-    cotangents = [pt.zeros_like(output, dtype="float64") for output in outputs]
+    outputs = _without_products(outputs)
+    cotangents = [pt.ones_like(output, dtype="float64") for output in outputs]
     return pullback(pullback(outputs, wrt, cotangents), cotangents, tangents)
+
+
+def _without_products(outputs: Sequence[Variable]) -> Sequence[Variable]:
+    """PyTensor's gradient of `prod` cannot be transposed, but that of a chain of multiplications can."""
+    for node in toposort(outputs):
+        if isinstance(node.op, Prod) and node.inputs[0].ndim:
+            (x,), shape = node.inputs, shape_of(node.inputs[0])
+            axes = list(range(x.ndim) if node.op.axis is None else node.op.axis)
+            leading = pt.moveaxis(x, axes, range(len(axes)))
+            chain = functools.reduce(pt.mul, (leading[i] for i in np.ndindex(*(shape[axis] for axis in axes))))
+            return _without_products(graph_replace(list(outputs), {node.outputs[0]: chain}))
+    return outputs
 
 
 def guard_branches(outputs: Sequence[Variable]) -> list[Variable]:

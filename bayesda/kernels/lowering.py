@@ -11,7 +11,7 @@ import pytensor.tensor as pt
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph import Apply, Constant, Variable
 from pytensor.graph.replace import clone_replace
-from pytensor.graph.traversal import graph_inputs, toposort
+from pytensor.graph.traversal import ancestors, toposort
 from pytensor.scalar import ScalarType
 from pytensor.tensor.basic import infer_static_shape
 from pytensor.tensor.random.op import RNGConsumerOp
@@ -152,7 +152,8 @@ class Lowering:
             return
         operands = [v for output in outputs for v in output.owner.inputs]
         known = [v for v in [*self._arrays, *self._constants, *self._twins] if self._is_lowered(v)]
-        sources = [v for v in graph_inputs(operands, known) if not isinstance(v, Constant)]
+        reached = [v for v in ancestors(operands, known) if not isinstance(v, Constant)]
+        sources = [v for v in reached if v.owner is None or self._is_lowered(v)]
         if unbound := [v for v in sources if not self._is_lowered(v)]:
             raise InputError(f"The model depends on {unbound[0]}, which has no value. Pass it in params.")
         inputs, values, replacements = [], [], {}

@@ -75,10 +75,14 @@ def corner(posterior: Any, analysis: Analysis | None = None, var_names: Sequence
         levels=(0.5, 0.9),
         smooth=1.0,
         plot_datapoints=False,
-        max_n_ticks=3,
+        max_n_ticks=4,
         labelpad=0.12,
         quiet=True,
     )
+    for axis in figure.axes:  # a tick at a panel's edge would run into its neighbour's
+        for side_axis in (axis.xaxis, axis.yaxis):
+            (start, stop), ticks = side_axis.get_view_interval(), np.asarray(side_axis.get_ticklocs())
+            side_axis.set_ticks(ticks[np.abs(ticks - (start + stop) / 2) < 0.42 * (stop - start)])
     margin = 0.9 / side
     figure.subplots_adjust(left=margin, bottom=margin, right=0.98, top=0.98)
     handles = [

@@ -1,5 +1,6 @@
 """NUTS, run by nutpie on the compiled density, a block at a time."""
 
+import contextlib
 import functools
 from types import SimpleNamespace
 from typing import Any
@@ -32,16 +33,19 @@ _STATISTICS = {
 
 def _logp(size: int, z: Any, gradient: Any, logp: Any, record: Any) -> int:
     s = carray(record, 1, _RECORD)[0]
-    status = invoke(s.target, (s.work, z, logp, gradient))
+    status = RAISED if s.raised else invoke(s.target, (s.work, z, logp, gradient))
     if s.first_gradient:
         # nutpie takes no mass matrix, but starts from the inverse of the first gradient that it sees, and
         # then evaluates that point again. So the first answer carries the mass matrix that is wanted.
         copy(gradient, at(s.first_gradient, 0), np.int64(size))
         s.first_gradient = 0
-    if status & RAISED:
-        s.raised = 1
-        return -1
-    return status  # nutpie treats a positive code as a divergence
+    for i in range(size):
+        if gradient[i] == 0:  # nutpie refuses to start at such a point
+            gradient[i] = 1e-100
+    # To nutpie a positive code is a divergence, and a negative one can make it panic. So after an exception
+    # every call diverges at once, and the block ends in moments.
+    s.raised = status & RAISED
+    return status
 
 
 def _expand(size: int, _expanded: int, z: Any, draw: Any, _record: Any) -> int:
@@ -74,23 +78,28 @@ def _run(chain: Chain, z: np.ndarray, variances: np.ndarray, **settings: Any) ->
     )
     sampler = nutpie.sample(model, chains=1, progress_bar=False, blocking=False, return_raw_trace=True, **settings)
     try:
-        while not (chain.interrupted and chain.interrupted.is_set()):
-            try:
-                trace = sampler.wait(timeout=0.2).get_arrow_trace()
-            except TimeoutError:
-                continue
-            draws, statistics = (pyarrow.record_batch(batches[0]) for batches in trace)
-            return np.asarray(draws.column("z").flatten()).reshape(-1, size), statistics
-        raise KeyboardInterrupt
+        trace = _wait(sampler, chain)
     except RuntimeError as error:
-        if record["raised"]:
-            raise take_exception() from None
-        raise NumericalError(
-            f"NUTS could not start, as the gradient is not finite there ({str(error).splitlines()[0]}). "
-            'check_adjoint tests the gradient; method="am" needs none.'
-        ) from error
-    finally:
-        del sampler
+        if not record["raised"]:
+            raise NumericalError(
+                f"NUTS could not start, as the gradient is not finite there ({str(error).splitlines()[0]}). "
+                'check_adjoint tests the gradient; method="am" needs none.'
+            ) from error
+    if record["raised"]:
+        raise take_exception()
+    draws, statistics = (pyarrow.record_batch(batches[0]) for batches in trace)
+    return np.asarray(draws.column("z").flatten()).reshape(-1, size), statistics
+
+
+def _wait(sampler: Any, chain: Chain) -> Any:
+    try:
+        while not (chain.interrupted and chain.interrupted.is_set()):
+            with contextlib.suppress(TimeoutError):
+                return sampler.wait(timeout=0.2).get_arrow_trace()
+        raise KeyboardInterrupt
+    except KeyboardInterrupt:
+        sampler.cancel()
+        raise
 
 
 def advance(chain: Chain, state: State, count: int, tuning: bool, rng: np.random.Generator) -> Block:

@@ -1,0 +1,126 @@
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+import xarray as xr
+
+import bayesda as bd
+from bayesda._compat import az
+from bayesda.cli import main
+from bayesda.sampling import run
+
+pytestmark = pytest.mark.filterwarnings("default::bayesda.errors.BayesdaWarning")
+
+OWN_MODEL = '''"""A <b>bold</b> model."""
+import pymc as pm
+import bayesda as bd
+
+def build(obs):
+    with pm.Model(coords={"site": ["=1+1", "$a_{$"]}) as model:
+        rate = pm.HalfNormal("<script>alert(1)", 1)
+        x0 = pm.Normal("=cmd()", 1, 1, dims="site")
+        path = bd.ODE(lambda t, x, p: -p * x, dt=0.1)(x0, obs["time"], rate, t0=0)
+        pm.Normal("y", path[:, 0], 0.05, observed=obs["level"].values)
+    return model
+'''
+
+
+@pytest.fixture
+def bayesda(monkeypatch, capsys, tmp_path):
+    monkeypatch.chdir(tmp_path)
+
+    def call(*arguments):
+        monkeypatch.setattr(sys, "argv", ["bayesda", *map(str, arguments)])
+        with pytest.raises(SystemExit) as stopped:
+            main()
+        return stopped.value.code, "".join(capsys.readouterr())
+
+    return call
+
+
+def test_lynx_and_hare_from_file_to_report(bayesda, data, tmp_path):
+    code, output = bayesda("run", "lynx-hare", "--obs", data / "ode" / "hudson-bay-lynx-hare.csv", "--seed", 1)
+    folder = tmp_path / "results" / "lynx-hare"
+    assert code == 0 and "Warning" not in output
+    assert {file.name for file in folder.iterdir()} == {"posterior.nc", "analysis.nc", "summary.csv", "report.html"}
+    reference = pd.read_csv(data / "ode" / "lynx-hare-reference.csv")
+    assert ((pd.read_csv(folder / "summary.csv")["mean"] - reference["mean"]).abs() < 0.1 * reference["sd"]).all()
+    assert az.from_netcdf(folder / "posterior.nc").posterior["x0"].shape == (4, 1000, 2)
+    page = (folder / "report.html").read_text(encoding="utf-8")
+    assert page.count("data:image/png") == 4 and "http" not in page.split("base64")[0] and "Not drawn" not in page
+
+
+def test_an_earlier_result_is_replaced_only_when_asked(bayesda, tmp_path):
+    assert bayesda("run", "predator-prey", "--method", "am", "--out", "out")[0] == 0
+    before = (tmp_path / "out" / "summary.csv").read_bytes()
+    code, output = bayesda("run", "predator-prey", "--method", "map", "--out", "out")
+    assert code == 1 and "--overwrite" in output and (tmp_path / "out" / "summary.csv").read_bytes() == before
+    assert bayesda("run", "predator-prey", "--method", "map", "--out", "out", "--overwrite")[0] == 0
+    assert not (tmp_path / "out" / "posterior.nc").exists()
+    for _ in range(2):
+        bayesda("run", "predator-prey", "--method", "map")
+    assert sorted(folder.name for folder in (tmp_path / "results").iterdir()) == ["predator-prey", "predator-prey-2"]
+
+
+def test_names_stay_text(bayesda, tmp_path):
+    (tmp_path / "own.py").write_text(OWN_MODEL)
+    (tmp_path / "obs.csv").write_text("time,level\n0,1.0\n1,0.61\n2,0.36\n3,0.23\n")
+    assert bayesda("run", "own.py", "--obs", "obs.csv", "--out", "out", "--seed", 0)[0] == 0
+    page = (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
+    assert "<script>" not in page and "&lt;script&gt;" in page and "<b>bold" not in page and "Not drawn" not in page
+    assert pd.read_csv(tmp_path / "out" / "summary.csv")["variable"][1] == "'=cmd()[=1+1]"
+    assert "--obs" in bayesda("run", "own.py")[1]
+    (tmp_path / "obs.csv").write_text("time,depth\n0,1.0\n1,0.61\n")
+    assert "asks for 'level', but the file holds" in bayesda("run", "own.py", "--obs", "obs.csv")[1]
+
+
+def test_an_interrupted_command_resumes(bayesda, tmp_path, monkeypatch):
+    advance, calls = run.SAMPLERS["nuts"], []
+
+    def failing(*arguments):
+        calls.append(arguments[3])
+        if len(calls) == 14:
+            raise bd.NumericalError("interrupted")
+        return advance(*arguments)
+
+    monkeypatch.setitem(run.SAMPLERS, "nuts", failing)
+    assert bayesda("run", "predator-prey")[0] == 1
+    assert [file.name for file in (tmp_path / "results" / "predator-prey").iterdir()] == ["checkpoint.sqlite"]
+    code, output = bayesda("run", "predator-prey")
+    assert code == 0 and "Resuming" in output and len(calls) < 30
+    with xr.open_datatree(tmp_path / "results" / "predator-prey" / "posterior.nc") as tree:
+        assert tree.attrs["bayesda_format"] == 1 and tree["posterior"]["w"].notnull().all()
+
+
+def test_a_dask_scheduler(bayesda, tmp_path):
+    distributed = pytest.importorskip("distributed")
+    with distributed.LocalCluster(
+        n_workers=1, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+    ) as cluster:
+        assert (
+            bayesda("run", "predator-prey", "--seed", 2, "--out", "far", "--scheduler", cluster.scheduler_address)[0]
+            == 0
+        )
+        assert cluster.scheduler.n_tasks >= 20
+    bayesda("run", "predator-prey", "--seed", 2, "--out", "near")
+    assert (tmp_path / "far" / "summary.csv").read_text() == (tmp_path / "near" / "summary.csv").read_text()
+
+
+def test_list_obs_and_errors(bayesda, tmp_path):
+    assert all(name in bayesda("list")[1] for name in ("predator-prey", "lynx-hare"))
+    (tmp_path / "obs.csv").write_text("date;level\n01/02/2024;1,5\n03/02/2024;2,5\n")
+    assert "--dayfirst" in bayesda("obs", "obs.csv")[1]
+    code, output = bayesda("obs", "obs.csv", "--dayfirst")
+    assert code == 0 and "2024-02-03" in output and "decimal comma" in output
+    for arguments in (["run", "nothing"], ["run", "lynx-hare", "--obs", "absent.csv"], ["run", "obs.csv"]):
+        code, output = bayesda(*arguments)
+        assert code == 1 and output.startswith("Error: ")
+
+
+@pytest.mark.parametrize("command", ["--help", "list"])
+def test_help_does_not_import_pymc(command):
+    imports = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "bayesda", command], capture_output=True, text=True, check=True
+    )
+    assert "typer" in imports.stderr and "pymc" not in imports.stderr and "numpy" not in imports.stderr

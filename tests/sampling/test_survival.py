@@ -1,0 +1,128 @@
+"""Checkpoints and executors."""
+
+import multiprocessing
+import signal
+import sqlite3
+import subprocess
+import sys
+import threading
+import time
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from contextlib import closing
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import bayesda as bd
+from bayesda.models import lynx_hare
+from bayesda.sampling import run
+
+pytestmark = pytest.mark.filterwarnings("ignore::bayesda.errors.BayesdaWarning")
+OPTIONS = {"draws": 5000, "tune": 500, "chains": 2, "random_seed": 3}
+
+
+@pytest.fixture(scope="module")
+def model():
+    return lynx_hare.build()
+
+
+def assert_same(first, second):
+    for group, name in (("posterior", "path"), ("sample_stats", "lp")):
+        xr.testing.assert_equal(first[group][name], second[group][name])
+
+
+def stored_blocks(path):
+    try:
+        with closing(sqlite3.connect(f"file:{path}?mode=ro", uri=True)) as db:
+            return db.execute("SELECT count(*) FROM blocks").fetchone()[0]
+    except sqlite3.OperationalError:
+        return 0
+
+
+@pytest.mark.parametrize("method", ["nuts", "am", "pcn"])
+def test_an_interrupted_run_resumes_to_the_same_draws_without_tuning(model, method, tmp_path, monkeypatch):
+    unbroken, calls, advance = bd.sample(model, method=method, **OPTIONS), [], run.SAMPLERS[method]
+
+    def interrupted(chain, state, count, tuning, rng):
+        calls.append(tuning)
+        if len(calls) == 6:
+            raise KeyboardInterrupt
+        return advance(chain, state, count, tuning, rng)
+
+    monkeypatch.setitem(run.SAMPLERS, method, interrupted)
+    with pytest.raises(KeyboardInterrupt), ThreadPoolExecutor(1) as one:
+        bd.sample(model, method=method, checkpoint=tmp_path / "run", executor=one, **OPTIONS)
+    assert stored_blocks(tmp_path / "run") > 0
+    assert_same(
+        bd.sample(model, method=method, checkpoint=tmp_path / "run", **OPTIONS | {"random_seed": None}), unbroken
+    )
+    assert sum(calls) == 2
+
+
+@pytest.mark.parametrize("ending", ["kill", "interrupt", "full disk"])
+def test_a_process_that_dies_leaves_a_checkpoint_that_resumes(model, ending, tmp_path):
+    options, path = OPTIONS | {"method": "am", "draws": 10_000, "thin": 40, "var_names": ["path"]}, tmp_path / "run"
+    limit = "resource.setrlimit(resource.RLIMIT_FSIZE, (4_500_000,) * 2)" if ending == "full disk" else "0"
+    script = f"""
+import resource, bayesda as bd, bayesda.sampling.checkpoint as checkpoint
+from bayesda.models import lynx_hare
+checkpoint._COMMIT_INTERVAL = 0.05
+{limit}
+bd.sample(lynx_hare.build(), checkpoint={str(path)!r}, **{options})
+"""
+    with subprocess.Popen([sys.executable, "-c", script], stderr=subprocess.PIPE, text=True) as process:
+        while ending != "full disk" and process.poll() is None and not stored_blocks(path):
+            time.sleep(0.02)
+        if ending != "full disk":
+            process.send_signal(signal.SIGKILL if ending == "kill" else signal.SIGINT)
+        errors = process.communicate()[1]
+    assert process.returncode != 0 and (ending != "full disk" or "What it already holds is intact" in errors)
+    with closing(sqlite3.connect(path)) as db:
+        assert 0 < db.execute("SELECT count(*) FROM blocks").fetchone()[0] < 400
+    assert_same(bd.sample(model, checkpoint=path, **options), bd.sample(model, **options))
+
+
+def test_a_checkpoint_of_anything_else_is_refused_and_left_alone(model, tmp_path):
+    path, options = tmp_path / "run", {"draws": 20, "random_seed": 0}
+    bd.sample(model, checkpoint=path, **options)
+    before, changed = path.read_bytes(), lynx_hare.simulate()
+    changed["hare"][7] += 0.01
+    with pytest.raises(bd.InputError, match="another model, or of other data"):
+        bd.sample(lynx_hare.build(changed), checkpoint=path, **options)
+    with pytest.raises(bd.InputError, match="draws = 20, not 30"):
+        bd.sample(model, checkpoint=path, **options | {"draws": 30})
+    assert path.read_bytes() == before
+    (notes := tmp_path / "notes.txt").write_text("my thesis, chapter one")
+    with pytest.raises(bd.InputError, match="not a bayesda checkpoint"):
+        bd.sample(model, checkpoint=notes)
+    assert notes.read_text() == "my thesis, chapter one"
+
+
+def test_a_seed_gives_the_same_draws_on_any_executor(model):
+    local = bd.sample(model, **OPTIONS)
+    for executor in (ThreadPoolExecutor(1), ProcessPoolExecutor(2, multiprocessing.get_context("spawn"))):
+        with executor:
+            assert_same(bd.sample(model, executor=executor, **OPTIONS), local)
+            spread = bd.find_map(model, executor=executor, random_seed=0)
+        np.testing.assert_array_equal(spread.point["x0"], bd.find_map(model, random_seed=0).point["x0"])
+
+
+def test_dask_with_a_worker_killed_mid_run(model, tmp_path):
+    distributed, psutil = pytest.importorskip("distributed"), pytest.importorskip("psutil")
+    options, killed = OPTIONS | {"method": "am", "thin": 60}, []
+    cluster = distributed.LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
+    with cluster, distributed.Client(cluster) as client:
+
+        def kill_one():
+            for _ in range(6000):
+                if stored := stored_blocks(tmp_path / "run"):
+                    psutil.Process(cluster.workers[0].pid).kill()
+                    return killed.append(stored)
+                time.sleep(0.02)
+            return None
+
+        threading.Thread(target=kill_one, daemon=True).start()
+        result = bd.sample(model, executor=client, checkpoint=tmp_path / "run", **options)
+    assert killed[0] < stored_blocks(tmp_path / "run")
+    assert_same(result, bd.sample(model, **options))

@@ -24,12 +24,18 @@ _HOMES = {
     "prepare_observations": "observations.preparation",
     "write_roms_observations": "observations.roms",
     "observe": "terms.observe",
+    "DigitalFilter": "terms.digital_filter",
+    "cycle": "variational.cycling",
+    "forecast": "sampling.forecast",
+    "choose_weight": "variational.regularisation",
+    "diagnose": "diagnostics.innovations",
+    "observation_impact": "diagnostics.innovations",
     "BayesdaError": "errors",
     "BayesdaWarning": "errors",
     "InputError": "errors",
     "NumericalError": "errors",
 }
-_NAMESPACES = ("cov", "dynamics", "plot")
+_NAMESPACES = ("cov", "dynamics", "ocean", "plot")
 
 __all__ = [*_HOMES, *_NAMESPACES]
 

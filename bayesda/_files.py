@@ -7,6 +7,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from bayesda.errors import InputError
+
 FORMAT_VERSION = 1
 
 
@@ -32,3 +34,20 @@ def write_netcdf(groups: Mapping[str, Any], path: str | os.PathLike[str], conten
     tree.attrs |= {"bayesda_content": content, "bayesda_format": FORMAT_VERSION}
     with atomic(path) as scratch:
         tree.to_netcdf(scratch, engine="h5netcdf")
+
+
+def read_netcdf(path: str | os.PathLike[str], content: str) -> Any:
+    """The root group of a file that `write_netcdf` wrote with this content."""
+    import xarray as xr
+
+    try:
+        dataset = xr.load_dataset(path, engine="h5netcdf")
+    except (OSError, ValueError) as error:
+        raise InputError(f"Cannot read {path} as a stored {content}: {error}") from error
+    if dataset.attrs.get("bayesda_content") != content:
+        raise InputError(f"{path} is not a {content} that bayesda stored. Check the path.")
+    if dataset.attrs["bayesda_format"] > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format {dataset.attrs['bayesda_format']}, from a later bayesda. Upgrade to read it."
+        )
+    return dataset

@@ -10,6 +10,7 @@ import typer
 
 import bayesda
 from bayesda.cli import catalogue
+from bayesda.cli.eddies import write_eddies
 from bayesda.cli.run import run as run_model
 from bayesda.errors import BayesdaError, BayesdaWarning
 
@@ -135,6 +136,22 @@ def show_observations(
         )
     if len(dataset.sizes) == 1:
         print("\n" + dataset.to_dataframe().to_string(max_rows=30))
+
+
+@app.command()
+def eddies(
+    file: Annotated[Path, typer.Argument(help="A NetCDF file with sea level on a latitude-longitude grid.")],
+    var: Annotated[str, typer.Option(help="The variable.")],
+    out: Annotated[Path, typer.Option(help="The CSV file to write: amplitudes in m, areas in square km.")],
+    highpass: Annotated[float | None, typer.Option(metavar="KM", help="Take out longer wavelengths first.")] = None,
+    threshold: Annotated[float, typer.Option(help="The anomaly that bounds an eddy, in m.")] = 0.01,
+    min_amplitude: Annotated[float, typer.Option(help="The data's error, in m.")] = 0.01,
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace an earlier file.")] = False,
+) -> None:
+    """Find the eddies in a map of sea level, or in each map of a series."""
+    write_eddies(
+        file, var, out, overwrite, {"highpass": highpass, "threshold": threshold, "min_amplitude": min_amplitude}
+    )
 
 
 def _show_version(wanted: bool) -> None:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from bayesda.cov.base import Covariance, finite
+from bayesda.cov.base import Covariance, as_covariance, finite, same_field
 from bayesda.errors import InputError
 
 
@@ -23,6 +23,19 @@ class Diagonal(Covariance):
         if (self.sd < 0).any():
             raise InputError(f"A standard deviation cannot be negative, but sd holds {self.sd.min():g}.")
         super().__init__(scipy.sparse.diags_array(self.sd.ravel()), self.sd.shape, like=sd)
+
+
+def covariance_for(cov: Any, shape: tuple[int, ...], what: str) -> Covariance:
+    """`cov`, checked against the shape of a field; one standard deviation is spread over all of it."""
+    covariance = as_covariance(cov)
+    if isinstance(covariance, Diagonal) and covariance.field_shape == ():
+        return Diagonal(np.broadcast_to(covariance.sd, shape))
+    if not same_field(shape, covariance.field_shape):
+        raise InputError(
+            f"{what} has shape {shape}, but its covariance is for a field of shape {covariance.field_shape}. "
+            "Build both on the same grid, with the axes in the same order."
+        )
+    return covariance
 
 
 class Dense(Covariance):

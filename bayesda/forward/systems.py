@@ -85,12 +85,10 @@ class System:
         NumericalError
             If the run overflows or runs out of steps.
         """
-        integrator, pieces = self._bind(x0, params, model_error)
-        if any(map(is_random, pieces)):
-            raise InputError("simulate takes numbers. With a model's variables, call the system itself.")
+        integrator, u = self._bind_numbers(x0, params, model_error)
         plan = integrator.plan(_setting(t0, times)[1], taped=False)
         path, tape = np.empty(plan.shape), np.empty(plan.tape_size)
-        if status := plan.forward()(floats(np.concatenate([_value(piece) for piece in pieces])), path, tape):
+        if status := plan.forward()(u, path, tape):
             raise NumericalError(self._failure(status, tape[TIME_REACHED]))
         return path
 
@@ -116,6 +114,12 @@ class System:
             integrator = Integrator(traced, self._method, getattr(self._function, "__name__", self._role))
             self._integrators = [integrator, *self._integrators[: _REMEMBERED_TRACES - 1]]
         return integrator, [_flat(value) for value in (state, *values)]
+
+    def _bind_numbers(self, x0: Any, params: Any, model_error: Any) -> tuple[Integrator, np.ndarray]:
+        integrator, pieces = self._bind(x0, params, model_error)
+        if any(map(is_random, pieces)):
+            raise InputError("This takes numbers. With a model's variables, call the system itself.")
+        return integrator, floats(np.concatenate([_value(piece) for piece in pieces]))
 
     def _failure(self, status: int, time: float) -> str:
         method = self._method

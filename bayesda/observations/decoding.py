@@ -37,7 +37,9 @@ def _is_plausible(content: bytes, encoding: str) -> bool:
     foreign = re.findall(r"[^\x00-\x7f]", text)
     if encoding == "cp1251":
         words = [word for word in re.findall(r"[^\W\d_]+", text) if not word.isascii()]
-        return bool(words) and all(re.fullmatch("[А-ЯЁ]?[а-яё]+|[А-ЯЁ]+", word) for word in words)
+        # Without a word in small letters, it is far more likely a pair of Chinese or Korean bytes.
+        wordlike = all(re.fullmatch("[А-ЯЁ]?[а-яё]+|[А-ЯЁ]+", word) for word in words)
+        return wordlike and any(not word.isupper() or len(word) % 2 for word in words)
     everyday = sum(bool(re.fullmatch(_EVERYDAY[encoding], sign.encode(encoding))) for sign in foreign)
     return everyday >= 0.75 * len(foreign)
 

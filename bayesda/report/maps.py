@@ -7,8 +7,11 @@ import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
+from matplotlib.patches import Ellipse
 
 from bayesda.errors import InputError
+from bayesda.observations.netcdf import wrapped
+from bayesda.ocean.eddies import anomaly, detect_eddies
 from bayesda.report.style import POSTERIOR, panels, styled
 
 _LAND = "#d9d4c7"
@@ -64,4 +67,56 @@ def fields(fields: Mapping[str, Any], *, label: str = "", same_scale: bool = Fal
     for axis, (title, field) in zip(axes, fields.items(), strict=True):
         draw_field(axis, field, label, (np.nanmin(values), np.nanmax(values)) if same_scale else None)
         axis.set_title(title)
+    return figure
+
+
+@styled
+def single_observation(increment: xr.DataArray) -> Figure:
+    """What `cov.single_observation` returns, as maps through the observed point, which is marked.
+
+    A first axis of up to five entries is taken for variables, each with a panel of its own. A further axis
+    before the last two is taken for levels, and adds a vertical section.
+    """
+    index = list(increment.attrs["index"])
+    by_variable = increment.ndim > 3 or (
+        increment.ndim == 3 and (len(increment) <= 5 or increment.dims[0] == "variable")
+    )
+    names = increment[increment.dims[0]].to_numpy() if by_variable else [""]
+    place, views = index[by_variable:], []
+    for name, field in zip(names, increment if by_variable else [increment], strict=True):
+        title = f"variable {name}" if isinstance(name, np.integer) else str(name)
+        views.append((title, field[tuple(place[:-2])], place[-2:]))
+        if field.ndim == 3:
+            views.append((f"{title} section".strip(), field[:, place[1]], place[::2]))
+    figure, axes = panels(len(views), 2 if increment.ndim - by_variable == 3 else 3, (3.9, 3.1))
+    for axis, (title, field, point) in zip(axes, views, strict=True):
+        draw_field(axis, field, "increment", (-(size := float(abs(field).max()) or 1), size))
+        marks = [field[dim].to_numpy()[i] for dim, i in zip(field.dims, point, strict=True)]
+        axis.plot(*(marks[::-1] if field.ndim == 2 else [marks[0], field[point[0]]]), "k+")
+        axis.set_title(title)
+    return figure
+
+
+@styled
+def eddies(fields: Mapping[str, xr.DataArray], **options: Any) -> Figure:
+    """Maps of sea level anomaly, with a circle of each eddy's area: solid for anticyclones, dashed for cyclones.
+
+    `options` are those of `ocean.detect_eddies`.
+    """
+    anomalies = {title: anomaly(field, options.get("highpass")) for title, field in fields.items()}
+    size = max(float(abs(field).quantile(0.998)) for field in anomalies.values())
+    figure, axes = panels(len(fields), 3, (4.2, 3.6))
+    for axis, (title, field) in zip(axes, anomalies.items(), strict=True):
+        draw_field(axis, field, "m", (-size, size))
+        found = detect_eddies(fields[title], **options)
+        for eddy in found.itertuples():
+            across = 2 * np.sqrt(eddy.area / np.pi) / 111.2
+            centre = (wrapped(eddy.lon, float(field["lon"][0]) - 1), eddy.lat)
+            style = "-" if eddy.polarity == "anticyclonic" else "--"
+            axis.add_artist(
+                Ellipse(
+                    centre, across / np.cos(np.radians(eddy.lat)), across, fill=False, linestyle=style, linewidth=0.7
+                )
+            )
+        axis.set_title(f"{title}: {len(found)} eddies")
     return figure

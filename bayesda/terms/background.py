@@ -1,6 +1,5 @@
 """A Gaussian prior in its control-variable form."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -9,8 +8,9 @@ import pytensor.tensor as pt
 import xarray as xr
 from pytensor.graph import Variable
 
-from bayesda.cov.base import Covariance, as_covariance, finite
-from bayesda.cov.explicit import Dense, Diagonal
+from bayesda.cov.base import Covariance, as_covariance, finite, numbers
+from bayesda.cov.composite import zero_on_land
+from bayesda.cov.explicit import Dense, Diagonal, covariance_for
 from bayesda.errors import InputError
 from bayesda.kernels.abi import Shape
 from bayesda.kernels.graphs import shape_of
@@ -42,16 +42,10 @@ def Background(name: str, mean: Any, cov: Any, *, dims: Any = None, norm: str = 
     like = covariance.like
     if isinstance(mean, xr.DataArray) and mean.ndim:
         like = mean = _aligned(mean, like, name)
-    mean = mean if isinstance(mean, Variable) else pt.constant(finite(mean, f"The mean of {name!r}"))
+    if not isinstance(mean, Variable):
+        mean = pt.constant(finite(zero_on_land(numbers(mean, "mean"), covariance), f"The mean of {name!r}"))
     shape = shape_of(mean) or covariance.field_shape
-    if isinstance(covariance, Diagonal) and covariance.field_shape == ():
-        covariance = Diagonal(np.broadcast_to(covariance.sd, shape))
-    flat = 1 in (len(shape), len(covariance.field_shape))
-    if shape != covariance.field_shape and not (flat and math.prod(shape) == covariance.shape[0]):
-        raise InputError(
-            f"The mean of {name!r} has shape {shape}, but its covariance is for a field of shape "
-            f"{covariance.field_shape}. Build both on the same grid, with the axes in the same order."
-        )
+    covariance = covariance_for(covariance, shape, f"The mean of {name!r}")
     size = covariance.sqrt.shape[1]
     control = (pm.Normal if norm == "l2" else pm.Laplace)(name + CONTROL_SUFFIX, 0.0, 1.0, shape=size)
     if dims is None and like is not None and like.shape == shape:

@@ -8,6 +8,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph import Variable
 
+from bayesda.cov.base import numbers
 from bayesda.errors import InputError
 from bayesda.kernels.graphs import shape_of
 from bayesda.observations.grids import axis_positions, interpolation
@@ -52,7 +53,7 @@ def observe(
     grid={"time": output_hours}, mask=water)``
     """
     field, grid = pt.as_tensor(field), dict(grid or {})
-    shape, observed = shape_of(field), np.ma.filled(np.ma.asarray(getattr(values, "values", values), float), np.nan)
+    shape, observed = shape_of(field), numbers(values, "values")
     if len(at) != len(shape) or not set(grid) <= set(at):
         raise InputError(f"The field has shape {shape}, so at needs {len(shape)} entries, and grid the same names.")
     if observed.ndim != 1 or any(np.shape(where) not in ((), observed.shape) for where in at.values()):

@@ -223,7 +223,8 @@ def find_map(
         Values of free variables for the first start.
     stages : int or sequence of float
         Lengthen the window in this many equal stages, or through these end times, each stage starting from
-        the last one's answer. It keeps a long chaotic window out of false minima.
+        the last one's answer. It keeps a long chaotic window out of false minima; errors should no more than
+        about double from one stage to the next.
     rank : int, optional
         The most eigenpairs in the Laplace approximation. Without it, up to 400 unknowns have the full Hessian.
     executor : concurrent.futures.Executor or distributed.Client, optional

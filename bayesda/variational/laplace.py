@@ -12,7 +12,7 @@ DENSE_LIMIT = 400
 NEGLIGIBLE = 1e-3  # a sum of neglected eigenvalues, and so a relative error in any variance
 
 _STEP = 1e-3  # of the differences, in standard deviations
-_PASSES = 5
+_PASSES = 6
 _BLOCK = 16
 _DEFAULT_NUMBERS = 3e7  # the default rank fills this many numbers, within the next two bounds
 _LEAST_RANK, _MOST_RANK = 100, 1000
@@ -41,7 +41,6 @@ def dense_curvature(objective: Objective, x: np.ndarray, scale: np.ndarray) -> C
         basis = basis @ vectors / np.sqrt(np.abs(values).clip(1e-4))
         if settled.all() and attempt:
             break
-    # A true standard deviation can be walked along: the cost rises about as the Hessian says.
     good = settled & (values > 0) & (np.abs(basis / scale[:, None]).max(axis=0) < 1e7)
     good[good] = [_rises(objective, x, column) for column in basis.T[good]]
     if good.all():
@@ -52,8 +51,17 @@ def dense_curvature(objective: Objective, x: np.ndarray, scale: np.ndarray) -> C
 
 
 def _rises(objective: Objective, x: np.ndarray, direction: np.ndarray) -> bool:
-    slope = (objective(x + 10 * _STEP * direction)[1] - objective(x - 10 * _STEP * direction)[1]) @ direction
-    return bool(0.2 < slope / (20 * _STEP) < 5)
+    """Whether another step gives about the same curvature, and the cost climbs on both sides.
+
+    A shorter step suits a sharply bent valley, and a longer one an adaptive solver's noise.
+    """
+
+    def curvature(step: float) -> float:
+        return (objective(x + step * direction)[1] - objective(x - step * direction)[1]) @ direction / (2 * step)
+
+    value, gradient = objective(x)
+    climbs = all(objective(x + side * direction)[0] > value + side * gradient @ direction + 1e-2 for side in (1, -1))
+    return climbs and any(0.2 < curvature(step) < 5 for step in (10 * _STEP, _STEP / 10))
 
 
 def leading_eigenpairs(

@@ -1,0 +1,19 @@
+"""Correlation as a function of distance over length."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from bayesda.errors import InputError
+
+_SHAPES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+    "gaussian": lambda r: np.exp(-(r**2) / 2),
+    "soar": lambda r: (1 + r) * np.exp(-r),
+    "exponential": lambda r: np.exp(-r),
+}
+
+
+def correlation_function(kind: str) -> Callable[[np.ndarray], np.ndarray]:
+    if kind not in _SHAPES:
+        raise InputError(f"kind must be one of {list(_SHAPES)}, not {kind!r}.")
+    return _SHAPES[kind]

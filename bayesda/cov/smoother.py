@@ -1,0 +1,93 @@
+"""exp(τ ∇²) on a stack of masked two-dimensional slabs, with no flux through coasts.
+
+A Chebyshev series of the exponential needs a number of stencil passes that grows with the length scale, where
+explicit time steps need its square, and it has no time-stepping error.
+"""
+
+from typing import Any
+
+import numba
+import numpy as np
+from scipy.special import ive
+
+_TRUNCATION = 1e-11
+
+
+@numba.njit(cache=True, fastmath={"contract"}, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+def _pass(
+    out: Any, b: Any, x: Any, weight: float, factor: float, centre: Any, east: Any, north: Any, width: int
+) -> None:
+    """Clenshaw's recurrence, out = weight x + factor A b - out, on flat arrays with a rim."""
+    one, row = np.uint64(1), np.uint64(width)  # unsigned indices need no test for wrapping round
+    for i in range(row + one, np.uint64(b.size) - row - one):
+        along = east[i] * b[i + one] + east[i - one] * b[i - one]
+        across = north[i] * b[i + row] + north[i - row] * b[i - row]
+        out[i] = weight * x[i] + factor * (centre[i] * b[i] + along + across) - out[i]
+
+
+@numba.njit(cache=True, nogil=True)
+def _series(slabs: Any, weights: Any, centre: Any, east: Any, north: Any, wraps: bool) -> None:
+    rows, columns = slabs.shape[1:]
+    width, size = columns + 2, (rows + 2) * (columns + 2)
+    x, b, older = np.zeros(size), np.empty(size), np.empty(size)
+    for s in range(len(slabs)):
+        k = s % len(centre)
+        for j in range(rows):
+            for i in range(columns):
+                x[(j + 1) * width + i + 1] = slabs[s, j, i]
+        for i in range(size):
+            b[i] = older[i] = 0.0
+        for term in range(len(weights) - 1, -1, -1):
+            if wraps:
+                for j in range(width, size - width, width):
+                    b[j], b[j + columns + 1] = b[j + columns], b[j + 1]
+                for i in range(width):
+                    b[i], b[size - width + i] = b[size - 2 * width + i], b[width + i]
+            _pass(older, b, x, weights[term], 2.0 if term else 1.0, centre[k], east[k], north[k], width)
+            b, older = older, b
+        for j in range(rows):
+            for i in range(columns):
+                slabs[s, j, i] = b[(j + 1) * width + i + 1]
+
+
+class Smoother:
+    """F = L^½ W^-½ = W^-½ exp(S), where S = W^½ (ℓ²/4) ∇² W^-½ is symmetric and W holds the cells' sizes.
+
+    Parameters
+    ----------
+    water : ndarray of bool, shape (slabs, rows, columns)
+    spacings, lengths, periodic
+        For the rows and for the columns. A length of zero means no diffusion that way.
+    """
+
+    def __init__(
+        self, water: np.ndarray, spacings: list[np.ndarray], lengths: list[float], periodic: list[bool]
+    ) -> None:
+        self.uniform = all((values == values[:1]).all() for values in (water, *spacings))
+        water, *spacings = (values[:1] if self.uniform else values for values in (water, *spacings))
+        sizes = np.where(water, spacings[0] * spacings[1], 1.0)
+        centre, couplings = np.zeros(water.shape), []
+        for axis, own, other, length, wraps in zip((1, 2), spacings, spacings[::-1], lengths, periodic, strict=True):
+            is_open = water & np.roll(water, -1, axis)
+            np.moveaxis(is_open, axis, 0)[-1] &= wraps
+            conductance = np.where(
+                is_open, length**2 / 4 * (other + np.roll(other, -1, axis)) / (own + np.roll(own, -1, axis)), 0
+            )
+            centre -= (conductance + np.roll(conductance, 1, axis)) / sizes
+            couplings.append(conductance / np.sqrt(sizes * np.roll(sizes, -1, axis)))
+        # The eigenvalues of S lie in [-2 half, 0], and exp(S) = exp(half (A - 1)) for A = I + S / half.
+        half = max(-centre.min(), 1e-12)
+        weights = ive(np.arange(int(10 * np.sqrt(half)) + 30), half)
+        self.weights = weights[weights > _TRUNCATION] * 2
+        self.weights[0] /= 2
+        self.scale, self._wraps = water / np.sqrt(sizes), any(periodic)
+        rim = ((0, 0), (1, 1), (1, 1))
+        self._stencil = [
+            np.pad(v, rim, "wrap").reshape(len(v), -1)
+            for v in (1 + centre / half, couplings[1] / half, couplings[0] / half)
+        ]
+
+    def apply(self, slabs: np.ndarray, transposed: bool = False) -> np.ndarray:
+        result = np.multiply(slabs, self.scale if transposed else 1.0, order="C")
+        _series(result, self.weights, *self._stencil, self._wraps)
+        return result if transposed else np.multiply(result, self.scale, out=result)

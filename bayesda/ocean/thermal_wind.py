@@ -1,0 +1,165 @@
+"""From an increment in temperature to those in salinity, sea level and currents, on terrain-following levels."""
+
+from typing import Any
+
+import numpy as np
+from scipy.sparse.linalg import aslinearoperator, splu
+
+from bayesda.cov.balance import Balance, selection, triangular
+from bayesda.cov.base import Root, finite
+from bayesda.cov.grids import CGrid, diagonal, spacings_on
+from bayesda.errors import InputError
+from bayesda.ocean.altimetry import EARTH_RADIUS, ROTATION, coriolis
+
+_GRAVITY = 9.81
+_EQUATORIAL_WIDTH = 1.55  # degrees
+
+
+def terrain_levels(depth: Any, s: Any, stretching: Any, hc: float, transform: int = 2) -> np.ndarray:
+    """The heights of ROMS levels at rest, negative downwards, of shape (level, ny, nx) with the bottom first.
+
+    The arguments are the file's `h`, `s_w`, `Cs_w` (or `s_rho`, `Cs_r`), `hc` and `Vtransform`.
+    """
+    h, hc = finite(depth, "depth"), float(hc)
+    s, stretching = (finite(values, "s and stretching").reshape(-1, *[1] * h.ndim) for values in (s, stretching))
+    if int(transform) not in (1, 2):
+        raise InputError(f"transform is ROMS's Vtransform, 1 or 2, not {transform}.")
+    return hc * s + (h - hc) * stretching if int(transform) == 1 else h * (hc * s + h * stretching) / (hc + h)
+
+
+def _from_surface(thickness: np.ndarray) -> Root:
+    """The integral from each layer's centre up to the surface."""
+
+    def apply(x: np.ndarray) -> np.ndarray:
+        layers = thickness * x.reshape(thickness.shape)
+        return np.cumsum(layers[::-1], axis=0)[::-1] - layers / 2
+
+    def transposed(x: np.ndarray) -> np.ndarray:
+        field = x.reshape(thickness.shape)
+        return thickness * (np.cumsum(field, axis=0) - field / 2)
+
+    return Root((thickness.size, thickness.size), apply, transposed)
+
+
+def _down_columns(shape: tuple[int, ...]) -> Root:
+    """Copies a map to every level; its transpose sums over the levels."""
+    return Root(
+        (int(np.prod(shape)), shape[1] * shape[2]),
+        lambda x: np.tile(x, shape[0]),
+        lambda x: x.reshape(shape[0], -1).sum(axis=0),
+    )
+
+
+def _sea_level(water: np.ndarray, dy: np.ndarray, dx: np.ndarray, thickness: np.ndarray, slopes: dict[int, Any]) -> Any:
+    """Solves ∇·(H ∇ζ) = -∇·∫ ∇P dz, with no flux through coasts, and ζ = 0 on the grid's open edges."""
+    grid, inner = CGrid(water, dy, dx), np.zeros(water.shape, bool)
+    inner[1:-1, 1:-1] = water[1:-1, 1:-1]
+    keep, columns = diagonal(inner, water.shape), _down_columns(thickness.shape).H
+    matrix, sources = 0, []
+    for axis, width in ((-2, dx), (-1, dy)):
+        layers = grid.on_faces(thickness, axis)
+        weak = keep @ grid.gradient(axis).T @ diagonal(grid.on_faces(width, axis) * grid.distance[axis], water.shape)
+        matrix += weak @ diagonal(layers.sum(axis=0), water.shape) @ grid.gradient(axis) @ keep
+        sources.append(
+            aslinearoperator(-weak) @ columns @ aslinearoperator(diagonal(layers, thickness.shape)) @ slopes[axis]
+        )
+    # The trace of damping fixes the level of an enclosed sea, where only its slope is determined.
+    factors = splu((matrix + diagonal(np.where(inner, 1e-12, 1) * thickness.sum(axis=0).max(), water.shape)).tocsc())  # type: ignore[attr-defined]
+    return Root((water.size, water.size), factors.solve, lambda x: factors.solve(x, "T")) @ (sources[0] + sources[1])
+
+
+def balance(
+    mask: Any,
+    spacing: Any,
+    lat: Any,
+    interfaces: Any,
+    temperature: Any,
+    salinity: Any,
+    *,
+    mixed_layer: Any = 20.0,
+    weak_gradient: float = 1e-3,
+    alpha: float = 1.6e-4,
+    beta: float = 7.6e-4,
+) -> Balance:
+    """K from (T, S_u, ζ_u, u_u, v_u) to (temperature, salinity, sea_level, u, v), laid flat in that order.
+
+    Salinity follows the background's T-S relation, δS = (∂S/∂z) / (∂T/∂z) δT. Density is linear in both. Sea
+    level makes the depth-integrated pressure gradient non-divergent. Pressure is hydrostatic, and its gradient is
+    taken at constant depth. Currents are geostrophic; within about 1.5° of the equator u takes the β-plane form
+    and v goes to zero.
+
+    Parameters
+    ----------
+    mask : array_like of bool, shape (ny, nx)
+        True on water. Rows run northwards; u lies on each cell's east face and v on its north face.
+    spacing : float or (dy, dx)
+        In metres, as for `cov.Diffusion`.
+    lat : array_like, shape (ny,) or (ny, nx)
+    interfaces : array_like, shape (nz + 1, ny, nx) or (nz + 1,)
+        The heights of the layers' edges, negative downwards and with the bottom first, as `terrain_levels` gives.
+    temperature, salinity : array_like, shape (nz, ny, nx) or (nz,)
+        The background.
+    mixed_layer : float or array_like, shape (ny, nx)
+        Its depth. Within it, and where |∂T/∂z| is below `weak_gradient` (K/m), salinity does not follow.
+    alpha, beta : float
+        Thermal expansion (1/K) and haline contraction.
+    """
+    water = finite(mask, "mask") != 0
+
+    def on_grid(values: Any, name: str, levels: int | None = None) -> np.ndarray:
+        array = np.asarray(values, float)
+        array = array.reshape(-1, 1, 1) if array.ndim == 1 else array
+        if water.ndim != 2 or array.shape[1:] not in ((1, 1), water.shape) or levels not in (None, len(array)):
+            raise InputError(
+                f"{name} has shape {np.shape(values)}, which does not fit the mask, {water.shape}, and the layers."
+            )
+        return finite(np.where(water, array, np.arange(len(array))[:, None, None] - len(array)), f"{name}, on water,")
+
+    edges = on_grid(interfaces, "interfaces")
+    thickness, z = np.diff(edges, axis=0), (edges[1:] + edges[:-1]) / 2
+    if len(z) < 2 or (thickness <= 0).any():
+        raise InputError("interfaces must rise from the bottom to the surface, through two or more layers.")
+    dT, dS = (
+        np.gradient(on_grid(v, name, len(z)), axis=0) / np.gradient(z, axis=0)
+        for name, v in {"temperature": temperature, "salinity": salinity}.items()
+    )
+    follows = (z < -np.asarray(mixed_layer)) & (np.abs(dT) > weak_gradient) & water
+
+    shape, (dy, dx) = z.shape, spacings_on(water, spacing)
+    variables = {"temperature": shape, "salinity": shape, "sea_level": water.shape, "u": shape, "v": shape}
+    T, S, zeta = (selection(variables, name) for name in list(variables)[:3])
+    grid, density = CGrid(np.broadcast_to(water, shape), dy, dx), beta * S - alpha * T
+    pressure = _from_surface(thickness) @ aslinearoperator(density)  # over ρ0 g, without the surface's part
+    slopes = {
+        # Along a sloping level pressure changes with depth too; the second term takes that out.
+        axis: aslinearoperator(grid.gradient(axis)) @ pressure
+        + aslinearoperator(
+            diagonal((grid.gradient(axis) @ z.ravel()).reshape(shape), shape) @ grid.mean(axis) @ density
+        )
+        for axis in (-2, -1)
+    }
+    surface = _down_columns(shape) @ aslinearoperator(zeta)
+    whole = {axis: slopes[axis] + aslinearoperator(grid.gradient(axis)) @ surface for axis in slopes}
+
+    latitude = finite(lat, "lat")
+    latitude = np.broadcast_to(latitude[:, None] if latitude.ndim == 1 else latitude, water.shape)
+    turning, equatorial = {}, {}
+    for axis in slopes:
+        place = grid.on_faces(latitude, axis)
+        equatorial[axis], f = np.exp(-0.5 * (place / _EQUATORIAL_WIDTH) ** 2), coriolis(place)
+        turning[axis] = diagonal(
+            np.divide(_GRAVITY * (1 - equatorial[axis]), f, out=np.zeros(f.shape), where=f != 0), shape
+        )
+    both_sides = grid.open[-2] & np.roll(grid.open[-2], 1, -2)
+    curving = (
+        diagonal(_GRAVITY * equatorial[-1] * EARTH_RADIUS / (2 * ROTATION), shape)
+        @ grid.mean(-1)
+        @ diagonal(both_sides, shape)
+    )
+    couplings = {
+        "salinity": diagonal(np.divide(dS, dT, out=np.zeros(shape), where=follows), shape) @ T,
+        "sea_level": _sea_level(water, dy, dx, thickness, slopes),
+        "u": aslinearoperator(curving @ grid.gradient(-2).T - turning[-1] @ grid.crossed(-1)) @ whole[-2],
+        "v": aslinearoperator(turning[-2] @ grid.crossed(-2)) @ whole[-1],
+    }
+    return triangular(variables, couplings)

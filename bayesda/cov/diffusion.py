@@ -12,9 +12,10 @@ from bayesda._files import read_netcdf, write_netcdf
 from bayesda.cov.base import Covariance, Root, finite
 from bayesda.cov.grids import per_axis, spacings_on
 from bayesda.cov.smoother import Smoother
-from bayesda.errors import InputError, require_count, require_positive
+from bayesda.errors import InputError, require_count, require_positive, warn
 
 _AFFORDABLE_PASSES = 2e10  # cell updates; about half a minute
+_MOST_PASSES, _FALLBACK_SAMPLES = 1e11, 200
 
 
 class Diffusion(Covariance):
@@ -148,6 +149,12 @@ class Diffusion(Covariance):
             profile = np.ones(1)
         passes = vertical.size * self._horizontal.weights.size * np.prod([colours(a, 7).max() + 1.0 for a in (1, 2)])
         apart = 7 if passes < _AFFORDABLE_PASSES else 3
+        if passes * (apart / 7) ** 2 > _MOST_PASSES:
+            warn(
+                f"Probing this grid would take too long, so the normalization comes from {_FALLBACK_SAMPLES} random "
+                f"vectors, to about {(2 * _FALLBACK_SAMPLES) ** -0.5:.0%}. Pass normalization=M to choose, and save it."
+            )
+            return self._sampled(_FALLBACK_SAMPLES, rng)
         amplitude = np.sqrt(vertical) * rng.choice([-1, 1], vertical.shape)
         return profile * squares(self._horizontal.apply, amplitude, {axis: colours(axis, apart) for axis in (1, 2)})
 

@@ -60,6 +60,8 @@ def find_starts(
         with np.errstate(invalid="ignore"):
             low, middle, high = np.quantile(draws, [0.16, 0.5, 0.84], axis=0)
             usable = ~standard & np.isfinite(high - low) & (high > low)
+        for term in density.graph.priors:  # the jitter that stands in for a flat prior says nothing of scale
+            usable[density.graph.slices[term.name]] &= term.family != "flat"
         centre[usable], scale[usable] = middle[usable], (high[usable] - low[usable]) / 2
 
     def finite(points: np.ndarray) -> list[np.ndarray]:

@@ -20,7 +20,7 @@ _COMPARISONS = ("olt", "ogt", "ole", "oge", "oeq", "une")
 _SHORT_LOOP = 16
 _METADATA = """
 !0 = !{!"llvm.loop.unroll.disable"}
-!1 = !{!"llvm.loop.interleave.count", i32 1}
+!1 = !{!"llvm.loop.interleave.count", i32 2}
 """
 
 

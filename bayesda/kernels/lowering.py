@@ -27,7 +27,7 @@ from bayesda.kernels.procedure import Procedure
 from bayesda.kernels.rules import NoRule, lower_node
 
 # A value that is read twice is recomputed if that costs no more than this; memory traffic costs as much.
-_RECOMPUTED_COST = 3
+_RECOMPUTED_COST = 5
 _DEEPEST_FUSION = 60
 
 

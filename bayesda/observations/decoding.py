@@ -39,6 +39,7 @@ def _is_plausible(content: bytes, encoding: str) -> bool:
         words = [word for word in re.findall(r"[^\W\d_]+", text) if not word.isascii()]
         # Without a word in small letters, it is far more likely a pair of Chinese or Korean bytes.
         wordlike = all(re.fullmatch("[А-ЯЁ]?[а-яё]+|[А-ЯЁ]+", word) for word in words)
+        wordlike &= all(sign.isalpha() or sign in "°№«»–—" for sign in foreign)
         return wordlike and any(not word.isupper() or len(word) % 2 for word in words)
     everyday = sum(bool(re.fullmatch(_EVERYDAY[encoding], sign.encode(encoding))) for sign in foreign)
     return everyday >= 0.75 * len(foreign)

@@ -120,6 +120,7 @@ def sheet_rows(content: bytes, reading: Reading) -> list[Row]:
             padded = [(number, row + [""] * (width - len(row))) for number, row in enumerate(cells, 1) if any(row)]
             sheets[sheet.title] = [Row(number, row, bool(_COMMENT.match(row[0]))) for number, row in padded]
     tables = [name for name, rows in sheets.items() if sum(sum(map(bool, row.cells)) > 1 for row in rows) > 1]
+    tables = tables or list(sheets)[:1]
     if len(tables) != 1:
         raise reading.error(f"say which of the sheets {book.sheetnames} holds the table: {argument('sheet', '...')}.")
     reading.note(f"sheet: {tables[0]}")

@@ -19,7 +19,7 @@ from bayesda.density.linearisation import Jacobian, term_costs
 from bayesda.density.terms import KINDS
 from bayesda.errors import NumericalError, require_count, require_positive, warn
 from bayesda.variational.gaussian import Curvature, Gaussian
-from bayesda.variational.laplace import DENSE_LIMIT, curvature_at
+from bayesda.variational.laplace import DENSE_LIMIT, curvature_at, linear_draws
 from bayesda.variational.search import Search, choose_method, default_limits, search
 
 _EXACT_PRODUCTS = 5000
@@ -97,7 +97,7 @@ class Analysis:
             warn(
                 f"The Laplace approximation was cut at rank {len(curvature.gaussian.vectors)}, leaving out "
                 f"eigenvalues that sum to {curvature.neglected:.3g}, so its variances are too large in the "
-                "directions that it misses. Pass a larger rank= to find_map."
+                "directions that it misses. Pass a larger rank= to find_map, or use sd(..., draws=)."
             )
         return replace(curvature, gaussian=replace(curvature.gaussian, mean=self._best.x))
 
@@ -124,7 +124,7 @@ class Analysis:
         posterior.attrs |= {"method": "laplace", "approximate": 1}
         return inference_data({"posterior": posterior, **data_groups(self._density)})
 
-    def sd(self, quantity: Any) -> np.ndarray:
+    def sd(self, quantity: Any, *, draws: int | None = None, random_seed: Any = 0) -> np.ndarray:
         """The Laplace standard deviation of a variable, by linear propagation and without a dense matrix.
 
         It is exact for that Gaussian unless the quantity is derived and both it and the control have more than
@@ -134,13 +134,24 @@ class Analysis:
         ----------
         quantity : str or tensor
             The name of a variable or deterministic, or a tensor built from the model's variables.
+        draws : int, optional
+            Estimate it from this many draws, to a relative error of (2 draws)^-½, each a linear assimilation of
+            perturbed data. That needs no eigenpairs, so it suits data that determine thousands of directions.
+        random_seed : int or numpy.random.Generator
         """
-        gaussian, graph, n = self._gaussian(), self._density.graph, self._density.size
+        graph, n, rng = self._density.graph, self._density.size, np.random.default_rng(random_seed)
         jacobian = Jacobian.of_quantity(self._density, quantity)
         linear = jacobian.at(self._best.x)
         if linear is None:
             raise NumericalError("The forward model fails for this quantity at the analysis.")
         (value,), tangent, adjoint = linear
+        if draws is not None:
+            require_count("draws", draws)
+            squares = sum(
+                tangent(departure) ** 2 for departure in linear_draws(self._density, self._best.x, draws, rng)
+            )
+            return np.sqrt(squares / draws).reshape(jacobian.forward.shapes[1][0])
+        gaussian = self._gaussian()
         if n > DENSE_LIMIT and graph.is_elementwise(quantity):
             variances = tangent(np.sqrt(gaussian.variances())) ** 2
         elif value.size < n and value.size <= _EXACT_PRODUCTS:
@@ -149,7 +160,6 @@ class Analysis:
         elif n <= _EXACT_PRODUCTS:
             variances = sum(tangent(gaussian.spread(np.eye(1, n, i)[0])) ** 2 for i in range(n))
         else:
-            rng = np.random.default_rng(0)
             variances = sum(tangent(gaussian.spread(rng.normal(size=n))) ** 2 for _ in range(_SD_DRAWS)) / _SD_DRAWS
         return np.sqrt(variances).reshape(jacobian.forward.shapes[1][0])
 

@@ -1,6 +1,9 @@
 """The Hessian of the cost at a minimum: in full for few unknowns, and of low rank for many."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from scipy.sparse.linalg import LinearOperator, cg
+from bayesda.density.workers import workers
+from bayesda.errors import warn
 
 import numpy as np
 
@@ -126,6 +129,29 @@ def low_rank_curvature(density: Density, x: np.ndarray, scale: np.ndarray, rank:
         return Curvature(None, (vectors[flat] ** 2).sum(axis=0), neglected)
     kept = np.abs(values) > 1e-7
     return Curvature(Gaussian(x, scale, vectors[kept], 1 / np.sqrt(1 + values[kept])), neglected=neglected)
+
+
+def linear_draws(density: Density, x: np.ndarray, count: int, rng: np.random.Generator) -> Iterator[np.ndarray]:
+    """Departures from `x` with the Gauss-Newton covariance: prior draws, each fitted to perturbed data."""
+    linear = LeastSquares(density, "dual")(x)
+    assert linear is not None
+    root = np.sqrt(linear.precision)
+    hessian = LinearOperator((x.size, x.size), lambda z: linear.hessian(z / root) / root, dtype=float)
+
+    def draw(own: np.random.Generator) -> tuple[np.ndarray, int]:
+        prior = own.normal(size=x.size)
+        pull = linear.adjoint(linear.tangent(prior / root) + own.normal(size=linear.residual.size)) / root
+        # The residual bounds the error, counted in posterior sd; in practice the error is several times less.
+        fitted, unfinished = cg(
+            hessian, pull, rtol=0, atol=0.3 * np.sqrt(min(x.size, linear.residual.size)), maxiter=1000
+        )
+        return (prior - fitted) / root, unfinished
+
+    with workers(None, density.thread_safe) as pool:
+        for departure, unfinished in pool.map(draw, rng.spawn(count)):
+            if unfinished:
+                warn("A draw did not converge in 1,000 iterations, so the standard deviations are too large.")
+            yield departure
 
 
 def curvature_at(density: Density, x: np.ndarray, scale: np.ndarray, rank: int | None = None) -> Curvature:

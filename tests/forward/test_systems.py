@@ -8,6 +8,7 @@ from scipy.integrate import solve_ivp
 from support import assert_derivatives, lowered
 
 import bayesda as bd
+from benchmarks.boehm import Boehm
 
 
 def pendulum(t, x, p):
@@ -65,46 +66,9 @@ def test_the_stiff_scheme_is_l_stable():
 
 
 def test_boehm(data):
-    obs = bd.read_observations(data / "boehm" / "measurementData_Boehm_JProteomeRes2014.tsv")
-    table = np.genfromtxt(data / "boehm" / "parameters_Boehm_JProteomeRes2014.tsv", delimiter="\t", usecols=5)
-    best = np.log(table[[1, 2, 3, 4, 5, 6, 8, 9, 10]])
-
-    def cost(log_parameters, **tolerances):
-        p, ratio, share = pt.exp(log_parameters), table[7], table[11]
-        path = bd.ODE(stat5, scheme="stiff", **tolerances)(
-            [207.6 * ratio, 207.6 * (1 - ratio), *[0] * 6], obs["time"], p[:6], t0=0
-        )
-        a, b, aa, ab, bb = (path[:, i] for i in range(5))
-        a_total, b_total = share * (a + 2 * aa), (1 - share) * (b + 2 * bb)
-        predicted = [
-            100 * (ab + 2 * share * aa) / (ab + a_total),
-            100 * (ab + 2 * (1 - share) * bb) / (ab + b_total),
-            100 * (ab + a_total) / (2 * ab + a_total + b_total),
-        ]
-        names = ("pSTAT5A_rel", "pSTAT5B_rel", "rSTAT5A_rel")
-        return -sum(
-            pm.logp(pm.Normal.dist(predicted[i], p[6 + i]), obs[name].values).sum() for i, name in enumerate(names)
-        )
-
-    x = pt.tensor(shape=(9,))
-    assert lowered([x], [cost(x)])(best)[0] == pytest.approx(138.222, abs=5e-4)
-    assert_derivatives(cost, best + 0.1, dot=1e-10, steps=(2e-4, 1e-4))
-
-
-def stat5(t, x, p):
-    decay, out_hetero, out_homo, in_hetero, in_homo, phosphorylation = p
-    a, b, aa, ab, bb, n_aa, n_ab, n_bb = x
-    k, q = phosphorylation * 1.25e-7 * pt.exp(-decay * t), 0.45 / 1.4
-    return [
-        -2 * k * a**2 - k * a * b + q * (2 * out_homo * n_aa + out_hetero * n_ab),
-        -2 * k * b**2 - k * a * b + q * (2 * out_homo * n_bb + out_hetero * n_ab),
-        k * a**2 - in_homo * aa,
-        k * a * b - in_hetero * ab,
-        k * b**2 - in_homo * bb,
-        in_homo * aa / q - out_homo * n_aa,
-        in_hetero * ab / q - out_hetero * n_ab,
-        in_homo * bb / q - out_homo * n_bb,
-    ]
+    problem, x = Boehm(data), pt.tensor(shape=(9,))
+    assert lowered([x], [problem.cost(x)])(problem.best)[0] == pytest.approx(138.222, abs=5e-4)
+    assert_derivatives(problem.cost, problem.best + 0.1, dot=1e-10, steps=(2e-4, 1e-4))
 
 
 @pytest.mark.parametrize("options", [{"dt": 0.1}, {}, {"scheme": "stiff", "dt": 0.1}])

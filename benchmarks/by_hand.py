@@ -1,0 +1,83 @@
+"""RK4 with its adjoint, written by hand in Numba, for a sum of squares."""
+
+from typing import Any
+
+import numba
+import numpy as np
+
+jit = numba.njit(fastmath={"contract"}, error_model="numpy")
+
+
+@jit
+def _slope(a: float, b: float, z: Any) -> tuple[float, float]:
+    return (4 - 2 * b) * a + z[2], (-3 + a - 0.5 * b) * b + z[3]
+
+
+@jit
+def predator_prey(z: Any, observed: Any, h: float, between: int, stages: Any) -> tuple[float, Any]:
+    a, b, steps = z[0], z[1], len(stages)
+    misfits = np.empty_like(observed)
+    for k in range(steps + 1):
+        if k % between == 0:
+            misfits[k // between, 0], misfits[k // between, 1] = (
+                a - observed[k // between, 0],
+                b - observed[k // between, 1],
+            )
+        if k == steps:
+            break
+        sum_a = sum_b = da = db = 0.0
+        for i, (reach, weight) in enumerate(((0.0, 1 / 6), (0.5, 1 / 3), (0.5, 1 / 3), (1.0, 1 / 6))):
+            stage_a, stage_b = a + reach * h * da, b + reach * h * db
+            stages[k, i, 0], stages[k, i, 1] = stage_a, stage_b
+            da, db = _slope(stage_a, stage_b, z)
+            sum_a, sum_b = sum_a + weight * h * da, sum_b + weight * h * db
+        a, b = a + sum_a, b + sum_b
+    a = b = w_a = w_b = 0.0
+    for k in range(steps, -1, -1):
+        if k % between == 0:
+            a, b = a + misfits[k // between, 0], b + misfits[k // between, 1]
+        if k == 0:
+            break
+        sum_a = sum_b = da = db = 0.0
+        for i, (reach, weight) in enumerate(((0.0, 1 / 6), (1.0, 1 / 3), (0.5, 1 / 3), (0.5, 1 / 6))):
+            bar_a, bar_b = weight * h * a + reach * h * da, weight * h * b + reach * h * db
+            prey, predator = stages[k - 1, 3 - i, 0], stages[k - 1, 3 - i, 1]
+            da, db = (4 - 2 * predator) * bar_a + predator * bar_b, -2 * prey * bar_a + (-3 + prey - predator) * bar_b
+            sum_a, sum_b, w_a, w_b = sum_a + da, sum_b + db, w_a + bar_a, w_b + bar_b
+        a, b = a + sum_a, b + sum_b
+    return 0.5 * (misfits**2).sum(), np.array([a, b, w_a, w_b])
+
+
+@jit
+def _wrap(x: Any) -> None:
+    x[0], x[1], x[-2], x[-1] = x[-4], x[-3], x[2], x[3]
+
+
+@jit
+def lorenz96(x0: Any, h: float, stages: Any) -> tuple[float, Any]:
+    """Half the squared norm of the last state. Arrays have a rim of two; `stages` is (steps + 1, 4, n + 4)."""
+    n, steps = x0.size, len(stages) - 1
+    stages[0, 0, 2:-2] = x0
+    for k in range(steps):
+        start, end = stages[k, 0], stages[k + 1, 0]
+        for stage, (reach, weight) in enumerate(((0.5, 1 / 6), (0.5, 1 / 3), (1.0, 1 / 3), (0.0, 1 / 6))):
+            x, following = stages[k, stage], stages[k, (stage + 1) % 4]
+            _wrap(x)
+            for i in range(n):
+                slope = h * ((x[i + 3] - x[i]) * x[i + 1] - x[i + 2] + 8)
+                end[i + 2] = (end[i + 2] if stage else start[i + 2]) + weight * slope
+                if stage < 3:
+                    following[i + 2] = start[i + 2] + reach * slope
+    x_bar, total, pulled, bar = stages[steps, 0, 2:-2].copy(), np.empty(n), np.zeros(n), np.empty(n + 4)
+    cost = 0.5 * (x_bar**2).sum()
+    for k in range(steps - 1, -1, -1):
+        for stage, (reach, weight) in enumerate(((0.0, 1 / 6), (1.0, 1 / 3), (0.5, 1 / 3), (0.5, 1 / 6))):
+            x = stages[k, 3 - stage]
+            for i in range(n):
+                bar[i + 2] = weight * h * x_bar[i] + reach * h * pulled[i]
+            _wrap(bar)
+            for i in range(n):
+                pulled[i] = x[i] * bar[i + 1] - x[i + 3] * bar[i + 4] + (x[i + 4] - x[i + 1]) * bar[i + 3] - bar[i + 2]
+                total[i] = (total[i] if stage else x_bar[i]) + pulled[i]
+        x_bar, total = total, x_bar
+    return cost, x_bar

@@ -1,0 +1,40 @@
+"""How the shallow-water gradient grows with the cells and the steps."""
+
+import os
+import tempfile
+
+from benchmarks.measure import alone, best, report, seconds, timed
+from benchmarks.problems import sea_gradient
+
+
+def _first_call() -> float:
+    return timed(lambda: sea_gradient(64, 100)())[0]
+
+
+def _seconds_a_step(steps: int) -> float:
+    gradient = sea_gradient(256, steps)
+    return min(timed(gradient)[0] for _ in range(2 if steps > 100 else 6)) / steps
+
+
+def main() -> None:
+    with tempfile.TemporaryDirectory() as empty:
+        before = dict(os.environ)
+        os.environ.update(BAYESDA_CACHE=empty, NUMBA_CACHE_DIR=empty)
+        report("shallow water: seconds to compile, with empty caches", alone(_first_call)[0], most=20)
+        os.environ.clear()
+        os.environ.update(before)
+    for what, small, large in (
+        ("ten times the steps, 64x64", (64, 100), (64, 1000)),
+        ("ten times the cells, from 64x64", (64, 100), (202, 100)),
+        ("ten times the cells, from 128x128", (128, 100), (405, 100)),
+    ):
+        short, long = best(sea_gradient(*small), sea_gradient(*large), rounds=3)
+        report(f"time for {what}", long / short, f"{seconds(long)} against {seconds(short)}", most=13)
+    (stored, _), (recomputed, peak) = alone(_seconds_a_step, 100), alone(_seconds_a_step, 2000)
+    report("3x256x256, 2,000 steps: peak memory in GB", peak, most=2)
+    report(
+        "its time a step over that of 100 steps",
+        recomputed / stored,
+        f"{seconds(recomputed)} against {seconds(stored)}",
+        most=1.6,
+    )

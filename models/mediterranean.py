@@ -1,0 +1,69 @@
+"""Cycling on thinned daily sea level in the Algerian basin: forecasts beside persistence and 3D-Var.
+
+Usage: python -m bayesda.models.mediterranean FILE. The file is a series of daily DUACS maps with `adt`.
+
+Every third point each way is observed, and forecasts are scored at the others. Each day's basin mean is taken out,
+as the model has no steric height. The maps were made from weeks of tracks on both sides of their day, so they are
+smoother in time than the sea, which favours persistence.
+"""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import scipy.sparse
+
+import bayesda as bd
+from bayesda import cov, ocean
+
+REDUCED_GRAVITY, LAYER, DAY = 0.02, 300.0, 86400.0
+TO_SEA_LEVEL = REDUCED_GRAVITY / 9.81
+SPIN_UP, LEADS = 10, np.arange(1, 11)
+
+
+def experiment(path: Path) -> pd.DataFrame:
+    """The root mean square error in cm, by days ahead; 0 is the analysis."""
+    adt = bd.read_observations(path)["adt"].sel(lon=slice(0, 9), lat=slice(36, 41.5))
+    level, water = (adt - adt.mean(("lat", "lon"))).values, adt.notnull().all("time")
+    times = ((adt["time"] - adt["time"][0]) / np.timedelta64(1, "s")).values
+    rows, columns = np.indices(water.shape)
+    seen = water.values & (rows % 3 == 1) & (columns % 3 == 1)
+    spacing, f = ocean.cell_sizes(water["lat"], water["lon"]), ocean.coriolis(water["lat"])
+    system = bd.dynamics.ShallowWater(
+        water, spacing, depth=LAYER, dt=2880, gravity=REDUCED_GRAVITY, coriolis=f, viscosity=50, drag=1e-7
+    )
+    correlation, errors = cov.Diffusion(water, spacing, 35e3), {"h": 0.02 / TO_SEA_LEVEL, "u": 0.01, "v": 0.01}
+    blocks = cov.Blocks({name: sd**2 * correlation for name, sd in errors.items()})
+    setting = {
+        "background": np.zeros((3, *water.shape)),
+        "cov": cov.Balanced(blocks, cov.geostrophic_balance(water, spacing, f, REDUCED_GRAVITY)),
+        "operator": TO_SEA_LEVEL * scipy.sparse.eye_array(3 * water.size, format="csr")[np.flatnonzero(seen)],
+        "t0": 0,
+        "tolerance": 0.5,
+    }
+    analyses = {
+        name: bd.cycle(system, times, level[:, seen], 0.01, window=window * DAY, shift=max(window, 1) * DAY, **setting)[
+            "analysis"
+        ]
+        for name, window in {"4D-Var": 2, "3D-Var": 0}.items()
+    }
+    leads, scored, squares = np.append(0, LEADS), water.values & ~seen, []
+    for day in range(SPIN_UP, len(times) - LEADS[-1], 2):
+        runs = {
+            name: system.simulate(found.sel(time=times[day]), leads * DAY, t0=0)[:, 0]
+            for name, found in analyses.items()
+        }
+        runs["persistence of the 3D-Var analysis"] = runs["3D-Var"][:1]
+        squares.append(
+            {name: np.mean((TO_SEA_LEVEL * h - level[day + leads])[:, scored] ** 2, axis=1) for name, h in runs.items()}
+        )
+    return pd.DataFrame(
+        {name: 100 * np.sqrt(np.mean([s[name] for s in squares], axis=0)) for name in squares[0]}
+    ).rename_axis("days ahead")
+
+
+if __name__ == "__main__":
+    if len(sys.argv) != 2:
+        sys.exit(__doc__)
+    print(experiment(Path(sys.argv[1])).round(2).to_string())

@@ -12,6 +12,10 @@ class InputError(BayesdaError, ValueError):
     """A model, an argument or a file cannot be used as given."""
 
 
+class NoGradient(InputError):
+    """The model cannot be differentiated."""
+
+
 class NumericalError(BayesdaError, ArithmeticError):
     """A computation failed at the values that it was given.
 

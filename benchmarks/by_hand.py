@@ -54,30 +54,47 @@ def _wrap(x: Any) -> None:
 
 
 @jit
+def _stage(x: Any, start: Any, reach: float, following: Any, weight: float, end: Any) -> None:
+    _wrap(x)
+    for i in range(x.size - 4):
+        slope = (x[i + 3] - x[i]) * x[i + 1] - x[i + 2] + 8
+        following[i + 2] = start[i + 2] + reach * slope
+        end[i + 2] += weight * slope
+
+
+@jit
+def _stage_adjoint(x: Any, weight: float, x_bar: Any, reach: float, pulled: Any, bar: Any, total: Any) -> None:
+    for i in range(x_bar.size):
+        bar[i + 2] = weight * x_bar[i] + reach * pulled[i]
+    _wrap(bar)
+    for i in range(x_bar.size):
+        pulled[i] = x[i] * bar[i + 1] - x[i + 3] * bar[i + 4] + (x[i + 4] - x[i + 1]) * bar[i + 3] - bar[i + 2]
+        total[i] += pulled[i]
+
+
+@jit
+def _copy(source: Any, target: Any) -> None:
+    for i in range(source.size):
+        target[i] = source[i]
+
+
+@jit
 def lorenz96(x0: Any, h: float, stages: Any) -> tuple[float, Any]:
     """Half the squared norm of the last state. Arrays have a rim of two; `stages` is (steps + 1, 4, n + 4)."""
-    n, steps = x0.size, len(stages) - 1
+    n, steps, spare = x0.size, len(stages) - 1, np.empty(x0.size + 4)
     stages[0, 0, 2:-2] = x0
     for k in range(steps):
         start, end = stages[k, 0], stages[k + 1, 0]
-        for stage, (reach, weight) in enumerate(((0.5, 1 / 6), (0.5, 1 / 3), (1.0, 1 / 3), (0.0, 1 / 6))):
-            x, following = stages[k, stage], stages[k, (stage + 1) % 4]
-            _wrap(x)
-            for i in range(n):
-                slope = h * ((x[i + 3] - x[i]) * x[i + 1] - x[i + 2] + 8)
-                end[i + 2] = (end[i + 2] if stage else start[i + 2]) + weight * slope
-                if stage < 3:
-                    following[i + 2] = start[i + 2] + reach * slope
-    x_bar, total, pulled, bar = stages[steps, 0, 2:-2].copy(), np.empty(n), np.zeros(n), np.empty(n + 4)
+        _copy(start, end)
+        _stage(start, start, h / 2, stages[k, 1], h / 6, end)
+        _stage(stages[k, 1], start, h / 2, stages[k, 2], h / 3, end)
+        _stage(stages[k, 2], start, h, stages[k, 3], h / 3, end)
+        _stage(stages[k, 3], start, 0.0, spare, h / 6, end)
+    x_bar, total, pulled = stages[steps, 0, 2:-2].copy(), np.empty(n), np.zeros(n)
     cost = 0.5 * (x_bar**2).sum()
     for k in range(steps - 1, -1, -1):
+        _copy(x_bar, total)
         for stage, (reach, weight) in enumerate(((0.0, 1 / 6), (1.0, 1 / 3), (0.5, 1 / 3), (0.5, 1 / 6))):
-            x = stages[k, 3 - stage]
-            for i in range(n):
-                bar[i + 2] = weight * h * x_bar[i] + reach * h * pulled[i]
-            _wrap(bar)
-            for i in range(n):
-                pulled[i] = x[i] * bar[i + 1] - x[i + 3] * bar[i + 4] + (x[i + 4] - x[i + 1]) * bar[i + 3] - bar[i + 2]
-                total[i] = (total[i] if stage else x_bar[i]) + pulled[i]
+            _stage_adjoint(stages[k, 3 - stage], weight * h, x_bar, reach * h, pulled, spare, total)
         x_bar, total = total, x_bar
     return cost, x_bar

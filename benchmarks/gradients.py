@@ -40,6 +40,12 @@ def _pm_ode() -> Any:
     return functools.partial(pytensor.function([z], [cost, pytensor.grad(cost, z)]), Z)
 
 
+def _faster_form(cost: Any, x: np.ndarray) -> Any:
+    """Of JAX storing every stage, and recomputing them."""
+    forms = [in_jax.value_and_gradient(functools.partial(cost, recompute=choice), x) for choice in (False, True)]
+    return forms[int(np.argmin(best(*forms, rounds=2)))]
+
+
 def small_system() -> None:
     ours, stages = _ours(dt=0.01), np.empty((400, 4, 2))
     compare(
@@ -48,10 +54,9 @@ def small_system() -> None:
         lambda: by_hand.predator_prey(Z, OBSERVED, 0.01, 20, stages),
         most=2,
     )
-    scan = in_jax.value_and_gradient(
-        lambda z: _misfit(in_jax.rk4(lambda x: in_jax.predator_prey(x, z[2:]), z[:2], 0.01, 400, path=True)[::20]), Z
-    )
-    compare("predator-prey: speed-up over JAX lax.scan", ours, scan, least=5)
+    for form, state in {"an array": jnp.stack, "a tuple of scalars": tuple}.items():
+        scan = _faster_form(lambda z, recompute, state=state: _misfit(in_jax.predator_prey_path(z, state, recompute)), Z)
+        compare(f"predator-prey: speed-up over JAX lax.scan on {form}", ours, scan, least=5)
     compare("predator-prey: speed-up over pm.ode", ours, _pm_ode(), rtol=1e-3, least=200)
 
 
@@ -60,7 +65,7 @@ def adaptive_steps() -> None:
     exact = _ours(dt=1e-4)()[1]
 
     def rhs(t: Any, x: Any, w: Any) -> Any:
-        return in_jax.predator_prey(x, w)
+        return jnp.stack(in_jax.predator_prey(x, w))
 
     peer = in_jax.value_and_gradient(
         lambda z: _misfit(in_jax.adaptive(rhs, z[:2], TIMES, z[2:], diffrax.Tsit5(), 1e-6, 1e-8)), Z
@@ -96,14 +101,7 @@ def adaptive_steps() -> None:
 
 
 def _faster_scan(rhs: Any, x0: np.ndarray, h: float) -> Any:
-    """Of JAX storing every stage, and recomputing them."""
-    forms = [
-        in_jax.value_and_gradient(
-            lambda x, again=again: 0.5 * (in_jax.rk4(rhs, x, h, 100, recompute=again) ** 2).sum(), x0
-        )
-        for again in (False, True)
-    ]  # type: ignore[misc]
-    return forms[int(np.argmin(best(*forms, rounds=2)))]
+    return _faster_form(lambda x, recompute: 0.5 * (in_jax.rk4(rhs, x, h, 100, recompute) ** 2).sum(), x0)
 
 
 def fields() -> None:

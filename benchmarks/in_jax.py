@@ -16,16 +16,28 @@ def value_and_gradient(cost: Callable[[Any], Any], x: np.ndarray) -> Callable[[]
     return lambda: jax.block_until_ready(function(point))
 
 
-def rk4(rhs: Callable[[Any], Any], x0: Any, h: float, steps: int, path: bool = False, recompute: bool = False) -> Any:
-    def step(x: Any, _: None) -> tuple[Any, Any]:
-        k1 = rhs(x)
-        k2 = rhs(x + h / 2 * k1)
-        k3 = rhs(x + h / 2 * k2)
-        new = x + h / 6 * (k1 + 2 * k2 + 2 * k3 + rhs(x + h * k3))
-        return new, new if path else None
+def rk4(rhs: Callable[[Any], Any], x0: Any, h: float, steps: int, recompute: bool = False) -> Any:
+    """The last state, which may be a tuple of scalars."""
 
-    last, states = jax.lax.scan(jax.checkpoint(step) if recompute else step, x0, length=steps)
-    return jnp.concatenate([x0[None], states]) if path else last
+    def moved(x: Any, by: float, slope: Any) -> Any:
+        return jax.tree.map(lambda value, change: value + by * change, x, slope)
+
+    def step(x: Any, _: None) -> tuple[Any, None]:
+        k1 = rhs(x)
+        k2 = rhs(moved(x, h / 2, k1))
+        k3 = rhs(moved(x, h / 2, k2))
+        k4 = rhs(moved(x, h, k3))
+        return moved(x, h / 6, jax.tree.map(lambda a, b, c, d: a + 2 * b + 2 * c + d, k1, k2, k3, k4)), None
+
+    return jax.lax.scan(jax.checkpoint(step) if recompute else step, x0, length=steps)[0]
+
+
+def predator_prey_path(z: Any, state: Callable[[Any], Any], recompute: bool) -> Any:
+    def interval(x: Any, _: None) -> tuple[Any, Any]:
+        later = rk4(lambda x: state(predator_prey(x, z[2:])), x, 0.01, 20, recompute)
+        return later, jnp.asarray(later)
+
+    return jnp.concatenate([z[None, :2], jax.lax.scan(interval, state((z[0], z[1])), length=20)[1]])
 
 
 def adaptive(
@@ -43,7 +55,7 @@ def adaptive(
 
 
 def predator_prey(x: Any, w: Any) -> Any:
-    return jnp.array([(4 - 2 * x[1]) * x[0], (-3 + x[0] - 0.5 * x[1]) * x[1]]) + w
+    return (4 - 2 * x[1]) * x[0] + w[0], (-3 + x[0] - 0.5 * x[1]) * x[1] + w[1]
 
 
 def lorenz96(x: Any) -> Any:

@@ -65,7 +65,7 @@ def seconds(value: float) -> str:
 def report(what: str, figure: float, detail: str = "", least: float | None = None, most: float | None = None) -> None:
     target = f"at least {least:g}" if least is not None else f"at most {most:g}" if most is not None else ""
     missed = (least is not None and figure < least) or (most is not None and figure > most)
-    print(f"  {what:<62}{figure:>8.3g}  {target:<14}{'MISSED' if missed else '':<8}{detail}", flush=True)
+    print(f"  {what:<68}{figure:>8.3g}  {target:<14}{'MISSED' if missed else '':<8}{detail}", flush=True)
 
 
 def compare(what: str, ours: Callable[[], Any], peer: Callable[[], Any], rtol: float = 1e-7, **target: float) -> None:

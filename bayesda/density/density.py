@@ -10,9 +10,9 @@ import pymc as pm
 from pytensor.graph import Variable
 
 from bayesda.density.compiled import Compiled, Group, compile_groups
-from bayesda.density.graph import Edit, NoGradient
+from bayesda.density.graph import Edit
 from bayesda.density.structure import Structure, graph_lock, structure_of
-from bayesda.errors import InputError
+from bayesda.errors import InputError, NoGradient
 from bayesda.kernels import graphs
 from bayesda.kernels.abi import RAISED, at, compiled, floats, invoke, take_exception
 

@@ -22,7 +22,7 @@ from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.basic import in2out
 
 from bayesda.density.terms import Term, read_terms
-from bayesda.errors import InputError
+from bayesda.errors import InputError, NoGradient
 from bayesda.kernels import graphs
 from bayesda.kernels.abi import Shape
 from bayesda.kernels.ops import Forward, forward_nodes
@@ -165,10 +165,6 @@ class ModelGraph:
     def owners(self, weights: np.ndarray, share: float = 0.01) -> list[str]:
         """The variables that hold more than `share` of non-negative weights on the flat vector."""
         return [name for name, part in self.slices.items() if weights[part].sum() > share * weights.sum()]
-
-
-class NoGradient(InputError):
-    """The model cannot be differentiated."""
 
 
 def _standardised(term: Term, difference: Variable, scale: Variable) -> Variable:

@@ -1,5 +1,7 @@
 """The cost as a weighted least-squares problem about a point, seen only through products."""
 
+import functools
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -37,6 +39,12 @@ class Linearisation:
     @property
     def cost(self) -> float:
         return float(self.costs.sum())
+
+    @functools.cached_property
+    def blocks(self) -> list[tuple[int, slice]]:
+        """The runs of residuals of one kind."""
+        starts = np.flatnonzero(np.diff(self.kinds, prepend=-1, append=-1))
+        return [(self.kinds[start], slice(start, stop)) for start, stop in itertools.pairwise(starts)]
 
     def gradient(self) -> np.ndarray:
         return self.precision * self.offset + self.adjoint(self.residual)

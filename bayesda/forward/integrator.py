@@ -12,7 +12,7 @@ from pytensor.graph import Variable
 from bayesda.errors import InputError
 from bayesda.forward import stepping
 from bayesda.forward.schedule import STEPS, schedule
-from bayesda.forward.steps import DORMAND_PRINCE, RK4, DiscreteStep, RungeKuttaStep, Step
+from bayesda.forward.steps import DORMAND_PRINCE, DiscreteStep, RK4Step, RungeKuttaStep, Step
 from bayesda.forward.stiff import StiffStep
 from bayesda.forward.tendency import Tendency
 from bayesda.forward.tracing import Trace
@@ -40,12 +40,12 @@ class Integrator(Solver):
 
     @functools.cached_property
     def step(self) -> Step:
-        tendency, method = Tendency(self.trace), self.method
+        tendency, method = Tendency(self.trace, fused=self.method.scheme == "rk4"), self.method
         if method.scheme == "discrete":
             return DiscreteStep(tendency)
         if method.scheme == "stiff":
             return StiffStep(tendency, method.atol, adaptive=method.dt is None)
-        return RungeKuttaStep(tendency, RK4 if method.scheme == "rk4" else DORMAND_PRINCE)
+        return RK4Step(tendency) if method.scheme == "rk4" else RungeKuttaStep(tendency, DORMAND_PRINCE)
 
     def __getstate__(self) -> dict[str, Any]:
         return {"trace": self.trace, "method": self.method, "label": self.label}

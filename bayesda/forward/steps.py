@@ -10,7 +10,8 @@ states, of which the first is the state at the start, and the rest are what the 
 
 import functools
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+import numpy as np
 from dataclasses import dataclass
 
 from scipy.integrate import RK45
@@ -25,16 +26,15 @@ from bayesda.kernels.procedure import Procedure
 
 @dataclass(frozen=True)
 class Tableau:
-    """A Runge-Kutta scheme. `error` weighs the stages' slopes, and then the slope at the step's end."""
+    """An embedded Runge-Kutta scheme. `error` weighs the stages' slopes, and then the slope at the step's end."""
 
     a: Sequence[Sequence[float]]
     b: Sequence[float]
     c: Sequence[float]
-    error: Sequence[float] = ()
-    error_order: int = 0
+    error: Sequence[float]
+    error_order: int
 
 
-RK4 = Tableau(a=[[], [1 / 2], [0, 1 / 2], [0, 0, 1]], b=[1 / 6, 1 / 3, 1 / 3, 1 / 6], c=[0, 1 / 2, 1 / 2, 1])
 DORMAND_PRINCE = Tableau([row[:i] for i, row in enumerate(RK45.A.tolist())], RK45.B, RK45.C, RK45.E, 5)
 
 
@@ -79,13 +79,13 @@ class _Frame(Procedure):
         self.first = self.argument((trace.size if kind == "advance" else trace.parameter_size,))
         self.second = self.argument((trace.size,))
 
-    def apply(
-        self, function: Procedure, fraction: float, inputs: Sequence[Array], updated: Sequence[Array] = ()
-    ) -> Array:
+    def time(self, fraction: float) -> Array:
         # The end is used as it stands, since start + length may round to a later time.
-        time = self.end if fraction == 1 else self.start + self.length * fraction
+        return self.end if fraction == 1 else self.start + self.length * fraction
+
+    def apply(self, function: Procedure, fraction: float, inputs: Sequence[Array], updated: Sequence[Array] = ()) -> Array:
         result = self.temporary(self.second.shape)
-        self.call(function, [time, *self.context, *inputs], [result, *updated])
+        self.call(function, [self.time(fraction), *self.context, *inputs], [result, *updated])
         return result
 
     def combination(self, weights: Sequence[float], slopes: Sequence[Array]) -> Array:
@@ -115,9 +115,8 @@ class RungeKuttaStep(_GeneratedStep):
                 frame.assign(stage, x + frame.combination(row, slopes))
             slopes.append(frame.apply(self.tendency.value, fraction, [stage]))
         frame.assign(x_new, x + frame.combination(self.tableau.b, slopes))
-        if self.error_order:
-            slopes.append(frame.apply(self.tendency.value, 1, [x_new]))
-            frame.assign(error, frame.combination(self.tableau.error, slopes))
+        slopes.append(frame.apply(self.tendency.value, 1, [x_new]))
+        frame.assign(error, frame.combination(self.tableau.error, slopes))
 
     def _write_tangent(self, frame: _Frame, dp: Array, dx: Array) -> None:
         slopes: list[Array] = []
@@ -133,6 +132,40 @@ class RungeKuttaStep(_GeneratedStep):
             inputs = [frame.stages[i], frame.combination(weights, [x_bar, *later])]
             later.insert(0, frame.apply(self.tendency.adjoint, self.tableau.c[i], inputs, [p_bar]))
         frame.assign(x_bar, arrays.elementwise(scalars.add, *later), scalars.add)
+
+
+class RK4Step(_GeneratedStep):
+    """Classical RK4 on a fused tendency. Fields are bound by memory traffic, so no slope is ever stored.
+
+    Each stage is the start plus a multiple of one slope, so the stages hold the slopes already. The tangent is the
+    same recurrence, and so is the adjoint, with the stages taken in reverse.
+    """
+
+    width = 4
+    _FRACTIONS, _REACHES, _WEIGHTS = (0, 1 / 2, 1 / 2, 1), (1 / 2, 1 / 2, 1, 1 / 6), (1 / 6, 1 / 3, 1 / 3, 1 / 6)
+
+    def _recur(
+        self, frame: _Frame, function: Procedure, states: list[Array], inputs: Callable[[int], list[Array]], p_bar: Array | None = None
+    ) -> None:
+        """`states` are the start, room for three stages, and the end; `inputs` come before the state in a call."""
+        x = states[0]
+        for i, (reach, weight) in enumerate(zip(self._REACHES, self._WEIGHTS, strict=True)):
+            stage = i if p_bar is None else 3 - i
+            base = x if i < 3 else x + ((states[1] - x) + (states[2] - x) * 2 + (states[3] - x)) * (1 / 3)
+            arguments = [*inputs(stage), states[i], base, arrays.constant(np.array([reach, weight])) * frame.length]
+            outputs = [states[i + 1]] if p_bar is None else [states[i + 1], p_bar]
+            frame.call(function, [frame.time(self._FRACTIONS[stage]), *frame.context, *arguments], outputs)
+
+    def _write_advance(self, frame: _Frame, x_new: Array, _error: Array) -> None:
+        self._recur(frame, self.tendency.value, [*frame.stages, x_new], lambda _stage: [])
+
+    def _write_tangent(self, frame: _Frame, dp: Array, dx: Array) -> None:
+        states = [dx, *(frame.temporary(dx.shape) for _ in range(3)), dx]
+        self._recur(frame, self.tendency.tangent, states, lambda stage: [frame.stages[stage], dp])
+
+    def _write_adjoint(self, frame: _Frame, p_bar: Array, x_bar: Array) -> None:
+        states = [x_bar, *(frame.temporary(x_bar.shape) for _ in range(3)), x_bar]
+        self._recur(frame, self.tendency.adjoint, states, lambda stage: [frame.stages[stage]], p_bar)
 
 
 class DiscreteStep(_GeneratedStep):

@@ -77,8 +77,10 @@ def _solve(inner: _Inner, atol: float, iterations: int, report: Callable[[], Non
 
 def _predicted(linear: Linearisation, inner: _Inner) -> np.ndarray:
     """Jb, Jo and Jc after the increment, by the quadratic model."""
-    costs = linear.costs + np.bincount(linear.kinds, inner.image * (linear.residual + inner.image / 2), 3)
+    costs, image = linear.costs.copy(), inner.image
     costs[0] += (linear.precision * inner.step) @ (linear.offset + inner.step / 2)
+    for kind, rows in linear.blocks:
+        costs[kind] += image[rows] @ linear.residual[rows] + image[rows] @ image[rows] / 2
     return costs
 
 

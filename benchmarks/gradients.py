@@ -55,7 +55,9 @@ def small_system() -> None:
         most=2,
     )
     for form, state in {"an array": jnp.stack, "a tuple of scalars": tuple}.items():
-        scan = _faster_form(lambda z, recompute, state=state: _misfit(in_jax.predator_prey_path(z, state, recompute)), Z)
+        scan = _faster_form(
+            lambda z, recompute, state=state: _misfit(in_jax.predator_prey_path(z, state, recompute)), Z
+        )
         compare(f"predator-prey: speed-up over JAX lax.scan on {form}", ours, scan, least=5)
     compare("predator-prey: speed-up over pm.ode", ours, _pm_ode(), rtol=1e-3, least=200)
 

@@ -77,7 +77,7 @@ def main() -> None:
         most=15,
     )
 
-    recipe = lorenz_cycling.RECIPES["Lorenz-96, 4D-Var over 4"]
+    recipe = lorenz_cycling.RECIPES["Lorenz-96, 4D-Var over 4, B from the identity"]
     lorenz_cycling.score(recipe, 0, cycles=1)
     report(
         "seconds for 1,000 cycles of 4D-Var over 4 intervals",

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pymc as pm
+from bayesda.models.predator_prey import SYSTEM, TIMES
 from scipy import stats
 
 import bayesda as bd
-from bayesda.models.predator_prey import SYSTEM, TIMES
 
 MEAN, SD, NOISE, DRAWS = np.array([8.0, 1, 2, 1]), np.array([1.0, 0.2, 0.4, 0.2]), 0.2, 99
 SAMPLERS: dict[str, dict[str, Any]] = {"nuts": {"thin": 5}, "am": {"thin": 60, "tune": 2000}}

@@ -104,7 +104,7 @@ def orders() -> pd.DataFrame:
             fitted = rod.fit_everywhere(clean + (kind == "observation") * size * ERROR_SHAPE @ rod.sines, params(size))
             gap = rod.system.simulate(fitted, later, params(size), t0=0) - future
             errors.append([rod.norm(fitted - u0), rod.norm(gap), rod.norm(np.diff(gap) / rod.dx)])
-        rows[kind] = [*np.log2(np.divide(*errors)), errors[1][0] / 0.01]
+        rows[kind] = [*np.log2(np.divide(errors[0], errors[1])), errors[1][0] / 0.01]
     return pd.DataFrame.from_dict(
         rows, "index", columns=["initial", "forecast", "forecast slope", "initial error / size"]
     )

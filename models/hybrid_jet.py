@@ -82,10 +82,8 @@ def experiment() -> tuple[pd.DataFrame, Figure]:
     changes = {name: increment(covariance) for name, covariance in covariances.items()}
     changes["the same, with Jc"] = increment(covariances["unbalanced part localised"], filtered=True)
     maps = {"half the jet's speed (m/s)": jet()[1] / 2} | {name: change[0] for name, change in changes.items()}
-    figure = bd.plot.fields(
-        {title: WATER.copy(data=field) for title, field in maps.items()}, same_scale=True, label="height (m)"
-    )
-    figure.supxlabel("x and y in km", fontsize=9)
+    figure = bd.plot.fields({title: WATER.copy(data=field) for title, field in maps.items()}, same_scale=True)
+    figure.supxlabel("Increments of height, in m; x and y in km", fontsize=9)
     return pd.DataFrame({name: measures(change) for name, change in changes.items()}).T, figure
 
 

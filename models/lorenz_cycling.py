@@ -1,7 +1,10 @@
 """Cycled 3D-Var, 4D-Var and hybrid 4D-Var on Lorenz's systems, beside DAPPER's published scores.
 
 The score is the time mean of the root mean square analysis error, at each window's end, over 1,000 cycles after
-100 of burn-in. Everything is observed, in simulated data. B is a multiple of the true run's covariance.
+100 of burn-in. Everything is observed, in simulated data.
+
+B is a multiple of the covariance of the true run, which goes on for 20,000 intervals to pin it down. With that B the
+published 4D-Var scores do not hold. They do with the same multiples of the identity, so both are shown.
 """
 
 from dataclasses import dataclass
@@ -24,33 +27,44 @@ class Recipe:
     multiple: float
     published: float
     members: int = 0
+    identity: bool = False
 
 
 RECIPES = {
     "Lorenz-63, 3D-Var": Recipe(3, 0.25, 2.0, 0, 0.1, 1.04),
     "Lorenz-96, 3D-Var": Recipe(40, 0.05, 1.0, 0, 0.02, 0.41),
-    "Lorenz-96, 4D-Var over 1": Recipe(40, 0.2, 1.0, 1, 0.2, 0.46),
-    "Lorenz-96, 4D-Var over 2": Recipe(40, 0.2, 1.0, 2, 0.1, 0.39),
-    "Lorenz-96, 4D-Var over 4": Recipe(40, 0.2, 1.0, 4, 0.02, 0.37),
-    "Lorenz-96, hybrid over 4": Recipe(40, 0.2, 1.0, 4, 0.02, 0.31, members=20),  # published: the ensemble smoother
+    **{
+        f"Lorenz-96, 4D-Var over {intervals}, {name}": Recipe(
+            40, 0.2, 1.0, intervals, multiple, published, identity=identity
+        )
+        for name, identity in (("B from the run", False), ("B from the identity", True))
+        for intervals, multiple, published in ((1, 0.2, 0.46), (2, 0.1, 0.39), (4, 0.02, 0.37))
+    },
+    # The published score is the iterative ensemble smoother's.
+    "Lorenz-96, hybrid over 4": Recipe(40, 0.2, 1.0, 4, 0.02, 0.31, members=20, identity=True),
 }
 SYSTEMS = {3: bd.dynamics.lorenz63(dt=0.01), 40: bd.dynamics.lorenz96(dt=0.05)}
 # Chosen on seed 100, which is not among those that are scored.
-HYBRID = {"ensemble_weight": 0.9, "localization": bd.cov.Spectral(40, 1.0, 8.0), "inflation": 1.05}
+HYBRID = {
+    "ensemble_weight": 0.9,
+    "localization": bd.cov.Dense(bd.cov.Spectral(40, 1.0, 8.0) @ np.eye(40)),
+    "inflation": 1.05,
+}
 
 
 def score(recipe: Recipe, seed: int, cycles: int = 1000, **options: Any) -> float:
     rng, system = np.random.default_rng(seed), SYSTEMS[recipe.size]
     start = system.simulate(rng.normal(size=recipe.size) + 2, [20], t0=0)[0]
     times = recipe.interval * np.arange(BURN_IN + cycles + 1)
-    truth = system.simulate(start, times, t0=0)
+    run = system.simulate(start, recipe.interval * np.arange(20_000), t0=0)
+    truth = run[: times.size]
     result = bd.cycle(
         system,
         times,
         truth + recipe.variance**0.5 * rng.normal(size=truth.shape),
         recipe.variance**0.5,
         background=start + 0.3 * rng.normal(size=recipe.size),
-        cov=bd.cov.Dense(recipe.multiple * np.cov(truth.T)),
+        cov=bd.cov.Dense(recipe.multiple * (np.eye(recipe.size) if recipe.identity else np.cov(run.T))),
         t0=0,
         window=recipe.intervals * recipe.interval,
         shift=recipe.interval,

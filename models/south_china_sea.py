@@ -43,7 +43,7 @@ def basin_model(water: xr.DataArray, background: np.ndarray, obs: xr.Dataset) ->
     physics: dict[str, Any] = {
         "gravity": REDUCED_GRAVITY,
         "coriolis": f,
-        "viscosity": 0.02 * spacing[0],
+        "viscosity": 0.15 * spacing[0],
         "open_sides": list(SIDES),
     }
     system = bd.dynamics.ShallowWater(water, spacing, depth=LAYER, dt=dt, **physics)
@@ -52,7 +52,10 @@ def basin_model(water: xr.DataArray, background: np.ndarray, obs: xr.Dataset) ->
         cov.Diffusion(water, spacing, 65e3),
     )
     errors = {"h": 0.07 / TO_SEA_LEVEL, "u": 0.02, "v": 0.02}
-    state_cov = cov.Balanced(cov.Blocks({name: sd**2 * correlation for name, sd in errors.items()}), balance)
+    taper = (water["lat"] / 14).clip(max=1)  # towards the equator, a given current tilts the sea less
+    state_cov = cov.Balanced(
+        cov.Blocks({name: cov.Scaled(correlation, sd * taper) for name, sd in errors.items()}), balance
+    )
     height = np.where(water, background / TO_SEA_LEVEL, 0)
     first_guess = (balance @ np.stack([height, 0 * height, 0 * height]).ravel()).reshape(3, *water.shape)
     gusts = 5e-5**2 * cov.Spectral(water.shape, spacing[0], 3e5, truncation=6)
@@ -114,7 +117,7 @@ def experiment(path: Path | None = None, refine: int = 3, draws: int = 10) -> Ou
         part["slot"] = ("obs", rng.integers(TIMES.size, size=part.sizes["obs"]))
     background = (mdt - mdt.mean()).interp(fine, kwargs={"fill_value": "extrapolate"})
     model = basin_model(water, background.values, used)
-    analysis = bd.find_map(model, method="incremental", max_iterations=4, inner_iterations=25, tolerance=3.0)
+    analysis = bd.find_map(model, method="incremental", max_iterations=6, inner_iterations=25, tolerance=3.0)
 
     cells = tuple(np.rint(withheld[name].values).astype(int) for name in ("slot", "y", "x"))
     analysed = analysis.point["sea_level"]
@@ -124,7 +127,7 @@ def experiment(path: Path | None = None, refine: int = 3, draws: int = 10) -> Ou
         for name, v in misses.items()
     }
     spread = water.copy(data=analysis.sd(model["sea_level"][3], draws=draws)).where(water)
-    spread = np.sqrt(ocean.smooth(spread**2, 200)).where(water)  # few draws leave noise, which this averages
+    spread = np.sqrt(ocean.smooth(spread**2, 300)).where(water)  # few draws leave noise, which this averages
     scores |= {
         "observations used": used.sizes["obs"],
         "withheld": withheld.sizes["obs"],
@@ -144,7 +147,7 @@ def experiment(path: Path | None = None, refine: int = 3, draws: int = 10) -> Ou
 
 
 if __name__ == "__main__":
-    outcome = experiment(*map(Path, sys.argv[1:2]))
+    outcome = experiment(Path(sys.argv[1]) if sys.argv[1:] else None)
     print(
         "The background and the MDT are a smoothing of the assimilated points."
         + ("" if sys.argv[1:] else " The map is simulated.")

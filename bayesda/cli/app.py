@@ -145,7 +145,7 @@ def eddies(
     out: Annotated[Path, typer.Option(help="The CSV file to write: amplitudes in m, areas in square km.")],
     highpass: Annotated[float | None, typer.Option(metavar="KM", help="Take out longer wavelengths first.")] = None,
     threshold: Annotated[float, typer.Option(help="The anomaly that bounds an eddy, in m.")] = 0.01,
-    min_amplitude: Annotated[float, typer.Option(help="The data's error, in m.")] = 0.01,
+    min_amplitude: Annotated[float, typer.Option(help="The data's error, in m.")] = 0.02,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace an earlier file.")] = False,
 ) -> None:
     """Find the eddies in a map of sea level, or in each map of a series."""

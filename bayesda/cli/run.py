@@ -102,7 +102,7 @@ def _judge(model: Any, analysis: Any, posterior: Any) -> tuple[Any, str]:
 
     if posterior is None:
         state = "converged" if analysis.converged else "did not converge"
-        verdict = f"4D-Var {state}, with J = {analysis.cost:.6g}. Whether that single answer is enough, only sampling can say."
+        verdict = f"4D-Var {state}, with J = {analysis.cost:.6g}. Only sampling can say whether that is enough."
         return analysis_summary(analysis), verdict
     comparison = None if analysis is None else bd.compare(analysis, posterior)
     summary = posterior_summary(posterior, structure_of(model).graph.headline_names, comparison)

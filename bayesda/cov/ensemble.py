@@ -8,6 +8,7 @@ import xarray as xr
 
 from bayesda.cov.balance import Balance
 from bayesda.cov.base import Covariance, Root, as_covariance, numbers, same_field
+from bayesda.cov.explicit import Dense
 from bayesda.errors import InputError
 
 _BATCH_NUMBERS = 20_000  # alpha fields this small are made several at a time, which saves Python's overhead
@@ -23,7 +24,7 @@ class Ensemble(Covariance):
     ----------
     members : array_like or xarray.DataArray
         With the member as the first axis. They may be NaN on land, all in the same places.
-    localization : Covariance, optional
+    localization : Covariance or matrix, optional
         A correlation on the last axes of a member. One α field serves all that precedes those axes: all
         variables, and with a two-dimensional one all levels too.
     balance : Balance, optional
@@ -52,7 +53,9 @@ class Ensemble(Covariance):
         if localization is None:
             root = Covariance(values.reshape(len(values), -1).T).sqrt
         else:
-            local = as_covariance(localization, "localization")
+            local = as_covariance(
+                Dense(localization) if isinstance(localization, np.ndarray) else localization, "localization"
+            )
             if not any(same_field(values.shape[axis:], local.field_shape) for axis in range(1, values.ndim)):
                 raise InputError(
                     f"The localization's shape, {local.field_shape}, is not the end of a member's, {values.shape[1:]}."

@@ -46,7 +46,8 @@ def geostrophic_balance(
         raise InputError(
             "Geostrophy fails where coriolis is zero. Keep the grid off the equator, or use ocean.balance."
         )
-    grid = CGrid(water, *spacings_on(water, spacing), periodic=(0 in wraps, 1 in wraps))  # type: ignore[misc]
+    dy, dx = spacings_on(water, spacing)
+    grid = CGrid(water, dy, dx, (0 in wraps, 1 in wraps))
     variables = dict.fromkeys("huv", water.shape)
     height = selection(variables, "h")
     u = diagonal(-gravity / grid.on_faces(f, -1), water.shape) @ grid.crossed(-1) @ grid.gradient(-2)

@@ -49,7 +49,7 @@ def compile_groups(
     inputs: Sequence[Group], outputs: Sequence[Sequence[Variable]], present: Mapping[Variable, np.ndarray]
 ) -> Compiled:
     """A kernel with one argument for each group of `inputs`, and then one for each group of `outputs`."""
-    procedure, given = Procedure(), {}
+    procedure, given = Procedure(), dict[Variable, Array]()
     for group in inputs:
         given |= dict(zip(group, _windows(procedure, list(group.values())), strict=True))
     lowering = Lowering(procedure, given, present)

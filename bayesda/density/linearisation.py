@@ -12,6 +12,7 @@ from pytensor.graph import Variable
 
 from bayesda.density.compiled import Compiled
 from bayesda.density.density import Density
+from bayesda.density.structure import graph_lock
 from bayesda.density.terms import KINDS, Term
 from bayesda.errors import InputError
 from bayesda.kernels import graphs
@@ -62,8 +63,9 @@ class Jacobian:
     def __init__(self, density: Density, key: Any, graphs_of: Callable[[], Sequence[Sequence[Variable]]]) -> None:
         self._density, self._key = density, key
         memory = density.structure.derivatives
-        if key not in memory:
-            memory[key] = self._differentiate(graphs_of())
+        with graph_lock:
+            if key not in memory:
+                memory[key] = self._differentiate(graphs_of())
         self._groups, self._directions, self._cotangents, self._tangents, self._adjoints = memory[key]
         nodes = forward_nodes(self._groups[0])
         self._kept = [output for node in nodes for output in node.outputs]

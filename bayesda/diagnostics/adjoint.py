@@ -53,7 +53,7 @@ def _forward(plan: Plan, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def check_solver(
     solver: Solver, u: np.ndarray, setting: np.ndarray, du: np.ndarray, rng: np.random.Generator
 ) -> dict[str, Any]:
-    row = {
+    row: dict[str, Any] = {
         "dot_product": np.nan,
         "taylor_order": np.nan,
         "gradient_error": np.nan,
@@ -86,7 +86,7 @@ def check_solver(
     adaptive = isinstance(solver, Integrator) and solver.method.dt is None
     allowed = max(1e-6, min(1e-2, 100 * solver.method.rtol)) if isinstance(solver, Integrator) and adaptive else 1e-6
     row["taylor_order"] = np.median(orders[:4] if best <= allowed else orders[-4:]) if orders.size else np.inf
-    if row["dot_product"] > _DOT_TOLERANCE or (solver.has_tangent and np.isnan(row["dot_product"])):  # type: ignore[operator]
+    if row["dot_product"] > _DOT_TOLERANCE or (solver.has_tangent and np.isnan(row["dot_product"])):
         return row | {"note": "the adjoint is not the transpose of the tangent"}
     if not best <= allowed:
         return row | {"note": "the adjoint does not match differences of the forward model"}

@@ -132,7 +132,7 @@ def compare(
     _require_same_data(analysis, posterior)
     flat, tables = analysis.ill_posed, []
     for name, values in draws.items():
-        if values.shape[2:] != np.shape(analysis.point.get(name)):
+        if name not in analysis.point or values.shape[2:] != analysis.point[name].shape:
             raise InputError(f"{name!r} differs in shape between the analysis and the posterior. Use one model.")
         columns = {
             "map": analysis.point[name],
@@ -157,6 +157,7 @@ def compare(
     else:
         verdict = (
             f"The Gaussian is enough: every MAP lies within {table['distance'].max():.2f} posterior sd of its mean, "
-            f"and the Laplace sd is {table['sd_ratio'].min():.2f} to {table['sd_ratio'].max():.2f} times the posterior's."
+            f"and the Laplace sd is {table['sd_ratio'].min():.2f} to {table['sd_ratio'].max():.2f} times "
+            "the posterior's."
         )
     return Comparison(table, k, not differences and not doubts, " ".join([verdict, *doubts]))

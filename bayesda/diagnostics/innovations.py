@@ -98,7 +98,7 @@ def _signal(linear: Linearisation) -> float:
         if neglected < 0.01:
             return float(np.sum(values / (1 + values)))
     if observed.sum() <= 10 * _TRACE_PROBES:
-        probes = [np.eye(1, observed.size, i)[0] for i in np.flatnonzero(observed)]
+        probes = [np.eye(1, observed.size, i)[0] for i in np.flatnonzero(observed).tolist()]
     else:
         probes = list(
             observed * np.random.default_rng(0).choice([-1, 1], (_TRACE_PROBES, observed.size)) / _TRACE_PROBES**0.5

@@ -48,7 +48,7 @@ class External:
         finite_differences: bool = False,
         thread_safe: bool = False,
     ) -> None:
-        self._functions = {"forward": forward, "adjoint": adjoint, "tangent": tangent}
+        self._functions: dict[str, Any] = {"forward": forward, "adjoint": adjoint, "tangent": tangent}
         for name, function in self._functions.items():
             if not callable(function) and (function is not None or name == "forward"):
                 raise InputError(f"The {name} of an External must be a function, but is {function!r}.")
@@ -106,7 +106,7 @@ class _ExternalSolver(Solver):
             raise NumericalError("the input is not finite")
         try:
             # Copies, since the code may keep or change its arguments, or reuse its result.
-            result = np.array(self.functions[name](*map(np.array, arguments)), dtype=float)  # type: ignore[misc]
+            result = np.array(self.functions[name](*map(np.array, arguments)), dtype=float)
         except (FloatingPointError, OverflowError, np.linalg.LinAlgError) as error:
             raise NumericalError(str(error)) from error
         expected = self.input_shape if name == "adjoint" else self.shape

@@ -100,6 +100,10 @@ def call_on_symbols(function: Callable[..., Any], name: str, *arguments: Any) ->
         if "values to unpack" in text:
             shape = arguments[1].type.shape
             raise InputError(f"{name} unpacks the wrong number of values ({text}); x0 has shape {shape}.") from error
+        if "NoneType" in text and arguments[-1] is None:
+            raise InputError(
+                f"{name} reads p, but no params were given. Pass them after the times. ({text})"
+            ) from error
         if "item assignment" in text:
             raise InputError(f"{name} assigns into a symbol. Write y = x[i].set(value), or return a list.") from error
         if any(sign in text for sign in ("Variable", "ufunc", "array element with a sequence", "dtype('O')")):

@@ -11,9 +11,9 @@ states, of which the first is the state at the start, and the rest are what the 
 import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-import numpy as np
 from dataclasses import dataclass
 
+import numpy as np
 from scipy.integrate import RK45
 
 from bayesda.forward.tendency import Tendency
@@ -83,7 +83,9 @@ class _Frame(Procedure):
         # The end is used as it stands, since start + length may round to a later time.
         return self.end if fraction == 1 else self.start + self.length * fraction
 
-    def apply(self, function: Procedure, fraction: float, inputs: Sequence[Array], updated: Sequence[Array] = ()) -> Array:
+    def apply(
+        self, function: Procedure, fraction: float, inputs: Sequence[Array], updated: Sequence[Array] = ()
+    ) -> Array:
         result = self.temporary(self.second.shape)
         self.call(function, [self.time(fraction), *self.context, *inputs], [result, *updated])
         return result
@@ -145,7 +147,12 @@ class RK4Step(_GeneratedStep):
     _FRACTIONS, _REACHES, _WEIGHTS = (0, 1 / 2, 1 / 2, 1), (1 / 2, 1 / 2, 1, 1 / 6), (1 / 6, 1 / 3, 1 / 3, 1 / 6)
 
     def _recur(
-        self, frame: _Frame, function: Procedure, states: list[Array], inputs: Callable[[int], list[Array]], p_bar: Array | None = None
+        self,
+        frame: _Frame,
+        function: Procedure,
+        states: list[Array],
+        inputs: Callable[[int], list[Array]],
+        p_bar: Array | None = None,
     ) -> None:
         """`states` are the start, room for three stages, and the end; `inputs` come before the state in a call."""
         x = states[0]

@@ -87,7 +87,7 @@ def python_kernel(function: Callable[..., Sequence[Any]], inputs: Sequence[Shape
     kernel.
     """
     shapes = [*inputs, *outputs]
-    blocks = [ctypes.c_double * int(np.prod(shape)) for shape in shapes]
+    blocks: list[Any] = [ctypes.c_double * int(np.prod(shape)) for shape in shapes]
 
     def callback(_self: int, _work: int, *addresses: int) -> int:
         arrays = [

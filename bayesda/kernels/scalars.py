@@ -110,7 +110,8 @@ def truth(x: Expr) -> Expr:
 
 # Functions of the C library and of scipy.special, by the name of PyTensor's scalar op.
 LIBRARY = {
-    **{name: name.lower() for name in "Exp Exp2 Expm1 Log Log2 Log10 Log1p Pow Erf Erfc Erfcx Psi".split()},  # noqa: SIM905
+    **{name: name.lower() for name in ("Exp", "Exp2", "Expm1", "Log", "Log2", "Log10", "Log1p")},
+    **{name: name.lower() for name in ("Erf", "Erfc", "Erfcx", "Psi")},
     **{name: name.lower() for name in ("Sin", "Cos", "Tan", "Sinh", "Cosh", "Tanh")},
     **{f"Arc{name}": f"a{name.lower()}" for name in ("Sin", "Cos", "Tan", "Sinh", "Cosh", "Tanh", "Tan2")},
     "GammaLn": "lgamma",
@@ -119,7 +120,6 @@ LIBRARY = {
 
 # By the class name of PyTensor's scalar op.
 ARITHMETIC: dict[str, Callable[..., Expr]] = {
-    **{name: primitive(function) for name, function in LIBRARY.items()},
     "Add": add,
     "Sub": subtract,
     "Mul": multiply,
@@ -159,6 +159,7 @@ ARITHMETIC: dict[str, Callable[..., Expr]] = {
     "Softplus": lambda x: add(_maximum(x, ZERO), _log1p(_exp(negate(_abs(x))))),
     "Log1mexp": _log1mexp,
 }
+ARITHMETIC |= {name: primitive(function) for name, function in LIBRARY.items()}
 
 # The same for ops whose result is a truth value; on integers they work bit by bit, and fall back.
 LOGIC: dict[str, Callable[..., Expr]] = {
@@ -169,7 +170,7 @@ LOGIC: dict[str, Callable[..., Expr]] = {
     "Add": lambda *args: truth(add(*args)),
 }
 
-_COSTS = {"literal": 0, "load": 0, "fneg": 0, "fdiv": 4, "sqrt": 6, "fmod": 20}
+_COSTS = {"literal": 0, "load": 0, "fneg": 0, "fdiv": 4, "sqrt": 6, "fmod": 20, "pow": 20}
 _COSTS |= dict.fromkeys(LIBRARY.values(), 20)
 
 

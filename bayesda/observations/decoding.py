@@ -2,6 +2,7 @@
 
 import codecs
 import re
+from typing import Any
 
 from bayesda.observations.notes import Reading, argument
 
@@ -21,10 +22,13 @@ _EVERYDAY = {
     "big5": rb"[\xa1-\xc6][\x40-\xfe]",
 }
 
-codecs.register_error(
-    "stray_cp1252",
-    lambda e: (e.object[e.start : e.end].decode("cp1252", "replace"), e.end),  # type: ignore[attr-defined]
-)
+
+def _as_cp1252(error: Any) -> tuple[str, int]:
+    """A stray byte in UTF-8 text is most likely a letter typed on Windows."""
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+codecs.register_error("stray_cp1252", _as_cp1252)
 
 
 def _is_plausible(content: bytes, encoding: str) -> bool:

@@ -97,7 +97,7 @@ def anomaly(field: Any, highpass: float | None) -> xr.DataArray:
 
 
 def detect_eddies(
-    field: xr.DataArray, *, highpass: float | None = None, threshold: float = 0.01, min_amplitude: float = 0.01
+    field: xr.DataArray, *, highpass: float | None = None, threshold: float = 0.01, min_amplitude: float = 0.02
 ) -> pd.DataFrame:
     """The eddies in a map of sea level anomaly.
 
@@ -127,7 +127,8 @@ def detect_eddies(
     field = anomaly(field, highpass)
     if highpass is None and abs(field.mean()) > max(2 * field.std(), 0.2):
         warn(
-            f"The map's mean is {float(field.mean()):.2f} m, so it is not an anomaly, and eddies of one sign are missed. Give highpass."
+            f"The map's mean is {float(field.mean()):.2f} m, so it is not an anomaly, and eddies of one sign "
+            "are missed. Give highpass."
         )
     dy, dx = cell_sizes(field["lat"], field["lon"])
     filled = field.copy(data=_over_islands(field.to_numpy(), np.broadcast_to(dy * dx, field.shape)))

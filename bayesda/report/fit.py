@@ -87,7 +87,7 @@ def fit(posterior: Any, model: pm.Model | None = None) -> Figure:
     stored = stored_draws(posterior, list(density.graph.named))
     draws = {name: v.to_numpy().reshape(-1, *v.shape[2:]) for name, v in stored.items()}
     draws = {name: values[:: max(1, len(values) // _DRAWS)] for name, values in draws.items()}
-    data, drawings = data_groups(density).get("observed_data", {}), []
+    data, drawings = data_groups(density).get("observed_data", {}), list[tuple[Any, ...]]()
     for rv, observed in zip(density.graph.model.observed_RVs, data.values(), strict=True):
         bands = np.nanquantile(_predictions(density, rv, draws).astype(float), [0.05, 0.25, 0.5, 0.75, 0.95], axis=0)
         narrow = observed.ndim and 1 < len(observed) <= _LONGEST_SERIES and observed[0].size <= _MOST_PANELS

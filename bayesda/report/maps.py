@@ -111,7 +111,7 @@ def eddies(fields: Mapping[str, xr.DataArray], **options: Any) -> Figure:
         found = detect_eddies(fields[title], **options)
         for eddy in found.itertuples():
             across = 2 * np.sqrt(eddy.area / np.pi) / 111.2
-            centre = (wrapped(eddy.lon, float(field["lon"][0]) - 1), eddy.lat)
+            centre = (float(wrapped(eddy.lon, float(field["lon"][0]) - 1)), eddy.lat)
             style = "-" if eddy.polarity == "anticyclonic" else "--"
             axis.add_artist(
                 Ellipse(

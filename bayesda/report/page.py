@@ -50,7 +50,7 @@ def _field_figure(results: Results, graph: ModelGraph, name: str) -> Figure:
         layers = {key: next(iter(to_dataset(graph.model, {name: v}).values())) for key, v in values.items()}
     centre, spread = layers.values()
     layers = {key: layer.where(spread > 1e-12 * abs(centre)) for key, layer in layers.items()}
-    leading, shown = centre.dims[:-2], {}
+    leading, shown = centre.dims[:-2], dict[str, Any]()
     for index in (
         list(pd.MultiIndex.from_product([range(centre.sizes[d]) for d in leading]))[:_MOST_SLICES] if leading else [()]
     ):

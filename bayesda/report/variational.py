@@ -30,7 +30,7 @@ def history(analysis: Analysis) -> Figure:
         axis.plot(values, color=colour, label=f"{column}, {meaning}", linewidth=2.5 if column == "J" else 1.2)
         if len(inner):
             axis.plot(np.searchsorted(inner["outer"], outer.index, "right"), outer[column], ".", color=colour)
-    if (outer >= 0).all(axis=None) and outer["J"].iloc[0] > 20 * outer["J"].iloc[-1] > 0:
+    if (outer >= 0).all(axis=None) and outer["J"].iloc[0] > 10 * outer["J"].iloc[-1] > 0:
         axis.set_yscale("log")
         axis.set_ylim(bottom=max(axis.get_ylim()[0], 1e-3 * outer["J"].iloc[-1]))
         log_scale(axis)

@@ -112,9 +112,7 @@ def advance(chain: Chain, state: State, count: int, tuning: bool, rng: np.random
         tuned = {"z": positions[-1].copy(), "variances": nutpie_variances(statistics), "step_size": step_size}
         return Block(tuned, positions[:0], {})
     # nutpie insists on one tuning step. With the step size fixed it changes nothing, so it is a draw too.
-    step_size = repr(float(state.get("step_size", z.size**-0.25)))
-    positions, statistics = _run(
-        chain, z, variances, tune=1, draws=count - 1, seed=seed, step_size_adapt_method=step_size
-    )
+    fixed = repr(float(state.get("step_size", z.size**-0.25)))
+    positions, statistics = _run(chain, z, variances, tune=1, draws=count - 1, seed=seed, step_size_adapt_method=fixed)
     columns = {name: statistics.column(source).to_numpy(zero_copy_only=False) for name, source in _STATISTICS.items()}
     return Block(state | {"z": positions[-1].copy()}, positions, columns)

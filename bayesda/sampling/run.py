@@ -70,7 +70,7 @@ def run_block(chain: Chain, recipe: Recipe, number: int, index: int, state: Stat
         points = chain.frame.colour(block.positions[kept])
     statistics = {name: values[kept] for name, values in block.statistics.items()}
     if "diverging" in statistics:  # thinning must not hide a divergence
-        statistics["diverging"] = block.statistics["diverging"].reshape(-1, recipe.thin).any(axis=1)
+        statistics["diverging"] = block.statistics["diverging"].reshape(-1, recipe.thin).max(axis=1)
     done = sum(count for count, tuning in blocks[:index] if not tuning) // recipe.thin
     is_probe = (done + np.arange(len(points))) % -(-recipe.draws // _PROBES) == 0
     return Piece(block.state, chain.density.variables(points, recipe.var_names), statistics, points[is_probe])

@@ -1,6 +1,6 @@
 """Adaptive Metropolis as a step method for `pm.sample`."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
@@ -47,7 +47,7 @@ class AdaptiveMetropolis(BlockedStep):
 
     name = "adaptive_metropolis"
     default_blocked = True
-    stats_dtypes_shapes = {
+    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {
         "accepted": (bool, []),
         "acceptance_rate": (np.float64, []),
         "scaling": (np.float64, []),

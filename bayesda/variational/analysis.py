@@ -152,6 +152,7 @@ class Analysis:
             )
             return np.sqrt(squares / draws).reshape(jacobian.forward.shapes[1][0])
         gaussian = self._gaussian()
+        variances: Any
         if n > DENSE_LIMIT and graph.is_elementwise(quantity):
             variances = tangent(np.sqrt(gaussian.variances())) ** 2
         elif value.size < n and value.size <= _EXACT_PRODUCTS:

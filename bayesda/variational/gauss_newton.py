@@ -97,10 +97,10 @@ def gauss_newton(
         gradient = linear.gradient()
         # With a prior on every coordinate the Hessian is at least P, which bounds the distance that is left.
         definite = bool((linear.precision > 0).all())
-        distance = np.linalg.norm(gradient / np.sqrt(linear.precision)) if definite else distance
+        distance = float(np.linalg.norm(gradient / np.sqrt(linear.precision))) if definite else distance
         if distance <= aim or outer > limits.iterations or not np.isfinite(gradient).all():
             break
-        floor = floor or 1e-13 * np.linalg.norm(gradient)
+        floor = floor or 1e-13 * float(np.linalg.norm(gradient))
         loose = _INNER_REDUCTION * min(expected, distance) if outer < limits.iterations else 0.0
         atol = max(aim / 2, loose) if definite else floor
         inner = _dual(linear, gradient, warm=outer > 1) if dual else _primal(linear, gradient)

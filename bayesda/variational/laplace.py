@@ -1,14 +1,14 @@
 """The Hessian of the cost at a minimum: in full for few unknowns, and of low rank for many."""
 
 from collections.abc import Callable, Iterator
-from scipy.sparse.linalg import LinearOperator, cg
-from bayesda.density.workers import workers
-from bayesda.errors import warn
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator, cg
 
 from bayesda.density.density import Density, Objective
 from bayesda.density.linearisation import LeastSquares, refusal
+from bayesda.density.workers import workers
+from bayesda.errors import warn
 from bayesda.variational.gaussian import Curvature, Gaussian
 
 DENSE_LIMIT = 400

@@ -100,13 +100,13 @@ def choose_weight(
         weight = float(np.exp(log_weight))
         own = density.with_data({weights[penalty]: weight})
         problem = LeastSquares(own)
-        nearest = min(solved, key=lambda other: abs(np.log(other) - log_weight), default=None)
+        nearest = min(solved, key=lambda other: abs(np.log(other) - log_weight)) if solved else None
         minimum = gauss_newton(problem, starts.points[0] if nearest is None else solved[nearest][1].x, _LIMITS)
         linear = problem(minimum.x)
         assert linear is not None
         misfit, norm = 2 * linear.costs[1], np.linalg.norm(problem.by_term(linear.residual)[penalty]) / weight**0.5
         solved[weight], rows[weight] = (own, minimum), (misfit, norm, minimum.converged)
-        return float(np.log(misfit / (safety**2 * max(1, np.count_nonzero(linear.kinds == 1)))))
+        return float(np.log(misfit / (safety**2 * max(1, int(np.sum(linear.kinds == 1))))))
 
     def curve() -> pd.DataFrame:
         return (

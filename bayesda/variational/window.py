@@ -94,7 +94,8 @@ class Dynamics:
         path = np.empty((len(times), state.size))
         if plan.forward()(np.concatenate([state, self.parameters]), path, np.empty(plan.tape_size)):
             raise NumericalError(
-                f"The model overflowed or failed in the window from t = {start:g}. Try a smaller dt, covariance or inflation."
+                f"The model overflowed or failed in the window from t = {start:g}. "
+                "Try a smaller dt, covariance or inflation."
             )
         return path
 

@@ -1,0 +1,67 @@
+import numpy as np
+import pymc as pm
+import pytest
+import xarray as xr
+
+import bayesda as bd
+from bayesda.models import predator_prey
+
+
+@pytest.fixture(scope="module")
+def fitted():
+    model = predator_prey.build()
+    return model, bd.find_map(model, random_seed=0), bd.sample(model, random_seed=0)
+
+
+def test_the_corner_marks_the_map_and_traces_show_each_chain(fitted):
+    _, analysis, posterior = fitted
+    first = bd.plot.corner(posterior, analysis).axes[0]
+    assert first.lines[0].get_xdata()[0] == analysis.point["x0"][0]
+    axes = bd.plot.traces(posterior, ["w"]).axes
+    assert [axis.get_ylabel() for axis in axes] == ["w[prey]", "w[predator]"] and len(axes[0].lines) == 4
+
+
+def test_the_fit_has_predictive_bands_over_the_observations(fitted):
+    model, _, posterior = fitted
+    prey = bd.plot.fit(posterior, model).axes[0]
+    np.testing.assert_array_equal(prey.lines[1].get_ydata(), predator_prey.simulate()["prey"])
+    outline = prey.collections[0].get_paths()[0].vertices
+    width = 2 * 1.645 * np.hypot(0.1, posterior.posterior["path"].sel(time=4, species="prey").std())
+    assert np.ptp(outline[outline[:, 0] == 4, 1]) == pytest.approx(width, rel=0.15)
+
+
+def test_scattered_observations_are_drawn_against_their_predictions():
+    with pm.Model():
+        pm.Poisson("y", pm.LogNormal("rate"), observed=[[1, 4], [2, 3]])
+        (axis,) = bd.plot.fit(bd.sample(random_seed=0)).axes
+    assert axis.lines[0].get_xdata().tolist() == [1, 4, 2, 3]
+
+
+def test_history_and_forecast(fitted):
+    _, analysis, _ = fitted
+    np.testing.assert_array_equal(bd.plot.history(analysis).axes[0].lines[0].get_ydata(), analysis.history["J"])
+    forecast = bd.forecast(analysis, [4, 5, 6], random_seed=0)
+    predator = bd.plot.forecast(forecast).axes[1]
+    assert predator.get_ylabel() == "x[predator]"
+    np.testing.assert_array_equal(
+        predator.lines[0].get_ydata(), forecast["bands"].sel(quantile=0.5, species="predator")
+    )
+
+
+@pytest.mark.parametrize(
+    ("shape", "panels"), [((9,), 1), ((8, 9), 1), ((7, 8, 9), 2), ((2, 8, 9), 2), ((2, 7, 8, 9), 4)]
+)
+def test_a_single_observation_in_any_dimension(shape, panels):
+    figure = bd.plot.single_observation(bd.cov.single_observation(bd.cov.Spectral(shape, 1, 1), np.subtract(shape, 2)))
+    drawn = [axis for axis in figure.axes if axis.get_label() != "<colorbar>"]
+    assert len(drawn) == panels and all(axis.lines[-1].get_xdata()[0] == 7 for axis in drawn)
+
+
+def test_eddies_are_circled():
+    grid = xr.DataArray(np.zeros((40, 40)), {"lat": np.arange(40) / 4, "lon": 175 + np.arange(40) / 4})
+    (circle,) = (
+        bd.plot.eddies({"sea": grid + 0.2 * np.exp(-((grid["lat"] - 5) ** 2) - (grid["lon"] - 181) ** 2)})
+        .axes[0]
+        .patches
+    )
+    assert circle.center == pytest.approx((181, 5))

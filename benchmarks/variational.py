@@ -32,7 +32,7 @@ def inner_iteration(model: pm.Model) -> float:
     problem, start = LeastSquares(density), np.zeros(density.size)
     few, many = best(
         *(lambda count=count: gauss_newton(problem, start, Limits(1, count, 1e-30)) for count in (5, 25)), rounds=5
-    )  # type: ignore[misc]
+    )
     return (many - few) / 20
 
 

@@ -2,7 +2,8 @@
 
 Usage: python -m bayesda.models.mediterranean FILE. The file is a series of daily DUACS maps with `adt`.
 
-Every third point each way is observed, and forecasts are scored at the others. Each day's basin mean is taken out,
+Four cells or more from the coasts and the box's walls, every third point each way is observed, and forecasts are
+scored at the others. Each day's basin mean is taken out,
 as the model has no steric height. The maps were made from weeks of tracks on both sides of their day, so they are
 smoother in time than the sea, which favours persistence.
 """
@@ -13,6 +14,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import scipy.sparse
+from scipy.ndimage import distance_transform_edt
 
 import bayesda as bd
 from bayesda import cov, ocean
@@ -28,27 +30,30 @@ def experiment(path: Path) -> pd.DataFrame:
     level, water = (adt - adt.mean(("lat", "lon"))).values, adt.notnull().all("time")
     times = ((adt["time"] - adt["time"][0]) / np.timedelta64(1, "s")).values
     rows, columns = np.indices(water.shape)
-    seen = water.values & (rows % 3 == 1) & (columns % 3 == 1)
+    offshore = distance_transform_edt(np.pad(water, 1))[1:-1, 1:-1]
+    interior = offshore >= 4
+    seen = interior & (rows % 3 == 1) & (columns % 3 == 1)
     spacing, f = ocean.cell_sizes(water["lat"], water["lon"]), ocean.coriolis(water["lat"])
     system = bd.dynamics.ShallowWater(
-        water, spacing, depth=LAYER, dt=2880, gravity=REDUCED_GRAVITY, coriolis=f, viscosity=50, drag=1e-7
+        water, spacing, depth=LAYER, dt=3456, gravity=REDUCED_GRAVITY, coriolis=f, viscosity=300, drag=3e-7
     )
-    correlation, errors = cov.Diffusion(water, spacing, 35e3), {"h": 0.02 / TO_SEA_LEVEL, "u": 0.01, "v": 0.01}
-    blocks = cov.Blocks({name: sd**2 * correlation for name, sd in errors.items()})
+    correlation, errors = cov.Diffusion(water, spacing, 35e3), {"h": 0.02 / TO_SEA_LEVEL, "u": 0.003, "v": 0.003}
+    taper = ((offshore - 1) / 3).clip(0, 1)  # a geostrophic current runs along a wall only if the level there is even
+    blocks = cov.Blocks({name: cov.Scaled(correlation, sd * taper) for name, sd in errors.items()})
     setting = {
         "background": np.zeros((3, *water.shape)),
         "cov": cov.Balanced(blocks, cov.geostrophic_balance(water, spacing, f, REDUCED_GRAVITY)),
         "operator": TO_SEA_LEVEL * scipy.sparse.eye_array(3 * water.size, format="csr")[np.flatnonzero(seen)],
         "t0": 0,
-        "tolerance": 0.5,
+        "tolerance": 2.0,
     }
     analyses = {
         name: bd.cycle(system, times, level[:, seen], 0.01, window=window * DAY, shift=max(window, 1) * DAY, **setting)[
             "analysis"
         ]
-        for name, window in {"4D-Var": 2, "3D-Var": 0}.items()
+        for name, window in {"4D-Var": 1, "3D-Var": 0}.items()
     }
-    leads, scored, squares = np.append(0, LEADS), water.values & ~seen, []
+    leads, scored, squares = np.append(0, LEADS), interior & ~seen, []
     for day in range(SPIN_UP, len(times) - LEADS[-1], 2):
         runs = {
             name: system.simulate(found.sel(time=times[day]), leads * DAY, t0=0)[:, 0]

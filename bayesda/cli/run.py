@@ -1,5 +1,7 @@
 """`bayesda run`: from a model's file to a folder of results."""
 
+import gc
+import importlib
 import itertools
 import sys
 import tempfile
@@ -29,6 +31,18 @@ def choose_folder(out: Path | None, name: str, overwrite: bool) -> Path:
     if files := taken(out):
         raise InputError(f"{out} already holds {', '.join(files)}. Choose another --out, or give --overwrite.")
     return out
+
+
+def _import_libraries() -> None:
+    """Imports make many objects that live to the end, and the collector would walk them over and over."""
+    gc.disable()
+    try:
+        importlib.import_module("matplotlib").use("Agg")
+        for module in ("_compat", "report.page", "sampling.sample"):  # `_compat` first, as it quietens ArviZ
+            importlib.import_module(f"bayesda.{module}")
+        gc.freeze()
+    finally:
+        gc.enable()
 
 
 def _build(contents: dict[str, Any], observations: Any) -> Any:
@@ -157,9 +171,7 @@ def run(
 
     warnings.showwarning = keep_and_show  # type: ignore[assignment]
     with clock("importing"):
-        import matplotlib
-
-        matplotlib.use("Agg")
+        _import_libraries()
         import bayesda as bd
         from bayesda.report.page import Results
     with clock("reading and building"):

@@ -64,7 +64,7 @@ def _inverse_laplacian(shape: tuple[int, ...], dy: float, dx: float) -> Root:
     def solve(x: np.ndarray) -> np.ndarray:
         return scipy.fft.irfft2(scipy.fft.rfft2(x.reshape(shape)) / eigenvalues, shape[-2:])
 
-    return Root((math.prod(shape),) * 2, solve, solve)  # type: ignore[arg-type]
+    return Root((math.prod(shape),) * 2, solve, solve)
 
 
 def atmospheric_balance(

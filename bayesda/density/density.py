@@ -33,8 +33,8 @@ class Density:
         structure = structure_of(model, standardise)
         if standardise and (discrete := [rv.name for rv in structure.model.free_RVs if "float" not in rv.dtype]):
             raise InputError(
-                f"{discrete[0]!r} is discrete, and only continuous unknowns can be fitted here. If it stands for "
-                "missing counts, drop them from the data; otherwise use pm.sample, which gives it its own step."
+                f"{discrete[0]!r} is discrete, and only continuous unknowns can be fitted here. Use pm.sample, "
+                "which gives it a step of its own."
             )
         return cls(structure, {variable: variable.get_value() for variable in structure.data}, jacobian)
 

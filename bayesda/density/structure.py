@@ -13,7 +13,7 @@ import pytensor.tensor as pt
 from pymc.initial_point import make_initial_point_fn
 from pytensor.compile import SharedVariable
 from pytensor.graph import Variable
-from pytensor.graph.traversal import graph_inputs
+from pytensor.graph.traversal import ancestors, graph_inputs
 
 from bayesda.density.compiled import Compiled
 from bayesda.density.graph import Edit, ModelGraph
@@ -33,6 +33,8 @@ def data_variables(outputs: list[Variable]) -> list[SharedVariable]:
 
 class Structure:
     def __init__(self, model: pm.Model, standardise: bool, edit: Edit | None = None) -> None:
+        if not model.free_RVs:
+            raise InputError("The model has no unknowns. Give a prior to the initial state or to a parameter.")
         self.model, self.standardise, self.token = model, standardise, uuid.uuid4().hex
         self._values = [model.rvs_to_values[rv] for rv in model.free_RVs]
         observed = [model.rvs_to_values[rv] for rv in model.observed_RVs]
@@ -97,6 +99,24 @@ class Structure:
         return function
 
 
+def _without_gaps(model: pm.Model) -> pm.Model:
+    """A view of the model in which missing observations drop out of the likelihood.
+
+    PyMC makes unknowns of them. That leaves the posterior as it is, but would bias the MAP of their noise.
+    """
+    stems = [rv.name.removesuffix("_observed") for rv in model.observed_RVs]
+    gaps = {rv for rv in model.free_RVs if rv.name in [f"{stem}_unobserved" for stem in stems]}
+    others = [rv for rv in [*model.basic_RVs, *model.potentials] if rv not in gaps]
+    gaps -= {output for variable in ancestors(others) if variable.owner for output in variable.owner.outputs}
+    if not gaps:
+        return model
+    view = object.__new__(type(model))
+    view.__dict__.update(model.__dict__)
+    view.free_RVs = [rv for rv in model.free_RVs if rv not in gaps]
+    view.deterministics = [variable for variable in model.deterministics if gaps.isdisjoint(ancestors([variable]))]
+    return view
+
+
 _known: dict[Hashable, Structure] = {}
 
 
@@ -106,15 +126,13 @@ def structure_of(model: pm.Model | None, standardise: bool = True) -> Structure:
         raise InputError("There is no model. Pass one, or make the call inside its `with pm.Model()` block.")
     if not isinstance(model, pm.Model):
         raise InputError(f"Expected a pymc.Model, but got {type(model).__name__}.")
-    if not model.free_RVs:
-        raise InputError("The model has no unknowns. Give a prior to the initial state or to a parameter.")
     named = [*model.basic_RVs, *model.deterministics, *model.potentials, *model.value_vars]
     starts = tuple(map(id, model.rvs_to_initial_values.values()))
     key = (id(model), standardise, starts, *named)
     with graph_lock:
         structure = _known.pop(key, None)
         if structure is None or structure.present_shapes() != structure.graph.shapes:
-            structure = Structure(model, standardise)
+            structure = Structure(_without_gaps(model) if standardise else model, standardise)
         if len(_known) >= _REMEMBERED_MODELS:
             del _known[next(iter(_known))]
         _known[key] = structure

@@ -19,8 +19,9 @@ from bayesda.kernels.graphs import shape_of
 _LIBRARIES = ("pytensor", "pymc", "numpy", "numba", "scipy")
 _SHAPE_QUERIES = ("ndim", "shape", "size")
 _BRANCH = (
-    "tests the state, the time or a parameter with Python's `if`, `and`, `or`, `min` or `max`, but these are "
-    "symbols while it runs. Write pm.math.switch(condition, a, b), & and |, or pm.math.maximum(a, b)."
+    "tests the state, the time or a parameter, with `if`, `and`, `or`, `max` or a NumPy function such as "
+    "np.maximum, but these are symbols while it runs. Write pm.math.switch(condition, a, b), & and |, "
+    "pm.math.maximum(a, b), or the function of the same name in pytensor.tensor."
 )
 _NUMPY = (
     "passes a symbol to a function that needs numbers. Use the function of the same name from pm.math or "
@@ -86,24 +87,27 @@ def _watching_tensors(name: str) -> Iterator[None]:
                 delattr(pt.TensorVariable, method)
 
 
-def call_on_symbols(function: Callable[..., Any], name: str, *arguments: Any) -> Any:
-    """Run the user's function on symbolic arguments, and explain the failures that come of their being so."""
+def call_on_symbols(function: Callable[..., Any], name: str, state: Any, *arguments: Any) -> Any:
+    """Run the user's function on symbolic `arguments`, `state` among them, and explain what fails of that."""
     try:
         with _watching_tensors(name):
             return function(*arguments)
     except BayesdaError:
         raise
     except (TypeError, ValueError, AttributeError) as error:
-        text = str(error)
+        text, shape = str(error), state.type.shape
         if "boolean operations" in text or "truth value" in text:
             raise InputError(f"{name} {_BRANCH}") from error
         if "values to unpack" in text:
-            shape = arguments[1].type.shape
             raise InputError(f"{name} unpacks the wrong number of values ({text}); x0 has shape {shape}.") from error
         if "NoneType" in text and arguments[-1] is None:
             raise InputError(
                 f"{name} reads p, but no params were given. Pass them after the times. ({text})"
             ) from error
+        if "len()" in text or "interpreted as an integer" in text:
+            raise InputError(f"{name} needs a length as a Python number. Write x.type.shape[0].") from error
+        if "Incompatible" in text:
+            raise InputError(f"The shapes inside {name} do not fit ({text}); the state has shape {shape}.") from error
         if "item assignment" in text:
             raise InputError(f"{name} assigns into a symbol. Write y = x[i].set(value), or return a list.") from error
         if any(sign in text for sign in ("Variable", "ufunc", "array element with a sequence", "dtype('O')")):

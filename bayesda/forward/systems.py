@@ -111,7 +111,7 @@ class System:
         traced, values = trace(self._function, self._role, shape, params, model_error)
         integrator = next((known for known in self._integrators if known.trace.same_as(traced)), None)
         if integrator is None:
-            integrator = Integrator(traced, self._method, getattr(self._function, "__name__", self._role))
+            integrator = Integrator(traced, self._method, getattr(self._function, "__name__", self._role).lstrip("_"))
             self._integrators = [integrator, *self._integrators[: _REMEMBERED_TRACES - 1]]
         return integrator, [_flat(value) for value in (state, *values)]
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pytensor.tensor as pt
 from pytensor.graph import Variable
 from pytensor.graph.basic import equal_computations
@@ -95,7 +96,7 @@ class _Collector:
     def symbol(self, name: str, value: Any) -> Any:
         if value is None or isinstance(value, str | bool):
             return value
-        if isinstance(value, Mapping):
+        if isinstance(value, Mapping) or (isinstance(value, pd.Series) and value.index.inferred_type == "string"):
             return _Parameters({key: self.symbol(f"{name}[{key!r}]", item) for key, item in value.items()})
         if isinstance(value, list | tuple) and any(isinstance(item, Forcing) for item in value):
             raise InputError(f"{name} is a list with a Forcing in it. Give params as a dict, a Forcing to a key.")
@@ -129,7 +130,7 @@ def trace(
     """The graph of `function` plus `model_error`, and the pieces of its vector of parameters."""
     collector = _Collector()
     time, state = pt.dscalar("t"), pt.tensor("x", dtype="float64", shape=shape)
-    returned = call_on_symbols(function, name, time, state, collector.symbol("params", params))
+    returned = call_on_symbols(function, name, state, time, state, collector.symbol("params", params))
     if returned is None:
         raise InputError(f"{name} returned None. Return a list or a tensor of the state's shape, {shape}.")
     result = as_tensor(returned, f"What {name} returns").astype("float64")

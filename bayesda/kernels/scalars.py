@@ -42,7 +42,10 @@ ZERO, ONE = literal(0), literal(1)
 
 
 def primitive(op: str) -> Callable[..., Expr]:
-    return lambda *args: Expr(op, args)
+    def apply(*args: Expr) -> Expr:
+        return Expr(op, args)
+
+    return apply
 
 
 def add(*terms: Expr) -> Expr:
@@ -108,6 +111,13 @@ def truth(x: Expr) -> Expr:
     return _unequal(x, ZERO)
 
 
+def _folded(combine: Callable[..., Expr]) -> Callable[..., Expr]:
+    def apply(*args: Expr) -> Expr:
+        return truth(combine(*map(truth, args)))
+
+    return apply
+
+
 # Functions of the C library and of scipy.special, by the name of PyTensor's scalar op.
 LIBRARY = {
     **{name: name.lower() for name in ("Exp", "Exp2", "Expm1", "Log", "Log2", "Log10", "Log1p")},
@@ -163,11 +173,11 @@ ARITHMETIC |= {name: primitive(function) for name, function in LIBRARY.items()}
 
 # The same for ops whose result is a truth value; on integers they work bit by bit, and fall back.
 LOGIC: dict[str, Callable[..., Expr]] = {
-    "AND": lambda *args: multiply(*map(truth, args)),
-    "OR": lambda *args: truth(add(*map(truth, args))),
+    "AND": _folded(multiply),
+    "OR": _folded(add),
     "XOR": _unequal,
     "Invert": lambda x: _equal(x, ZERO),
-    "Add": lambda *args: truth(add(*args)),
+    "Add": _folded(add),
 }
 
 _COSTS = {"literal": 0, "load": 0, "fneg": 0, "fdiv": 4, "sqrt": 6, "fmod": 20, "pow": 20}

@@ -64,7 +64,7 @@ def _sea_level(water: np.ndarray, dy: np.ndarray, dx: np.ndarray, thickness: np.
             aslinearoperator(-weak) @ columns @ aslinearoperator(diagonal(layers, thickness.shape)) @ slopes[axis]
         )
     # The trace of damping fixes the level of an enclosed sea, where only its slope is determined.
-    factors = splu((matrix + diagonal(np.where(inner, 1e-12, 1) * thickness.sum(axis=0).max(), water.shape)).tocsc())  # type: ignore[attr-defined]
+    factors = splu((matrix + diagonal(np.where(inner, 1e-12, 1) * thickness.sum(axis=0).max(), water.shape)).tocsc())
     return Root((water.size, water.size), factors.solve, lambda x: factors.solve(x, "T")) @ (sources[0] + sources[1])
 
 

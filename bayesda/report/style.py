@@ -22,6 +22,8 @@ _STYLE = {
 def styled(draw: Callable[_Arguments, Figure]) -> Callable[_Arguments, Figure]:
     @functools.wraps(draw)
     def wrapper(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> Figure:
+        # This starts the backend. Inside the context its set-up would be undone, and notebooks would show nothing.
+        plt.draw_if_interactive()
         with plt.rc_context(_STYLE):
             return draw(*args, **kwargs)
 

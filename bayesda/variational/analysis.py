@@ -262,7 +262,7 @@ def find_map(
         require_positive("tolerance", tolerance)
     limits = replace(limits, iterations=iterations, inner_iterations=inner_iterations, tolerance=tolerance)
     options = {"starts": starts, "initvals": initvals, "stages": stages, "executor": executor}
-    found = search(density, method, limits, np.random.default_rng(random_seed), progressbar=progressbar, **options)  # type: ignore[arg-type]
+    found = search(density, method, limits, np.random.default_rng(random_seed), progressbar=progressbar, **options)
     return checked(Analysis(found, rank), iterations)
 
 

@@ -27,11 +27,7 @@ def _observations(times: np.ndarray, values: Any, sd: Any, operator: Any, backgr
     is_list = isinstance(operator, list) and all(
         item is None or np.ndim(item) == 2 or hasattr(item, "matvec") for item in operator
     )
-    by_time = (
-        isinstance(sd, list)
-        and any(np.ndim(item) for item in sd)
-        or (not isinstance(sd, list) and np.ndim(sd) == np.ndim(values[0]) + 1)
-    )
+    by_time = any(map(np.ndim, sd)) if isinstance(sd, list) else np.ndim(sd) == np.ndim(values[0]) + 1
     if len(values) != times.size or (is_list and len(operator) != times.size) or (by_time and len(sd) != times.size):
         raise InputError(
             f"There are {times.size} times, so values, and any list of operators or of sd, need as many entries."

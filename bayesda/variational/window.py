@@ -32,7 +32,9 @@ class _Traced:
 
     def __init__(self, function: Callable[..., Any], shape: Shape) -> None:
         self.state = pt.tensor(dtype="float64", shape=shape)
-        self.predicted = as_tensor(call_on_symbols(function, "operator", self.state), "What operator returns").ravel()
+        self.predicted = as_tensor(
+            call_on_symbols(function, "operator", self.state, self.state), "What operator returns"
+        ).ravel()
 
     @functools.cached_property
     def _kernels(self) -> list[Compiled]:

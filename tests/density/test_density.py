@@ -106,3 +106,12 @@ def test_a_discrete_unknown_or_no_model_is_refused():
     with pm.Model(), pytest.raises(bd.InputError, match="'n' is discrete"):
         pm.Poisson("n", 3)
         bd.sample()
+
+
+@pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
+def test_missing_observations_drop_out_of_the_likelihood():
+    with pm.Model():
+        pm.Normal("y", pm.Flat("mean"), pm.HalfFlat("sd"), observed=[1, np.nan, 2, np.nan, 6])
+        pm.Poisson("n", pm.HalfFlat("rate"), observed=[3, np.nan, 5])
+        point = bd.find_map(random_seed=0).point
+    assert point == pytest.approx({"mean": 3, "sd": np.std([1, 2, 6]), "rate": 4})

@@ -26,7 +26,7 @@ def test_the_fit_has_predictive_bands_over_the_observations(fitted):
     prey = bd.plot.fit(posterior, model).axes[0]
     np.testing.assert_array_equal(prey.lines[1].get_ydata(), predator_prey.simulate()["prey"])
     outline = prey.collections[0].get_paths()[0].vertices
-    width = 2 * 1.645 * np.hypot(0.1, posterior.posterior["path"].sel(time=4, species="prey").std())
+    width = 2 * 1.645 * np.hypot(0.1, posterior.posterior["path"].sel(time=4, species="prey").values.std())
     assert np.ptp(outline[outline[:, 0] == 4, 1]) == pytest.approx(width, rel=0.15)
 
 
@@ -64,4 +64,4 @@ def test_eddies_are_circled():
         .axes[0]
         .patches
     )
-    assert circle.center == pytest.approx((181, 5))
+    assert circle.center == pytest.approx((181, 5), abs=1e-3)

@@ -26,7 +26,7 @@ def field(side, sd=0.5):
     [
         {},
         {"method": "pcn", "draws": 1500, "tune": 300},
-        {"method": "pcn", "whiten": False, "draws": 1000, "thin": 40},
+        {"method": "pcn", "whiten": False, "draws": 1500, "thin": 100},
         {"method": "rto", "draws": 500},
     ],
     ids=["nuts", "pcn about Laplace", "pcn about the prior", "rto"],

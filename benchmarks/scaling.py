@@ -26,7 +26,7 @@ def main() -> None:
     for what, small, large in (
         ("ten times the steps, 64x64", (64, 100), (64, 1000)),
         ("ten times the cells, from 64x64", (64, 100), (202, 100)),
-        ("ten times the cells, from 128x128", (128, 100), (405, 100)),
+        ("ten times the cells, from 200x200 (10 steps)", (200, 10), (632, 10)),
     ):
         short, long = best(sea_gradient(*small), sea_gradient(*large), rounds=3)
         report(f"time for {what}", long / short, f"{seconds(long)} against {seconds(short)}", most=13)

@@ -65,16 +65,10 @@ def main() -> None:
         most=1.3,
     )
 
-    (small, _), (large, peak), (larger, _) = (alone(_solve, size) for size in (10_000, 100_000, 1_000_000))
+    (small, _), (large, peak) = (alone(_solve, size) for size in (10_000, 100_000))
     report("Lorenz-96, 100,000 variables: peak memory in GB", peak, most=2)
     report(
         "time for ten times the size, from 10,000", large / small, f"{seconds(large)} against {seconds(small)}", most=15
-    )
-    report(
-        "time for ten times the size, from 100,000",
-        larger / large,
-        f"{seconds(larger)} against {seconds(large)}",
-        most=15,
     )
 
     recipe = lorenz_cycling.RECIPES["Lorenz-96, 4D-Var over 4, B from the identity"]

@@ -90,10 +90,14 @@ def _fit(
             if method not in ("am", "pcn") or Density.of(model, jacobian=False).has_gradient:
                 analysis = bd.find_map(model, **common)
         if method != "map":
-            if (folder / CHECKPOINT).exists():
+            if (folder / CHECKPOINT).exists() and (folder / CHECKPOINT).stat().st_size:
                 print(f"Resuming from {folder / CHECKPOINT}", file=sys.stderr)
-            with clock("sampling"):
-                posterior = bd.sample(model, method=method, checkpoint=folder / CHECKPOINT, **common, **options)
+            try:
+                with clock("sampling"):
+                    posterior = bd.sample(model, method=method, checkpoint=folder / CHECKPOINT, **common, **options)
+            except KeyboardInterrupt:
+                print("Interrupted. The same command resumes the run.", file=sys.stderr)
+                raise
     return analysis, posterior
 
 
@@ -186,6 +190,7 @@ def run(
         source = obs.name if obs else "no file; simulated or supplied by the model"
         facts = {"method": method, "observations": source, "seed": "none" if seed is None else str(seed)}
         description = (contents.get("__doc__") or "").partition("\n")[0]
+        choose_folder(folder, title, overwrite)  # another run may have finished there meanwhile
         _write(Results(title, description, facts, model, analysis, posterior, summary, verdict, noted), folder)
     print(summary.to_string(float_format="{:.4g}".format, max_rows=24), verdict, sep="\n\n")
     print("\nSeconds: " + ", ".join(f"{phase} {seconds:.1f}" for phase, seconds in clock.seconds.items()))

@@ -84,7 +84,7 @@ class ModelGraph:
         jacobians = [pt.zeros(())]
         for index, (term, v) in enumerate(zip(self.priors, self.coordinates, strict=True)):
             if term.standard and term.family == "mvnormal":  # spares a triangular solve
-                shares[index] = -0.5 * pt.sqr(v) + 0 * pt.log(pt.diagonal(term.scale, 0, -2, -1)).sum()
+                shares[index] = -0.5 * pt.sqr(v)
             if transform := self.model.rvs_to_transforms[term.variable]:
                 value = self.model.rvs_to_values[term.variable]
                 jacobians.append(transform.log_jac_det(value, *term.variable.owner.inputs).sum())

@@ -51,6 +51,11 @@ class ShallowWater(ODE):
     **options
         Those of `ODE`.
 
+    Attributes
+    ----------
+    mask : ndarray, shape (3, ny, nx)
+        1 where h, u and v are free, and 0 on land and on walls.
+
     Notes
     -----
     `params` may hold ``wind``, the stress over density, of shape (2, ny, nx) or (2, 1, 1), eastward first; and
@@ -88,10 +93,8 @@ class ShallowWater(ODE):
         east, north = water & np.roll(water, -1, 1), water & np.roll(water, -1, 0)
         east[:, -1] &= "x" in periodic
         north[-1] &= "y" in periodic
-        #: Of the state's shape: 1 where h, u and v are free, 0 on land and on walls.
         self.mask = np.array([water, east, north], dtype=float)
-        #: Of the grid's shape: the rate of relaxation to the boundary state.
-        self.sponge = self._sponge(water.shape, open_sides)
+        self._sponge = self._relaxation_rate(water.shape, open_sides)
         super().__init__(self._shallow_water, dt=dt, **options)
 
     @staticmethod
@@ -101,7 +104,7 @@ class ShallowWater(ODE):
             raise InputError(f"{name} must be one number, or one for each of the {len(water)} rows.")
         return np.broadcast_to(numbers, len(water))[:, None]
 
-    def _sponge(self, shape: tuple[int, ...], sides: Sequence[str]) -> np.ndarray:
+    def _relaxation_rate(self, shape: tuple[int, ...], sides: Sequence[str]) -> np.ndarray:
         rows, columns = np.indices(shape)
         cells = {"west": columns, "east": columns[:, ::-1], "south": rows, "north": rows[::-1]}
         rate = np.zeros(shape)
@@ -152,6 +155,6 @@ class ShallowWater(ODE):
         if wind is not None:
             du, dv = du + wind[0] / self._depth, dv + wind[1] / self._depth
         tendency = pt.stack([outflow * (-1 / (dx * dy)), du, dv])
-        if self.sponge.any():
-            tendency += self.sponge * (boundary - state)
+        if self._sponge.any():
+            tendency += self._sponge * (boundary - state)
         return tendency * self.mask

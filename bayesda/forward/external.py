@@ -91,6 +91,8 @@ class External:
 
 
 class _ExternalSolver(Solver):
+    external = True
+
     def __init__(self, external: External, input_shape: Shape) -> None:
         self.functions, self.input_shape, self.shape = external._functions, input_shape, external.shape
         self.label = f"External({getattr(self.functions['forward'], '__name__', 'forward')})"

@@ -7,6 +7,7 @@ from typing import Any
 import numba
 import numpy as np
 import pytensor
+import pytensor.tensor as pt
 from numba.core.errors import NumbaError
 from pytensor.graph import Variable
 
@@ -31,6 +32,8 @@ def interpreter(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> Call
 def fallback_kernel(inputs: Sequence[Variable], outputs: Sequence[Variable], shapes: Sequence[Shape]) -> Kernel:
     """A kernel for float64 `outputs` of float64 `inputs`, whose types hold their shapes."""
     given = [variable.type.shape for variable in inputs]
+    # A shape that depends on values must stay as it was found, or the copy below would broadcast.
+    outputs = [pt.specify_shape(output, shape) for output, shape in zip(outputs, shapes, strict=True)]
     # Compiled code cannot say which exception it met, so the interpreter repeats a call that fails.
     slow = python_kernel(interpreter(inputs, outputs), given, shapes)
     names = ", ".join(f"a{i}" for i in range(len(given) + len(shapes)))

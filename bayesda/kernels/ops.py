@@ -51,6 +51,7 @@ class Solver(ABC):
 
     label: str
     linear = False  # if so, the derivatives read neither u nor a tape
+    external = False  # someone else's code, which may be very slow
     has_adjoint = has_tangent = thread_safe = True
 
     @abstractmethod

@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from bayesda.density.density import Density
 from bayesda.density.workers import one_blas_thread
 from bayesda.sampling import metropolis, nuts, pcn, rto
 from bayesda.sampling.chain import Chain, State
@@ -34,17 +35,24 @@ class Recipe:
     delayed_rejection: bool
     keep_adapting: bool
     whiten: bool
+    block: int
 
-    def blocks(self, size: int) -> list[tuple[int, bool]]:
+    def blocks(self) -> list[tuple[int, bool]]:
         """Each block's number of steps, and whether it tunes. A block of draws holds whole thinning intervals."""
-        longest = {"nuts": 250 if size <= 100 else 50, "rto": 10}.get(self.method, int(np.clip(2e6 // size, 10, 2000)))
 
         def cut(total: int, length: int) -> list[int]:
             return [min(length, total - done) for done in range(0, total, length)]
 
-        tuning = cut(self.tune, max(1, self.tune) if self.method == "nuts" else longest)
-        drawing = cut(self.draws * self.thin, max(1, longest // self.thin) * self.thin)
+        tuning = cut(self.tune, max(1, self.tune) if self.method == "nuts" else self.block)
+        drawing = cut(self.draws * self.thin, max(1, self.block // self.thin) * self.thin)
         return [(count, True) for count in tuning] + [(count, False) for count in drawing]
+
+
+def default_block(method: str, density: Density) -> int:
+    """Long enough to hide a block's overhead. It cannot go by timing, as the draws depend on it."""
+    size = density.size
+    steps = {"nuts": 500 if size <= 100 else 50, "rto": 10}.get(method, int(np.clip(2e6 // size, 10, 2000)))
+    return max(1, steps // 20) if any(solver.external for solver in density.graph.solvers) else steps
 
 
 @dataclass
@@ -58,7 +66,7 @@ class Piece:
 
 
 def run_block(chain: Chain, recipe: Recipe, number: int, index: int, state: State) -> Piece:
-    blocks = recipe.blocks(chain.density.size)
+    blocks = recipe.blocks()
     count, tuning = blocks[index]
     with one_blas_thread():
         block = SAMPLERS[recipe.method](
@@ -85,7 +93,7 @@ def run_chains(
     idle: Callable[[], None],
 ) -> None:
     """Carry each chain on from its place (the next block and its state), delivering pieces as they come."""
-    total, interrupted = len(recipe.blocks(chains[0].density.size)), threading.Event()
+    total, interrupted = len(recipe.blocks()), threading.Event()
     if isinstance(pool, ThreadPoolExecutor):
         chains = [replace(chain, interrupted=interrupted) for chain in chains]
     running: dict[Future[Piece], tuple[int, int]] = {}

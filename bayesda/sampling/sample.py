@@ -22,7 +22,7 @@ from bayesda.sampling import rto
 from bayesda.sampling.chain import Chain
 from bayesda.sampling.checkpoint import Checkpoint
 from bayesda.sampling.preparation import Preparation, prepare
-from bayesda.sampling.run import SAMPLERS, Piece, Recipe, run_chains
+from bayesda.sampling.run import SAMPLERS, Piece, Recipe, default_block, run_chains
 
 _DEFAULTS = {"nuts": (1000, 400), "am": (10_000, 5000), "pcn": (5000, 2000), "rto": (250, 0)}
 _MOST_FOR_METROPOLIS = 2000
@@ -31,8 +31,8 @@ _MOST_FOR_METROPOLIS = 2000
 class _Draws:
     """The result's arrays, filled as pieces arrive in any order."""
 
-    def __init__(self, recipe: Recipe, size: int) -> None:
-        self.recipe, self.steps = recipe, recipe.blocks(size)
+    def __init__(self, recipe: Recipe) -> None:
+        self.recipe, self.steps = recipe, recipe.blocks()
         self._rows = np.cumsum([0, *(0 if tuning else count // recipe.thin for count, tuning in self.steps)])
         self.values: dict[str, np.ndarray] = {}
         self.statistics: dict[str, np.ndarray] = {}
@@ -61,9 +61,7 @@ def _require_memory(density: Density, recipe: Recipe) -> None:
         )
 
 
-def _seed(random_seed: Any, store: Checkpoint | None) -> int:
-    if random_seed is None and store is not None and store.description is not None:
-        return store.description["recipe"]["seed"]
+def _seed(random_seed: Any) -> int:
     if isinstance(random_seed, int | np.integer):
         require_count("random_seed", int(random_seed), 0)
         return int(random_seed)
@@ -78,7 +76,7 @@ def _run(
     executor: Any,
     bar: bool | None,
 ) -> _Draws:
-    result = _Draws(recipe, density.size)
+    result = _Draws(recipe)
     places = {number: (0, {"z": z}) for number, z in enumerate(prepared.positions)}
     if store is not None:
         places |= store.places()
@@ -129,6 +127,7 @@ def sample(
     random_seed: Any = None,
     executor: Any = None,
     checkpoint: str | os.PathLike[str] | None = None,
+    block: int | None = None,
     var_names: Sequence[str] | None = None,
     thin: int = 1,
     target_accept: float | None = None,
@@ -164,6 +163,9 @@ def sample(
         Where starts and chains run. By default, on the local cores.
     checkpoint : path, optional
         A file that takes the draws as they come. The same call resumes from it.
+    block : int, optional
+        The steps in each piece of work that is stored or sent to a worker; the draws depend on it. Lower it for
+        a slow model. By default up to 500 for "nuts" and 2,000 for "am" and "pcn"; a twentieth with an `External`.
     var_names : sequence of str, optional
         The variables and deterministics to store. By default, all.
     thin : int
@@ -209,16 +211,13 @@ def sample(
 
     with ExitStack() as cleanup:
         store = None if checkpoint is None else cleanup.enter_context(closing(Checkpoint(checkpoint)))
-        counts = int(draws), int(tune), int(chains), int(thin)
+        earlier = store.description["recipe"] if store is not None and store.description is not None else {}
+        seed = earlier["seed"] if earlier and random_seed is None else _seed(random_seed)
+        block = earlier.get("block", default_block(method, density)) if block is None else block
+        require_count("block", block)
+        switches = bool(delayed_rejection), bool(keep_adapting), bool(whiten)
         recipe = Recipe(
-            method,
-            *counts,
-            names,
-            _seed(random_seed, store),
-            target_accept,
-            delayed_rejection,
-            keep_adapting,
-            whiten,
+            method, int(draws), int(tune), int(chains), int(thin), names, seed, target_accept, *switches, int(block)
         )
         _require_memory(density, recipe)
         if store is not None and store.description is not None:

@@ -80,7 +80,7 @@ def test_an_interrupted_command_resumes(bayesda, tmp_path, monkeypatch):
 
     def failing(*arguments):
         calls.append(arguments[3])
-        if len(calls) == 14:
+        if len(calls) == 9:
             raise bd.NumericalError("interrupted")
         return advance(*arguments)
 
@@ -88,7 +88,7 @@ def test_an_interrupted_command_resumes(bayesda, tmp_path, monkeypatch):
     assert bayesda("run", "predator-prey")[0] == 1
     assert [file.name for file in (tmp_path / "results" / "predator-prey").iterdir()] == ["checkpoint.sqlite"]
     code, output = bayesda("run", "predator-prey")
-    assert code == 0 and "Resuming" in output and len(calls) < 30
+    assert code == 0 and "Resuming" in output and len(calls) < 20
     with xr.open_datatree(tmp_path / "results" / "predator-prey" / "posterior.nc") as tree:
         assert tree.attrs["bayesda_format"] == 1 and tree["posterior"]["w"].notnull().all()
 
@@ -102,7 +102,7 @@ def test_a_dask_scheduler(bayesda, tmp_path):
             bayesda("run", "predator-prey", "--seed", 2, "--out", "far", "--scheduler", cluster.scheduler_address)[0]
             == 0
         )
-        assert cluster.scheduler.n_tasks >= 20
+        assert cluster.scheduler.n_tasks >= 12
     bayesda("run", "predator-prey", "--seed", 2, "--out", "near")
     assert (tmp_path / "far" / "summary.csv").read_text() == (tmp_path / "near" / "summary.csv").read_text()
 

@@ -13,8 +13,8 @@ import bayesda as bd
 from bayesda import cov
 
 WATER = xr.DataArray(np.ones((32, 32), bool), {"y": np.arange(32.0), "x": np.arange(32.0)})
-SYSTEM = bd.dynamics.ShallowWater(WATER, 1.0, depth=1, gravity=1, coriolis=0.3, dt=0.5, periodic=["x", "y"])
-TIMES, SD = np.array([1.0, 2.5, 4.0]), 0.001
+SYSTEM = bd.dynamics.ShallowWater(WATER, 1.0, depth=1, gravity=1, coriolis=0.3, dt=0.25, periodic=["x", "y"])
+TIMES, SD = np.array([0.5, 1.25, 2.0]), 0.001
 
 
 def build(obs: Any = None) -> pm.Model:

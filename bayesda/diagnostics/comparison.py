@@ -50,8 +50,9 @@ class Comparison:
 
 def element_labels(name: str, draws: xr.DataArray) -> list[str]:
     """``name[label, ...]`` for each element, in C order."""
-    axes = [draws[dim].to_numpy() for dim in draws.dims if dim not in ("chain", "draw")]
-    return [f"{name}[{', '.join(map(str, index))}]" if axes else name for index in itertools.product(*axes)]
+    coordinates = [draws[dim].to_numpy() for dim in draws.dims if dim not in ("chain", "draw")]
+    axes = [[str(v).removesuffix(".0") if axis.dtype.kind == "f" else str(v) for v in axis] for axis in coordinates]
+    return [f"{name}[{', '.join(index)}]" if axes else name for index in itertools.product(*axes)]
 
 
 def stored_draws(posterior: Any, names: Sequence[str]) -> dict[str, xr.DataArray]:

@@ -22,7 +22,7 @@ from bayesda.errors import BayesdaError
 from bayesda.report import fit, maps, posterior, variational
 from bayesda.variational.analysis import Analysis
 
-_MOST_ROWS = 40
+_MOST_ROWS = 24
 _SMALLEST_FIELD = 16
 _MOST_SLICES = 3
 

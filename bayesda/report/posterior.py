@@ -67,7 +67,7 @@ def corner(posterior: Any, analysis: Analysis | None = None, var_names: Sequence
     figure = corner_library.corner(
         draws,
         fig=plt.figure(figsize=(side, side)),
-        labels=[label for label, *_ in elements],
+        labels=[label.replace("[", "\n[", 1) if len(label) > 14 else label for label, *_ in elements],
         range=list(zip(low - 0.05 * (high - low), high + 0.05 * (high - low), strict=True)),
         truths=marks,
         truth_color=ANALYSIS,
@@ -76,14 +76,14 @@ def corner(posterior: Any, analysis: Analysis | None = None, var_names: Sequence
         smooth=1.0,
         plot_datapoints=False,
         max_n_ticks=4,
-        labelpad=0.12,
+        labelpad=0.2,
         quiet=True,
     )
     for axis in figure.axes:  # a tick at a panel's edge would run into its neighbour's
         for side_axis in (axis.xaxis, axis.yaxis):
             (start, stop), ticks = side_axis.get_view_interval(), np.asarray(side_axis.get_ticklocs())
             side_axis.set_ticks(ticks[np.abs(ticks - (start + stop) / 2) < 0.42 * (stop - start)])
-    margin = 0.9 / side
+    margin = 1.05 / side
     figure.subplots_adjust(left=margin, bottom=margin, right=0.98, top=0.98)
     handles = [
         Line2D([], [], color=POSTERIOR, label="posterior (50%, 90%)"),

@@ -49,7 +49,9 @@ def _build(contents: dict[str, Any], observations: Any) -> Any:
     import pymc as pm
 
     try:
-        model = contents["build"](observations)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", pm.exceptions.ImputationWarning)  # here they drop out instead
+            model = contents["build"](observations)
     except (KeyError, TypeError, AttributeError) as error:
         if observations is None and "NoneType" in str(error):
             raise InputError("This model needs observations. Give their file with --obs.") from error

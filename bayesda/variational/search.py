@@ -124,10 +124,11 @@ def search(
     heavy = density.gradient_kernel.kernel.work_size > _HEAVY_KERNEL
     origins = find_starts(density, starts, rng, initvals)
     points = list(origins.points)
+    label = "Modes" if density.jacobian else "4D-Var"
     threads = heavy and density.thread_safe and len(points) > 1
     with (
         workers(executor, threads) as pool,
-        progress("4D-Var", len(points) * (len(ends) + 1), progressbar) as advance,
+        progress(label, len(points) * (len(ends) + 1), progressbar) as advance,
     ):
         for end in ends:
             shorter = _shortened(density, end, points[0])

@@ -96,7 +96,7 @@ def test_an_interrupted_command_resumes(bayesda, tmp_path, monkeypatch):
 def test_a_dask_scheduler(bayesda, tmp_path):
     distributed = pytest.importorskip("distributed")
     with distributed.LocalCluster(
-        n_workers=1, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+        n_workers=1, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
     ) as cluster:
         assert (
             bayesda("run", "predator-prey", "--seed", 2, "--out", "far", "--scheduler", cluster.scheduler_address)[0]

@@ -108,7 +108,7 @@ def test_a_discrete_unknown_or_no_model_is_refused():
         bd.sample()
 
 
-@pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
+@pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning", "ignore:invalid value encountered in cast")
 def test_missing_observations_drop_out_of_the_likelihood():
     with pm.Model():
         pm.Normal("y", pm.Flat("mean"), pm.HalfFlat("sd"), observed=[1, np.nan, 2, np.nan, 6])

@@ -19,7 +19,7 @@ def test_the_gaussian_is_enough_for_a_linear_model():
 def test_it_is_not_for_a_skewed_one():
     with pm.Model():
         pm.Gamma("rate", 2, 1)
-        posterior = bd.sample(draws=4000, random_seed=0)
+        posterior = bd.sample(draws=4000, target_accept=0.95, random_seed=0)
         comparison = bd.compare(bd.find_map(), posterior)
     row = comparison.table.loc["rate"]
     assert row["map"] == pytest.approx(1) and row["laplace_sd"] == pytest.approx(1, rel=1e-5)

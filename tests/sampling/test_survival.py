@@ -65,8 +65,9 @@ def test_a_process_that_dies_leaves_a_checkpoint_that_resumes(model, ending, tmp
     options, path = OPTIONS | {"method": "am", "draws": 10_000, "thin": 40, "var_names": ["path"]}, tmp_path / "run"
     limit = "resource.setrlimit(resource.RLIMIT_FSIZE, (4_500_000,) * 2)" if ending == "full disk" else "0"
     script = f"""
-import resource, bayesda as bd, bayesda.sampling.checkpoint as checkpoint
+import resource, signal, bayesda as bd, bayesda.sampling.checkpoint as checkpoint
 from bayesda.models import lynx_hare
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits it as ignored
 checkpoint._COMMIT_INTERVAL = 0.05
 {limit}
 bd.sample(lynx_hare.build(), checkpoint={str(path)!r}, **{options})
@@ -111,7 +112,9 @@ def test_a_seed_gives_the_same_draws_on_any_executor(model):
 def test_dask_with_a_worker_killed_mid_run(model, tmp_path):
     distributed, psutil = pytest.importorskip("distributed"), pytest.importorskip("psutil")
     options, killed = OPTIONS | {"method": "am", "thin": 60}, []
-    cluster = distributed.LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
+    cluster = distributed.LocalCluster(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
+    )
     with cluster, distributed.Client(cluster) as client:
 
         def kill_one():

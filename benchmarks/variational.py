@@ -8,6 +8,7 @@ import pymc as pm
 import bayesda as bd
 from bayesda.density.density import Density
 from bayesda.density.linearisation import LeastSquares
+from bayesda.density.workers import one_blas_thread
 from bayesda.models import lorenz_cycling
 from bayesda.variational.gauss_newton import gauss_newton
 from bayesda.variational.result import Limits
@@ -57,7 +58,8 @@ def main() -> None:
     )
     plan.forward()(x, path, tape)
     tangent, adjoint = plan.tangent().bind(x, tape, x, path), plan.adjoint().bind(x, tape, path, bar)
-    inner, (runs,) = inner_iteration(model), best(lambda: (tangent(), adjoint()))
+    with one_blas_thread():  # as in `find_map`
+        inner, (runs,) = inner_iteration(model), best(lambda: (tangent(), adjoint()))
     report(
         "an inner iteration over a tangent and an adjoint run",
         inner / runs,

@@ -165,15 +165,15 @@ class LeastSquares:
         if linear is None or not np.isfinite(linear[0][-1]).all():
             return None
         (residual, weight, offset, precision, costs), tangent, adjoint = linear
-        root = np.sqrt(weight)
+        root, unweighted = np.sqrt(weight), (weight == 1).all()
         return Linearisation(
             np.bincount(self._term_kinds, costs, len(KINDS)),
             self._on_coordinates(offset),
             self._on_coordinates(precision),
             root * residual,
             self._row_kinds,
-            lambda direction: root * tangent(direction),
-            lambda cotangent: adjoint(root * cotangent),
+            tangent if unweighted else lambda direction: root * tangent(direction),
+            adjoint if unweighted else lambda cotangent: adjoint(root * cotangent),
         )
 
 

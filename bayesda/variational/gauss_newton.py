@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg.blas import daxpy
 from scipy.sparse.linalg import LinearOperator, cg
 
 from bayesda.density.linearisation import Linearisation
@@ -63,10 +64,10 @@ def _solve(inner: _Inner, atol: float, iterations: int, report: Callable[[], Non
 
     def follow(solution: np.ndarray) -> None:
         p, step, image = last
-        length = (solution - previous) @ p / (p @ p)
+        length = np.subtract(solution, previous, out=previous) @ p / (p @ p)
         previous[:] = solution
-        inner.step += length * step
-        inner.image += length * image
+        inner.step = daxpy(step, inner.step, a=length)  # in place, with no temporary
+        inner.image = daxpy(image, inner.image, a=length) if image.size else image
         if report is not None:
             report()
 
@@ -78,7 +79,8 @@ def _solve(inner: _Inner, atol: float, iterations: int, report: Callable[[], Non
 def _predicted(linear: Linearisation, inner: _Inner) -> np.ndarray:
     """Jb, Jo and Jc after the increment, by the quadratic model."""
     costs, image = linear.costs.copy(), inner.image
-    costs[0] += (linear.precision * inner.step) @ (linear.offset + inner.step / 2)
+    pull = linear.precision * inner.step
+    costs[0] += pull @ linear.offset + pull @ inner.step / 2
     for kind, rows in linear.blocks:
         costs[kind] += image[rows] @ linear.residual[rows] + image[rows] @ image[rows] / 2
     return costs

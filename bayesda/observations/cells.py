@@ -61,8 +61,17 @@ class Column:
         if marks := self.decimal_marks():
             return max(marks, key=lambda mark: self._fits[mark].sum())
         marked = self.cells[self.cells.str.contains(",") | (self.cells.str.contains(r"\.") & ("," in in_file))]
-        if marked.empty or len(in_file) == 1:
-            return next(iter(in_file)) if not marked.empty else "."
+        if marked.empty:
+            return "."
+        if len(in_file) == 1:
+            (mark,), cell = in_file, marked.iloc[0]
+            if mark not in cell:
+                self.reading.note(
+                    f"{cell!r} in {self.name!r} was read as thousands, since other columns have {mark!r} as their "
+                    "decimal mark. If it is a decimal, write all columns alike.",
+                    doubtful=True,
+                )
+            return mark
         raise self.reading.error(
             f"{marked.iloc[0]!r} in column {self.name!r} is ambiguous: its mark may be a decimal one or may group "
             f"thousands. Give the decimal mark as {argument('decimal', repr(','))}, or as '.'.",

@@ -12,7 +12,7 @@ from bayesda.observations.rows import Row
 
 TIME_NAMES = {
     *("time", "times", "date", "dates", "datetime", "date time", "timestamp", "year", "years", "yr", "month"),
-    *("week", "day", "days", "hour", "hours", "minute", "minutes", "second", "seconds"),
+    *("week", "day", "days", "hour", "hours", "minute", "minutes", "second", "seconds", "doy"),
     *("zeit", "datum", "jahr", "tag", "temps", "année", "jour", "tiempo", "fecha", "año", "дата", "время"),
     *("时间", "日期", "年份", "年", "時間", "日付"),
 }
@@ -59,7 +59,9 @@ def _first_data_row(rows: list[Row], width: int) -> int | None:
     for index, row in enumerate(rows[start:], start):
         cells = [row.cells[k] for k in valued if k < len(row.cells) and not is_missing(row.cells[k])]
         values = sum(map(_is_value, cells))
-        whole = start > 0 or (len(row.cells) >= width and 2 * sum(map(bool, row.cells)) > width)
+        given = [cell for cell in row.cells if cell]
+        # A mostly empty row with words in it is a line of metadata, padded with separators.
+        whole = start > 0 or (len(row.cells) >= width and (2 * len(given) > width or all(map(_is_value, given))))
         if not row.comment and whole and values and 2 * values >= len(cells):
             return index
     return None

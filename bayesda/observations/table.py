@@ -87,6 +87,8 @@ def _long_form(frame: pd.DataFrame, columns: dict[str, Column], reading: Reading
     values = values or (numbers if reading.variable else [])
     if len(labels) == len(values) == 1:
         return labels[0], values[0]
+    if len(labels) == 1 and frame["time"].duplicated().any() and not (reading.variable or reading.value):
+        reading.note(f"if {labels[0]!r} names the variables of a long table, give {argument('variable', '...')}")
     if reading.variable or reading.value:
         raise reading.error(f"name both columns: {argument('variable', '...')} and {argument('value', '...')}.")
     return None

@@ -118,5 +118,5 @@ def eddies(fields: Mapping[str, xr.DataArray], **options: Any) -> Figure:
                     centre, across / np.cos(np.radians(eddy.lat)), across, fill=False, linestyle=style, linewidth=0.7
                 )
             )
-        axis.set_title(f"{title}: {len(found)} eddies")
+        axis.set_title(f"{title} (eddies: {len(found)})")
     return figure

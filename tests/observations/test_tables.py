@@ -166,3 +166,14 @@ def test_limits_refuse_at_once(tmp_path, read):
         bd.read_observations(tmp_path / "huge.csv")
     with pytest.raises(bd.InputError, match="limit of 5,000,000"):
         read(b"time,x\n" + b"0,1\n" * 5_000_001)
+
+
+def test_a_first_row_without_values_is_still_data(read):
+    obs = read("step,x,y\n0,,\n1,3,4\n2,5,6\n")
+    np.testing.assert_array_equal([obs["time"], obs["y"]], [[0, 1, 2], [np.nan, 4, 6]])
+
+
+def test_thousands_that_only_other_columns_suggest_are_said(read):
+    with pytest.warns(bd.BayesdaWarning, match="read as thousands"):
+        assert read("time;x;y\n0;1.234;2,5\n1;2.500;3,5\n")["x"].values.tolist() == [1234, 2500]
+    assert read("time;x;y\n0;1,234;2,5\n1;2,500;3,5\n")["x"].values.tolist() == [1.234, 2.5]

@@ -35,7 +35,7 @@ class Boehm:
         self.x0 = 207.6 * np.array([nominal["ratio"], 1 - nominal["ratio"], *[0] * 6])
         self.times, self.observed = (
             obs["time"].values,
-            obs[["pSTAT5A_rel", "pSTAT5B_rel", "rSTAT5A_rel"]].to_array().values,
+            obs[["pSTAT5A_rel", "pSTAT5B_rel", "rSTAT5A_rel"]].to_dataarray().values,
         )
 
     def misfit(self, path: Any, log_sd: Any, library: Any) -> Any:

@@ -18,7 +18,7 @@ from benchmarks.measure import DATA, best, compare, value_and_gradient
 from benchmarks.problems import sea, sea_gradient
 
 Z, TIMES = np.array([7.9, 1.05, 2.1, 0.9]), predator_prey.TIMES
-OBSERVED = np.ascontiguousarray(predator_prey.simulate().to_array().values.T)
+OBSERVED = np.ascontiguousarray(predator_prey.simulate().to_dataarray().values.T)
 
 
 def _misfit(path: Any) -> Any:

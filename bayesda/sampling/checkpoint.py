@@ -3,6 +3,7 @@
 docs/formats.md describes the tables.
 """
 
+import hashlib
 import io
 import json
 import os
@@ -16,6 +17,7 @@ from typing import Any
 
 import numpy as np
 
+from bayesda.density.datasets import data_groups
 from bayesda.density.density import Density
 from bayesda.errors import BayesdaError, InputError
 from bayesda.sampling.chain import State
@@ -50,15 +52,22 @@ def _unpack(blob: bytes) -> dict[str, np.ndarray]:
 
 
 def _layout(density: Density) -> list[Any]:
-    graph = density.graph
-    return [[term.name for term in graph.terms], [list(shape) for shape in graph.shapes]]
+    """The terms' names, the unknowns' shapes, and a hash of the observed data and of `pm.Data`."""
+    graph, digest = density.graph, hashlib.sha256()
+    for group in data_groups(density).values():
+        for name in sorted(group):
+            digest.update(np.nan_to_num(group[name].to_numpy()).astype("<f8").tobytes())
+    return [[term.name for term in graph.terms], [list(shape) for shape in graph.shapes], digest.hexdigest()]
 
 
 def _fingerprint(density: Density, points: np.ndarray, names: list[str]) -> np.ndarray:
-    """The terms and the stored variables at a few points. Unlike a hash, it outlasts an upgrade of PyMC."""
+    """The terms and the stored variables at a few points. Unlike a hash of the graph, it outlasts an upgrade."""
     stored = [values.reshape(len(points), -1) for values in density.variables(points, names).values()]
     sums = [values @ np.cos(np.arange(values.shape[1])) for values in stored]
-    return np.column_stack([density.each(density.value_kernel, points)[0], *sums])
+    terms = density.each(density.value_kernel, points)[0]
+    with np.errstate(invalid="ignore"):
+        # Constants do not change the posterior, and releases of PyMC round them differently.
+        return np.column_stack([terms - terms[0], *sums])
 
 
 class Checkpoint:
@@ -90,8 +99,10 @@ class Checkpoint:
             raise InputError(f"{self.path} is not a bayesda checkpoint, or is damaged. Choose another path.") from error
 
     def begin(self, density: Density, recipe: Recipe, prepared: Preparation) -> None:
-        points = np.array(
-            [prepared.frames[f].colour(z) for f, z in zip(prepared.frame_of, prepared.positions, strict=True)]
+        # The first is a chain's start, where the density is finite; the others lie about it.
+        frame, z = prepared.frames[prepared.frame_of[0]], prepared.positions[0]
+        points = frame.colour(
+            z + np.array([[0], [1], [0.3], [0.1], [0.01]]) * np.random.default_rng(0).normal(size=(5, z.size))
         )
         starts = {
             "z": prepared.positions,
@@ -128,7 +139,7 @@ class Checkpoint:
                     f"The checkpoint {self.path} was made with {name} = {stored[name]}, not {value}. {remedy}"
                 )
         found = _fingerprint(density, starts["x"], recipe.var_names)
-        if not np.allclose(found, starts["fingerprint"], rtol=1e-10, atol=1e-9, equal_nan=True):
+        if not np.allclose(found, starts["fingerprint"], rtol=1e-6, atol=1e-6, equal_nan=True):
             raise another
         notes = [self.description[name] for name in ("start", "weights")]
         return Preparation(frames, self.description["frame_of"], list(starts["z"]), *notes)

@@ -84,13 +84,16 @@ bd.sample(lynx_hare.build(), checkpoint={str(path)!r}, **{options})
     assert_same(bd.sample(model, checkpoint=path, **options), bd.sample(model, **options))
 
 
-def test_a_checkpoint_of_anything_else_is_refused_and_left_alone(model, tmp_path):
+def test_a_checkpoint_of_anything_else_is_refused_and_left_alone(model, tmp_path, monkeypatch):
     path, options = tmp_path / "run", {"draws": 20, "random_seed": 0}
     bd.sample(model, checkpoint=path, **options)
     before, changed = path.read_bytes(), lynx_hare.simulate()
-    changed["hare"][7] += 0.01
+    changed["hare"][7] += 1e-9
     with pytest.raises(bd.InputError, match="another model, or of other data"):
         bd.sample(lynx_hare.build(changed), checkpoint=path, **options)
+    monkeypatch.setitem(lynx_hare.RATE_PRIORS, "alpha", (1, 0.51))
+    with pytest.raises(bd.InputError, match="another model"):
+        bd.sample(lynx_hare.build(), checkpoint=path, **options)
     with pytest.raises(bd.InputError, match="draws = 20, not 30"):
         bd.sample(model, checkpoint=path, **options | {"draws": 30})
     assert path.read_bytes() == before

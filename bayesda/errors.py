@@ -3,6 +3,8 @@
 import sys
 import warnings
 
+__all__ = ["BayesdaError", "BayesdaWarning", "InputError", "NumericalError"]
+
 
 class BayesdaError(Exception):
     """Base class of every error that names a cause and a remedy."""
@@ -33,19 +35,3 @@ def warn(message: str) -> None:
     while frame.f_back is not None and frame.f_globals.get("__name__", "").split(".")[0] == "bayesda":
         frame, level = frame.f_back, level + 1
     warnings.warn(message, BayesdaWarning, stacklevel=level)
-
-
-def require_count(name: str, value: int, least: int = 1) -> None:
-    """Refuse an argument that is not a whole number of at least `least`."""
-    if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
-        raise InputError(f"{name} must be a whole number of at least {least}, but is {value!r}.")
-
-
-def require_positive(name: str, value: float) -> None:
-    """Refuse an argument that is not a finite number above zero."""
-    try:
-        valid = 0 < float(value) < float("inf") and not isinstance(value, str)
-    except (TypeError, ValueError):
-        valid = False
-    if not valid:
-        raise InputError(f"{name} must be a positive, finite number, but is {value!r}.")

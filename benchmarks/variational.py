@@ -6,9 +6,9 @@ import numpy as np
 import pymc as pm
 
 import bayesda as bd
+from bayesda._workers import one_blas_thread
 from bayesda.density.density import Density
 from bayesda.density.linearisation import LeastSquares
-from bayesda.density.workers import one_blas_thread
 from bayesda.models import lorenz_cycling
 from bayesda.variational.gauss_newton import gauss_newton
 from bayesda.variational.result import Limits

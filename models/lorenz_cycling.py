@@ -45,7 +45,7 @@ RECIPES = {
 }
 SYSTEMS = {3: bd.dynamics.lorenz63(dt=0.01), 40: bd.dynamics.lorenz96(dt=0.05)}
 # Chosen on seed 100, which is not among those that are scored.
-HYBRID = {
+HYBRID: dict[str, Any] = {
     "ensemble_weight": 0.9,
     "localization": bd.cov.Dense(bd.cov.Spectral(40, 1.0, 8.0) @ np.eye(40)),
     "inflation": 1.05,

@@ -11,6 +11,7 @@ import typer
 import bayesda
 from bayesda.cli import catalogue
 from bayesda.cli.eddies import write_eddies
+from bayesda.cli.observations import show
 from bayesda.cli.run import run as run_model
 from bayesda.errors import BayesdaError, BayesdaWarning
 
@@ -63,6 +64,7 @@ def run(
     tune: Annotated[int | None, typer.Option(min=0, help="Tuning steps in each chain.")] = None,
     chains: Annotated[int, typer.Option(min=1, help="How many chains.")] = 4,
     thin: Annotated[int, typer.Option(min=1, help="Steps for each stored draw.")] = 1,
+    block: Annotated[int | None, typer.Option(min=1, help="Steps between checkpoints.")] = None,
     target_accept: Annotated[float | None, typer.Option(help="Raise it against divergences.")] = None,
     scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler.")] = None,
     time: Time = None,
@@ -85,6 +87,7 @@ def run(
         "tune": tune,
         "chains": chains,
         "thin": thin,
+        "block": block,
         "target_accept": target_accept,
     }
     run_model(model, obs, _reading_options(context), method.value, out, overwrite, scheduler, options)
@@ -119,23 +122,7 @@ def show_observations(
     text: Text = None,
 ) -> None:
     """Show how an observation file is read."""
-    dataset = bayesda.read_observations(file, **_reading_options(context))
-    print(*dataset.attrs["notes"].splitlines(), sep="\n")
-    print("\n" + ", ".join(f"{size} along {dim}" for dim, size in dataset.sizes.items()))
-    for name in [*dataset.coords, *dataset.data_vars]:
-        values = dataset[name].to_numpy().ravel()
-        known = values[dataset[name].notnull().to_numpy().ravel()]
-        extent = (
-            f"{known.min()} to {known.max()}"
-            if known.size and known.dtype.kind in "fiuMO"
-            else f"{len(set(known))} labels"
-        )
-        print(
-            f"  {name}: {extent if known.size else 'no values'} {dataset[name].attrs.get('units', '')}".rstrip(),
-            f"({values.size - known.size} missing)",
-        )
-    if len(dataset.sizes) == 1:
-        print("\n" + dataset.to_dataframe().to_string(max_rows=30))
+    show(bayesda.read_observations(file, **_reading_options(context)))
 
 
 @app.command()

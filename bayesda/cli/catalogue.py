@@ -3,6 +3,7 @@
 import ast
 import runpy
 import sys
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -41,3 +42,24 @@ def load(file: Path) -> dict[str, Any]:
         script = f" It is an experiment: python -m bayesda.models.{file.stem}" if file in shipped().values() else ""
         raise InputError(f"{file.name} does not define build(obs), which must return a pymc.Model.{script}")
     return contents
+
+
+def build(contents: dict[str, Any], observations: Any) -> Any:
+    import pymc as pm
+
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", pm.exceptions.ImputationWarning)  # here they drop out instead
+            model = contents["build"](observations)
+    except (KeyError, TypeError, AttributeError) as error:
+        if observations is None and "NoneType" in str(error):
+            raise InputError("This model needs observations. Give their file with --obs.") from error
+        if observations is not None and isinstance(error, KeyError) and not isinstance(error, InputError):
+            wanted = str(error.args[0]).split(". ")[0].removeprefix("No variable named ")
+            raise InputError(
+                f"The model asks for {wanted}, but the file holds {list(observations.variables)}."
+            ) from error
+        raise
+    if not isinstance(model, pm.Model):
+        raise InputError(f"build(obs) must return a pymc.Model, but returned {type(model).__name__}.")
+    return model

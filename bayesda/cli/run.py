@@ -2,9 +2,7 @@
 
 import gc
 import importlib
-import itertools
 import sys
-import tempfile
 import time
 import warnings
 from collections.abc import Iterator
@@ -13,24 +11,8 @@ from pathlib import Path
 from typing import Any
 
 from bayesda.cli import catalogue
+from bayesda.cli.folder import CHECKPOINT, choose_folder, write_results
 from bayesda.errors import BayesdaWarning, InputError
-
-RESULTS = ("posterior.nc", "analysis.nc", "summary.csv", "report.html")
-CHECKPOINT = "checkpoint.sqlite"
-
-
-def choose_folder(out: Path | None, name: str, overwrite: bool) -> Path:
-    def taken(folder: Path) -> list[str]:
-        return [] if overwrite else [file for file in RESULTS if (folder / file).exists()]
-
-    if out is None:
-        numbered = (Path("results") / (name if number == 1 else f"{name}-{number}") for number in itertools.count(1))
-        return next(folder for folder in numbered if not taken(folder))
-    if out.exists() and not out.is_dir():
-        raise InputError(f"--out must be a folder, but {out} is a file.")
-    if files := taken(out):
-        raise InputError(f"{out} already holds {', '.join(files)}. Choose another --out, or give --overwrite.")
-    return out
 
 
 def _import_libraries() -> None:
@@ -43,27 +25,6 @@ def _import_libraries() -> None:
         gc.freeze()
     finally:
         gc.enable()
-
-
-def _build(contents: dict[str, Any], observations: Any) -> Any:
-    import pymc as pm
-
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", pm.exceptions.ImputationWarning)  # here they drop out instead
-            model = contents["build"](observations)
-    except (KeyError, TypeError, AttributeError) as error:
-        if observations is None and "NoneType" in str(error):
-            raise InputError("This model needs observations. Give their file with --obs.") from error
-        if observations is not None and isinstance(error, KeyError) and not isinstance(error, InputError):
-            wanted = str(error.args[0]).split(". ")[0].removeprefix("No variable named ")
-            raise InputError(
-                f"The model asks for {wanted}, but the file holds {list(observations.variables)}."
-            ) from error
-        raise
-    if not isinstance(model, pm.Model):
-        raise InputError(f"build(obs) must return a pymc.Model, but returned {type(model).__name__}.")
-    return model
 
 
 class _Clock:
@@ -126,34 +87,9 @@ def _judge(model: Any, analysis: Any, posterior: Any) -> tuple[Any, str]:
         return analysis_summary(analysis), verdict
     comparison = None if analysis is None else bd.compare(analysis, posterior)
     summary = posterior_summary(posterior, structure_of(model).graph.headline_names, comparison)
-    return (
-        summary,
-        comparison.verdict if comparison else "The model has no gradient, so there is no 4D-Var answer to compare.",
-    )
-
-
-def _write(results: Any, folder: Path) -> None:
-    """All files are finished in a scratch folder before any takes the place of an earlier one."""
-    from bayesda._compat import groups_of
-    from bayesda._files import write_netcdf
-    from bayesda.report.page import render
-    from bayesda.report.summary import write_summary
-
-    with tempfile.TemporaryDirectory(dir=folder, prefix=".part-") as name:
-        scratch = Path(name)
-        if results.posterior is not None:
-            write_netcdf(groups_of(results.posterior), scratch / "posterior.nc", "posterior")
-        if results.analysis is not None:
-            results.analysis.to_netcdf(scratch / "analysis.nc")
-        write_summary(results.summary, scratch / "summary.csv")
-        (scratch / "report.html").write_text(render(results), encoding="utf-8")
-        for file in RESULTS:
-            if (scratch / file).exists():
-                (scratch / file).replace(folder / file)
-            else:  # one from an earlier run would pass for this run's
-                (folder / file).unlink(missing_ok=True)
-    if results.posterior is not None:
-        (folder / CHECKPOINT).unlink(missing_ok=True)
+    if comparison is None:
+        return summary, "The model has no gradient, so there is no 4D-Var answer to compare."
+    return summary, comparison.verdict
 
 
 def run(
@@ -183,7 +119,7 @@ def run(
     with clock("reading and building"):
         observations = None if obs is None else bd.read_observations(obs, **reading)
         contents = catalogue.load(file)
-        model = _build(contents, observations)
+        model = catalogue.build(contents, observations)
     folder.mkdir(parents=True, exist_ok=True)
     analysis, posterior = _fit(model, method, folder, scheduler, clock, dict(options))
     with clock("comparing and reporting"):
@@ -193,7 +129,7 @@ def run(
         facts = {"method": method, "observations": source, "seed": "none" if seed is None else str(seed)}
         description = (contents.get("__doc__") or "").partition("\n")[0]
         choose_folder(folder, title, overwrite)  # another run may have finished there meanwhile
-        _write(Results(title, description, facts, model, analysis, posterior, summary, verdict, noted), folder)
+        write_results(Results(title, description, facts, model, analysis, posterior, summary, verdict, noted), folder)
     print(summary.to_string(float_format="{:.4g}".format, max_rows=24), verdict, sep="\n\n")
     print("\nSeconds: " + ", ".join(f"{phase} {seconds:.1f}" for phase, seconds in clock.seconds.items()))
     print(f"Open {folder / 'report.html'}")

@@ -8,7 +8,8 @@ import numpy as np
 import scipy.sparse as sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from bayesda.cov.base import Covariance, Root, as_covariance, finite, same_field
+from bayesda._checks import finite
+from bayesda.cov.base import Covariance, Root, as_covariance, same_field
 from bayesda.cov.composite import stacked_shape
 from bayesda.errors import InputError
 
@@ -31,11 +32,8 @@ class Balance(LinearOperator):
     def __init__(
         self, operator: Any, inverse: Any, variables: Mapping[str, Shape], control_shape: Shape | None = None
     ) -> None:
-        self._operator, self.inverse, self.variables = (
-            aslinearoperator(operator),
-            aslinearoperator(inverse),
-            dict(variables),
-        )
+        self._operator, self.inverse = aslinearoperator(operator), aslinearoperator(inverse)
+        self.variables = dict(variables)
         self.field_shape = stacked_shape(list(variables.values()))
         self.control_shape = control_shape or self.field_shape
         super().__init__(np.float64, self._operator.shape)
@@ -107,10 +105,8 @@ def triangular(variables: Mapping[str, Shape], couplings: Mapping[str, Any]) -> 
     first; a transpose takes the steps in the opposite order.
     """
     parts = parts_of(variables)
-    steps, size = (
-        [(parts[name], aslinearoperator(operator)) for name, operator in couplings.items()],
-        sum(map(math.prod, variables.values())),
-    )
+    steps = [(parts[name], aslinearoperator(operator)) for name, operator in couplings.items()]
+    size = sum(map(math.prod, variables.values()))
 
     def root(ordered: list[tuple[slice, Any]], sign: float) -> Root:
         def apply(x: np.ndarray) -> np.ndarray:

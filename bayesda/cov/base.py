@@ -41,6 +41,7 @@ class Covariance(LinearOperator):
     ----------
     sqrt : LinearOperator
     field_shape : tuple of int
+    like : xarray.DataArray or None
 
     Notes
     -----
@@ -88,58 +89,6 @@ def as_covariance(value: Any, what: str = "cov") -> Covariance:
     )
 
 
-def numbers(value: Any, what: str) -> np.ndarray:
-    """`value` as float64, with NaN for whatever is masked."""
-    try:
-        return np.ma.filled(np.ma.asarray(getattr(value, "values", value), dtype=float), np.nan)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{what} must be an array of numbers: {error}") from error
-
-
-def finite(value: Any, what: str) -> np.ndarray:
-    """`value` as float64, refused if any of it is missing."""
-    if np.asarray(value).dtype.kind in "mM":
-        raise InputError(f"{what} holds dates or durations. Give numbers, in the model's unit of time.")
-    values = numbers(value, what)
-    if bad := np.count_nonzero(~np.isfinite(values)):
-        raise InputError(f"{what} has {bad} values that are NaN or infinite. Fill them; on land, with 0.")
-    return values
-
-
 def same_field(first: tuple[int, ...], second: tuple[int, ...]) -> bool:
     """Whether two shapes can describe one field: they are equal, or one is the other flattened."""
     return first == second or (1 in (len(first), len(second)) and math.prod(first) == math.prod(second))
-
-
-def single_observation(cov: Any, index: Any, innovation: float = 1.0, sd: float = 0.0) -> xr.DataArray:
-    """The increment from one direct observation: a column of B, times innovation / (B_ii + sd²).
-
-    Parameters
-    ----------
-    cov : Covariance
-    index : int, tuple of int, or dict
-        The observed element of the field; or its coordinates, if the covariance was built from xarray objects.
-    innovation : float
-        The observation less the background.
-    sd : float
-        The observation's error.
-
-    Returns
-    -------
-    xarray.DataArray
-        `plot.single_observation` draws it.
-    """
-    cov = as_covariance(cov)
-    try:
-        if isinstance(index, dict) and cov.like is not None:
-            axes = {dim: cov.like.get_index(dim) for dim in cov.like.dims}
-            index = [axes[d].get_indexer([index[d]], None if isinstance(index[d], str) else "nearest")[0] for d in axes]
-        flat = int(np.ravel_multi_index(tuple(np.atleast_1d(index)), cov.field_shape))
-    except (ValueError, TypeError, KeyError) as error:
-        raise InputError(f"{index} is not one element of a field of shape {cov.field_shape}.") from error
-    column = cov.matvec(np.eye(1, cov.shape[0], flat)[0])
-    if not column[flat] > 0:
-        raise InputError(f"The covariance has no variance at {index}, which may be on land. Choose another point.")
-    increment = (column * innovation / (column[flat] + sd**2)).reshape(cov.field_shape)
-    array = xr.DataArray(increment) if cov.like is None else xr.DataArray(increment, cov.like.coords, cov.like.dims)
-    return array.assign_attrs(index=[int(i) for i in np.unravel_index(flat, cov.field_shape)])

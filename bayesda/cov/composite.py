@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayesda.cov.base import Covariance, Root, as_covariance, finite, numbers, same_field
+from bayesda._checks import finite, numbers
+from bayesda._grids import aligned, laid_out_alike
+from bayesda.cov.base import Covariance, Root, as_covariance, same_field
 from bayesda.errors import InputError
 
 
@@ -23,17 +25,12 @@ class Scaled(Covariance):
 
     def __init__(self, correlation: Any, sd: Any) -> None:
         inner = as_covariance(correlation, "correlation")
+        sd = aligned(sd, inner.like, "sd and the correlation")
         if isinstance(sd, xr.DataArray) and inner.like is not None and set(sd.dims) <= set(inner.like.dims):
-            try:
-                sd = xr.align(sd, inner.like, join="exact")[0].broadcast_like(inner.like).transpose(*inner.like.dims)
-            except ValueError as error:
-                raise InputError(f"sd and the correlation are on different grids: {error}") from error
-        values = numbers(sd, "sd")
-        shape = (
-            values.shape
-            if len(inner.field_shape) == 1 and same_field(values.shape, inner.field_shape)
-            else inner.field_shape
-        )
+            sd = sd.variable.set_dims(inner.like.sizes)
+        values, shape = numbers(sd, "sd"), inner.field_shape
+        if len(shape) == 1 and same_field(values.shape, shape):
+            shape = values.shape
         try:
             values = np.broadcast_to(values, shape).ravel()
         except ValueError:
@@ -103,7 +100,9 @@ class Blocks(Covariance):
             _by_parts([part.sqrt.rmatvec for part in parts], rows),
         )
         names = list(blocks) if isinstance(blocks, Mapping) else list(range(len(parts)))
-        like = None if parts[0].like is None else parts[0].like.expand_dims(variable=names)
+        like = parts[0].like
+        if like is not None:  # the first block's labels serve for all, unless another's contradict them
+            like = like.expand_dims(variable=names) if all(laid_out_alike(like, p.like) for p in parts) else None
         super().__init__(root, stacked_shape([part.field_shape for part in parts]), like=like)
 
 
@@ -112,6 +111,17 @@ def _along_axes(operators: Sequence[Any], x: np.ndarray) -> np.ndarray:
     for operator in operators:
         x = operator.matmat(x.reshape(operator.shape[1], -1)).T
     return x
+
+
+def _joined_labels(parts: Sequence[Covariance], shape: tuple[int, ...]) -> xr.DataArray | None:
+    dims, coords = list[Any](), dict[Any, Any]()
+    for number, part in enumerate(parts):
+        unnamed = [f"axis_{number}_{axis}" for axis in range(len(part.field_shape))]
+        dims += unnamed if part.like is None else list(part.like.dims)
+        coords |= {} if part.like is None else dict(part.like.coords)
+    if all(part.like is None for part in parts) or len(set(dims)) < len(dims):
+        return None
+    return xr.DataArray(np.broadcast_to(0.0, shape), coords, dims)
 
 
 class Separable(Covariance):
@@ -129,16 +139,6 @@ class Separable(Covariance):
             raise InputError("Separable needs at least one covariance.")
         roots, transposes = [part.sqrt for part in parts], [part.sqrt.H for part in parts]
         rows, columns = (math.prod(sizes) for sizes in zip(*(root.shape for root in roots), strict=True))
-        shape, like = sum((part.field_shape for part in parts), ()), None
-        labelled = [part.like for part in parts if part.like is not None]
-        if labelled and len({dim for part in labelled for dim in part.dims}) == sum(part.ndim for part in labelled):
-            dims = [
-                d
-                for i, p in enumerate(parts)
-                for d in (p.like.dims if p.like is not None else [f"axis_{i}_{a}" for a in range(len(p.field_shape))])
-            ]
-            like = xr.DataArray(
-                np.broadcast_to(0.0, shape), {n: c for part in labelled for n, c in part.coords.items()}, dims
-            )
+        shape = sum((part.field_shape for part in parts), ())
         root = Root((rows, columns), lambda v: _along_axes(roots, v), lambda x: _along_axes(transposes, x))
-        super().__init__(root, shape, like=like)
+        super().__init__(root, shape, like=_joined_labels(parts, shape))

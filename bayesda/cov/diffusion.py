@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from bayesda._checks import require_count, require_positive
 from bayesda._files import read_netcdf, write_netcdf
-from bayesda.cov.base import Covariance, Root, finite
+from bayesda._grids import periodic_axes, water_mask
+from bayesda.cov.base import Covariance, Root
 from bayesda.cov.grids import per_axis, spacings_on
 from bayesda.cov.smoother import Smoother
-from bayesda.errors import InputError, require_count, require_positive, warn
+from bayesda.errors import InputError, warn
 
 _AFFORDABLE_PASSES = 2e10  # cell updates; about half a minute
 _MOST_PASSES, _FALLBACK_SAMPLES = 1e11, 200
@@ -33,8 +35,8 @@ class Diffusion(Covariance):
         An entry is a number, the sizes along that axis, or an array that broadcasts to the mask.
     length : float, or a tuple with one for each axis
         In the units of `spacing`.
-    periodic : sequence of int
-        The horizontal axes that wrap round, such as ``[-1]``.
+    periodic : sequence of {"x", "y"} or of int
+        The horizontal axes that wrap round. "x" is the last axis, and "y" the one before it.
     normalization : None, int or path
         By default Λ is exact: points far enough apart are probed together. Where that would take over half a
         minute they are probed closer, which leaves errors of under 1%. A number M estimates Λ from M random
@@ -53,24 +55,20 @@ class Diffusion(Covariance):
         spacing: Any,
         length: Any,
         *,
-        periodic: Sequence[int] = (),
+        periodic: Sequence[str | int] = (),
         normalization: int | str | os.PathLike[str] | None = None,
         random_seed: Any = 0,
     ) -> None:
-        self.mask = water = finite(mask, "mask") != 0
+        self._water = water = water_mask(mask)
         if not 1 <= water.ndim <= 3 or not water.any():
             raise InputError(
                 f"mask must have one to three axes and be true on water somewhere; its shape is {water.shape}."
             )
-        if any(
-            not -min(2, water.ndim) <= axis % water.ndim - water.ndim or abs(axis) > water.ndim for axis in periodic
-        ):
-            raise InputError(f"periodic lists horizontal axes by number, such as [-1]; got {periodic}.")
         self._lengths = per_axis(length, water.ndim, "length")
         for value in self._lengths:
             require_positive("length", value)
-        self._spacings = spacings_on(water, spacing)
-        self._periodic = [axis in [a % water.ndim for a in periodic] for axis in range(water.ndim)]
+        self._spacings = spacings_on(mask, spacing)
+        self._periodic = periodic_axes(periodic, water.ndim)
 
         # Every grid is treated as three-dimensional, with leading axes of one cell.
         extra = 3 - water.ndim
@@ -88,12 +86,10 @@ class Diffusion(Covariance):
             self.normalization = self._loaded(normalization)
         else:
             reach = [length / values[volume].min() for length, values in zip(lengths, spacings, strict=True)]
-            variance = (
-                self._probed(volume, reach, wraps, rng) if normalization is None else self._sampled(normalization, rng)
-            )
-            self.normalization = np.divide(1, np.sqrt(variance), out=np.zeros(volume.shape), where=volume).reshape(
-                water.shape
-            )
+            exact = normalization is None
+            variance = self._probed(volume, reach, wraps, rng) if exact else self._sampled(normalization, rng)
+            factors = np.divide(1, np.sqrt(variance), out=np.zeros(volume.shape), where=volume)
+            self.normalization = factors.reshape(water.shape)
         super().__init__(Root((water.size, water.size), self._apply, self._transposed), water.shape, like=mask)
 
     def _along_depth(self, field: np.ndarray, transposed: bool = False) -> np.ndarray:
@@ -111,9 +107,9 @@ class Diffusion(Covariance):
         scaled = (self.normalization.ravel() * x).reshape(self._shape)
         return self._along_depth(self._horizontal.apply(scaled, transposed=True), transposed=True)
 
-    def _sampled(self, count: int, rng: np.random.Generator) -> np.ndarray:
+    def _sampled(self, count: Any, rng: np.random.Generator) -> np.ndarray:
         require_count("normalization", count)
-        return sum(self._smooth(rng.normal(size=self._shape)) ** 2 for _ in range(count)) / count  # type: ignore[return-value]
+        return sum(self._smooth(rng.normal(size=self._shape)) ** 2 for _ in range(count)) / count
 
     def _probed(
         self, volume: np.ndarray, reach: list[float], wraps: list[bool], rng: np.random.Generator
@@ -159,13 +155,13 @@ class Diffusion(Covariance):
         return profile * squares(self._horizontal.apply, amplitude, {axis: colours(axis, apart) for axis in (1, 2)})
 
     def _geometry(self) -> xr.Dataset:
-        dims = ("z", "y", "x")[-self.mask.ndim :]
+        dims = ("z", "y", "x")[-self._water.ndim :]
         cells = {f"spacing_{dim}": (dims, values) for dim, values in zip(dims, self._spacings, strict=True)}
         axes = {
             "length": ("axis", np.array(self._lengths, float)),
             "periodic": ("axis", np.array(self._periodic, np.int8)),
         }
-        return xr.Dataset({"mask": (dims, self.mask.astype(np.int8)), **cells, **axes})
+        return xr.Dataset({"mask": (dims, self._water.astype(np.int8)), **cells, **axes})
 
     def save_normalization(self, path: str | os.PathLike[str]) -> None:
         """Write Λ as NetCDF, with the grid and the lengths that it belongs to."""

@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from bayesda._checks import numbers
+from bayesda._grids import aligned, laid_out_alike
 from bayesda.cov.balance import Balance
-from bayesda.cov.base import Covariance, Root, as_covariance, numbers, same_field
+from bayesda.cov.base import Covariance, Root, as_covariance, same_field
 from bayesda.cov.explicit import Dense
 from bayesda.errors import InputError
 
@@ -32,7 +34,11 @@ class Ensemble(Covariance):
     """
 
     def __init__(self, members: Any, localization: Any = None, *, balance: Balance | None = None) -> None:
-        values = numbers(members, "members").copy()
+        if localization is not None:
+            is_matrix = isinstance(localization, np.ndarray)
+            localization = as_covariance(Dense(localization) if is_matrix else localization, "localization")
+            members = aligned(members, localization.like, "The members and the localization")
+        values = numbers(members, "members")
         if values.ndim < 2 or len(values) < 2:
             raise InputError(
                 f"An ensemble needs at least two members along its first axis, but has shape {values.shape}."
@@ -53,17 +59,15 @@ class Ensemble(Covariance):
         if localization is None:
             root = Covariance(values.reshape(len(values), -1).T).sqrt
         else:
-            local = as_covariance(
-                Dense(localization) if isinstance(localization, np.ndarray) else localization, "localization"
-            )
-            if not any(same_field(values.shape[axis:], local.field_shape) for axis in range(1, values.ndim)):
+            if not any(same_field(values.shape[axis:], localization.field_shape) for axis in range(1, values.ndim)):
                 raise InputError(
-                    f"The localization's shape, {local.field_shape}, is not the end of a member's, {values.shape[1:]}."
+                    f"The localization's shape, {localization.field_shape}, is not the end of a member's, "
+                    f"{values.shape[1:]}."
                 )
-            self._alpha, self._departures = local.sqrt, values.reshape(len(values), -1, local.shape[0])
+            self._alpha, self._departures = localization.sqrt, values.reshape(len(values), -1, localization.shape[0])
             step = max(1, _BATCH_NUMBERS // values[0].size)
             self._batches = [slice(start, start + step) for start in range(0, len(values), step)]
-            root = Root((values[0].size, len(values) * local.sqrt.shape[1]), self._apply, self._transposed)
+            root = Root((values[0].size, len(values) * localization.sqrt.shape[1]), self._apply, self._transposed)
         like = members[0].drop_vars(members.dims[0], errors="ignore") if isinstance(members, xr.DataArray) else None
         super().__init__(root if balance is None else balance @ root, shape, like=like)
 
@@ -99,6 +103,11 @@ class Hybrid(Covariance):
         if not same_field(first.field_shape, second.field_shape):
             raise InputError(
                 f"The static covariance has shape {first.field_shape}, but the ensemble {second.field_shape}."
+            )
+        if not laid_out_alike(first.like, second.like):
+            raise InputError(
+                "The static covariance and the ensemble are on different grids, or have their axes in different "
+                "orders. Transpose, sort or interpolate the members to match."
             )
         a, b, split = math.sqrt(1 - weight), math.sqrt(weight), first.sqrt.shape[1]
         root = Root(

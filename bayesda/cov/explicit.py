@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from bayesda.cov.base import Covariance, as_covariance, finite, same_field
+from bayesda._checks import finite
+from bayesda.cov.base import Covariance, as_covariance, same_field
 from bayesda.errors import InputError
 
 
@@ -16,6 +17,10 @@ class Diagonal(Covariance):
     ----------
     sd : array_like
         The standard deviations, in the shape of the field. In a `Background`, one number serves for all.
+
+    Attributes
+    ----------
+    sd : ndarray
     """
 
     def __init__(self, sd: Any) -> None:
@@ -47,31 +52,22 @@ class Dense(Covariance):
     """
 
     def __init__(self, matrix: Any) -> None:
-        matrix = symmetric(matrix, "The covariance matrix")
-        # The root is taken of the correlations, so that variables in small units keep their accuracy.
+        matrix = finite(matrix, "The covariance matrix")
+        if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
+            raise InputError(f"The covariance matrix must be square, but has shape {matrix.shape}.")
         sd = np.sqrt(np.abs(np.diag(matrix)))
+        if (np.abs(matrix - matrix.T) > 1e-6 * np.outer(sd, sd)).any():
+            raise InputError("The covariance matrix is not symmetric. If it is a square root U, give U @ U.T.")
+        # The root is taken of the correlations, so that variables in small units keep their accuracy.
         unit = np.where(sd > 0, sd, 1.0)
-        values, vectors = eigenpairs(matrix / np.outer(unit, unit), "The covariance matrix")
-        self.root = sd[:, None] * ((vectors * np.sqrt(values)) @ vectors.T)
-        super().__init__(self.root)
+        super().__init__(sd[:, None] * symmetric_root((matrix + matrix.T) / 2 / np.outer(unit, unit)))
 
 
-def symmetric(matrix: Any, what: str) -> np.ndarray:
-    matrix = finite(matrix, what)
-    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
-        raise InputError(f"{what} must be square, but has shape {matrix.shape}.")
-    scale = np.sqrt(np.abs(np.outer(np.diag(matrix), np.diag(matrix))))
-    if (np.abs(matrix - matrix.T) > 1e-6 * scale).any():
-        raise InputError(f"{what} is not symmetric. If it is a square root U, give U @ U.T.")
-    return (matrix + matrix.T) / 2
-
-
-def eigenpairs(matrix: np.ndarray, what: str) -> tuple[np.ndarray, np.ndarray]:
-    """Eigenvalues, largest first, and eigenvectors of a matrix that must be positive semi-definite."""
-    values, vectors = np.linalg.eigh(matrix)
+def symmetric_root(correlations: np.ndarray) -> np.ndarray:
+    values, vectors = np.linalg.eigh(correlations)
     if values[0] < -1e-7 * np.abs(values).max():
         raise InputError(
-            f"{what} is not positive semi-definite: its correlations have an eigenvalue of {values[0]:.3g}. "
-            "Check the formula, or set the negative eigenvalues to zero."
+            "The covariance matrix is not positive semi-definite: its correlations have an eigenvalue of "
+            f"{values[0]:.3g}. Check the formula, or set the negative eigenvalues to zero."
         )
-    return values.clip(0)[::-1], vectors[:, ::-1]
+    return (vectors * np.sqrt(values.clip(0))) @ vectors.T

@@ -9,45 +9,41 @@ import scipy.fft
 from scipy.integrate import cumulative_trapezoid
 from scipy.sparse.linalg import aslinearoperator
 
+from bayesda._checks import finite, require_positive
+from bayesda._grids import GRAVITY, aligned, periodic_axes, require_upright, water_mask
 from bayesda.cov.balance import Balance, between_levels, selection, triangular
-from bayesda.cov.base import Root, finite
-from bayesda.cov.grids import CGrid, diagonal, per_axis, spacings_on
-from bayesda.errors import InputError, require_positive
+from bayesda.cov.base import Root
+from bayesda.cov.grids import CGrid, by_row, diagonal, per_axis, spacings_on
+from bayesda.errors import InputError
 
-_GRAVITY, _HEAT_CAPACITY = 9.81, 1004.0
-
-
-def _by_row(coriolis: Any, shape: tuple[int, ...]) -> np.ndarray:
-    values = finite(coriolis, "coriolis")
-    if values.shape not in ((), shape[-2:-1], (shape[-2], 1), shape[-2:]):
-        raise InputError(f"coriolis must be one number, or one for each of the {shape[-2]} rows.")
-    return np.broadcast_to(values[:, None] if values.ndim == 1 else values, shape)
+_HEAT_CAPACITY = 1004.0
 
 
 def geostrophic_balance(
-    mask: Any, spacing: Any, coriolis: Any, gravity: float = _GRAVITY, *, periodic: Sequence[int] = ()
+    mask: Any, spacing: Any, coriolis: Any, gravity: float = GRAVITY, *, periodic: Sequence[str | int] = ()
 ) -> Balance:
     """From (h, u_u, v_u) to the state of `dynamics.ShallowWater`: u = u_u - (g/f) h_y and v = v_u + (g/f) h_x.
 
     Parameters
     ----------
     mask, spacing, periodic
-        As for `Diffusion`, in two dimensions.
+        As for `Diffusion`, in two dimensions. Rows run northwards.
     coriolis : float, or one for each row
     gravity : float
         g, or the reduced gravity.
     """
-    water = finite(mask, "mask") != 0
+    water = water_mask(mask)
+    require_upright(mask)
     if water.ndim != 2:
         raise InputError(f"mask must have two axes, but has shape {water.shape}.")
     require_positive("gravity", gravity)
-    f, wraps = _by_row(coriolis, water.shape), [axis % 2 for axis in periodic]
+    f = by_row(aligned(coriolis, mask, "coriolis and mask"), water.shape, "coriolis")
     if not ((f > 0).all() or (f < 0).all()):
         raise InputError(
             "Geostrophy fails where coriolis is zero. Keep the grid off the equator, or use ocean.balance."
         )
-    dy, dx = spacings_on(water, spacing)
-    grid = CGrid(water, dy, dx, (0 in wraps, 1 in wraps))
+    dy, dx = spacings_on(mask, spacing)
+    grid = CGrid(water, dy, dx, periodic_axes(periodic, 2))
     variables = dict.fromkeys("huv", water.shape)
     height = selection(variables, "h")
     u = diagonal(-gravity / grid.on_faces(f, -1), water.shape) @ grid.crossed(-1) @ grid.gradient(-2)
@@ -105,7 +101,7 @@ def atmospheric_balance(
     inner, outer = dict.fromkeys(("psi", "chi", "pi"), volume), dict.fromkeys(("u", "v", "pi", "T"), volume)
     psi, chi, pi = (selection(inner, name) for name in inner)
     if samples is None:
-        f = _by_row(coriolis, volume)
+        f = by_row(coriolis, volume, "coriolis")
         divergence = -sum(d.T @ diagonal(grid.on_faces(f, axis), volume) @ d for axis, d in ((-2, d_y), (-1, d_x)))
         centred = diagonal(1 / (_HEAT_CAPACITY * theta[:, None, None]), volume) @ grid.mean(-1).T @ grid.mean(-2).T
         mass = triangular(inner, {"pi": invert @ aslinearoperator(divergence @ centred @ psi)})
@@ -116,14 +112,13 @@ def atmospheric_balance(
     else:
         mass = Balance.regression(samples, list(inner))
 
-    exner = 1 - cumulative_trapezoid(_GRAVITY / (_HEAT_CAPACITY * theta), z, initial=0)
+    exner = 1 - cumulative_trapezoid(GRAVITY / (_HEAT_CAPACITY * theta), z, initial=0)
     slope = np.gradient(np.eye(z.size), z, axis=0)
-    warming = between_levels((exner * _HEAT_CAPACITY * theta**2 / _GRAVITY)[:, None] * slope + np.diag(theta), volume)
+    warming = between_levels((exner * _HEAT_CAPACITY * theta**2 / GRAVITY)[:, None] * slope + np.diag(theta), volume)
     u, v, pressure, temperature = (selection(outer, name) for name in outer)
     winds = u.T @ (d_x @ chi + d_y.T @ psi) + v.T @ (d_y @ chi - d_x.T @ psi)
-    physical = aslinearoperator(winds + pressure.T @ pi) + aslinearoperator(temperature.T) @ warming @ aslinearoperator(
-        pi
-    )
+    hydrostatic = aslinearoperator(temperature.T) @ warming @ aslinearoperator(pi)
+    physical = aslinearoperator(winds + pressure.T @ pi) + hydrostatic
     sources = ((psi, d_x @ v - d_y @ u), (chi, -d_x.T @ u - d_y.T @ v))
     back = sum(
         (aslinearoperator(to.T) @ invert @ aslinearoperator(of) for to, of in sources),

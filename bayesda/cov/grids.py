@@ -1,10 +1,13 @@
 """Grid arguments, and differences on a C-grid as sparse matrices."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sparse
 
+from bayesda._checks import finite, numbers
+from bayesda._grids import aligned, open_faces, water_mask
 from bayesda.errors import InputError
 
 
@@ -20,11 +23,11 @@ def per_axis(value: Any, axes: int, what: str) -> list[Any]:
     return list(value)
 
 
-def spacings_on(water: np.ndarray, spacing: Any) -> list[np.ndarray]:
+def spacings_on(mask: Any, spacing: Any) -> list[np.ndarray]:
     """For each axis, the size of every cell along it; 1 on land, whatever was given there."""
-    result = []
+    water, result = water_mask(mask), []
     for axis, given in enumerate(per_axis(spacing, water.ndim, "spacing")):
-        sizes = np.asarray(given, float)
+        sizes = numbers(aligned(given, mask, "spacing and mask"), "spacing")
         sizes = sizes.reshape((-1,) + (1,) * (water.ndim - 1 - axis)) if sizes.ndim == 1 else sizes
         try:
             sizes = np.where(water, np.broadcast_to(sizes, water.shape), 1.0)
@@ -37,6 +40,14 @@ def spacings_on(water: np.ndarray, spacing: Any) -> list[np.ndarray]:
             raise InputError("spacing must be positive and finite on water, but is NaN, zero or negative somewhere.")
         result.append(sizes)
     return result
+
+
+def by_row(value: Any, shape: tuple[int, ...], what: str) -> np.ndarray:
+    """One number, one for each row, or one for each cell of a level, spread over a field of `shape`."""
+    values = finite(value, what)
+    if values.shape not in ((), (1,), shape[-2:-1], (shape[-2], 1), shape[-2:]):
+        raise InputError(f"{what} must be one number, or one for each of the {shape[-2]} rows.")
+    return np.broadcast_to(values[:, None] if values.ndim == 1 else values, shape)
 
 
 def diagonal(values: Any, shape: tuple[int, ...]) -> sparse.dia_array:
@@ -53,13 +64,12 @@ class CGrid:
     """Operators between cell centres, east faces (axis -1) and north faces (axis -2); zero on closed faces."""
 
     def __init__(
-        self, water: np.ndarray, dy: np.ndarray, dx: np.ndarray, periodic: tuple[bool, bool] = (False, False)
+        self, water: np.ndarray, dy: np.ndarray, dx: np.ndarray, periodic: Sequence[bool] = (False, False)
     ) -> None:
         self.shape, self.identity = water.shape, diagonal(1, water.shape)
         self.open, self.distance = {}, {}
         for axis, size, wraps in zip((-2, -1), (dy, dx), periodic, strict=True):
-            self.open[axis] = water & np.roll(water, -1, axis)
-            np.moveaxis(self.open[axis], axis, 0)[-1] &= wraps
+            self.open[axis] = open_faces(water, axis, wraps)
             self.distance[axis] = self.on_faces(np.broadcast_to(size, water.shape), axis)
 
     @staticmethod

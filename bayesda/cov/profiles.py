@@ -5,9 +5,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayesda.cov.base import Covariance, finite
+from bayesda._checks import finite, require_count, require_positive
+from bayesda.cov.base import Covariance
+from bayesda.cov.explicit import symmetric_root
 from bayesda.cov.shapes import correlation_function
-from bayesda.errors import InputError, require_count, require_positive
+from bayesda.errors import InputError
 
 
 def _axis(values: Any, what: str) -> tuple[np.ndarray, xr.DataArray | None]:
@@ -101,5 +103,4 @@ class Temporal(Covariance):
     def __init__(self, times: Any, length: float, kind: str = "exponential") -> None:
         require_positive("length", length)
         distances, like = _axis(times, "times")
-        values, vectors = np.linalg.eigh(correlation_function(kind)(distances / length))
-        super().__init__((vectors * np.sqrt(values.clip(0))) @ vectors.T, like=like)
+        super().__init__(symmetric_root(correlation_function(kind)(distances / length)), like=like)

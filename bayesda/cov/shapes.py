@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from bayesda.errors import InputError
+from bayesda._checks import require_choice
 
 _SHAPES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "gaussian": lambda r: np.exp(-(r**2) / 2),
@@ -14,6 +14,5 @@ _SHAPES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
 
 
 def correlation_function(kind: str) -> Callable[[np.ndarray], np.ndarray]:
-    if kind not in _SHAPES:
-        raise InputError(f"kind must be one of {list(_SHAPES)}, not {kind!r}.")
+    require_choice("kind", kind, _SHAPES)
     return _SHAPES[kind]

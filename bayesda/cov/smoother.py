@@ -10,6 +10,8 @@ import numba
 import numpy as np
 from scipy.special import ive
 
+from bayesda._grids import open_faces
+
 _TRUNCATION = 1e-11
 
 
@@ -68,11 +70,8 @@ class Smoother:
         sizes = np.where(water, spacings[0] * spacings[1], 1.0)
         centre, couplings = np.zeros(water.shape), []
         for axis, own, other, length, wraps in zip((1, 2), spacings, spacings[::-1], lengths, periodic, strict=True):
-            is_open = water & np.roll(water, -1, axis)
-            np.moveaxis(is_open, axis, 0)[-1] &= wraps
-            conductance = np.where(
-                is_open, length**2 / 4 * (other + np.roll(other, -1, axis)) / (own + np.roll(own, -1, axis)), 0
-            )
+            aspect = (other + np.roll(other, -1, axis)) / (own + np.roll(own, -1, axis))
+            conductance = np.where(open_faces(water, axis, wraps), length**2 / 4 * aspect, 0)
             centre -= (conductance + np.roll(conductance, 1, axis)) / sizes
             couplings.append(conductance / np.sqrt(sizes * np.roll(sizes, -1, axis)))
         # The eigenvalues of S lie in [-2 half, 0], and exp(S) = exp(half (A - 1)) for A = I + S / half.

@@ -9,10 +9,12 @@ import scipy.fft
 import xarray as xr
 from scipy.special import legendre_p_all, roots_legendre, sph_legendre_p_all
 
-from bayesda.cov.base import Covariance, Root, finite
+from bayesda._checks import finite, require_count, require_positive
+from bayesda._grids import EARTH_RADIUS
+from bayesda.cov.base import Covariance, Root
 from bayesda.cov.grids import per_axis
 from bayesda.cov.shapes import correlation_function
-from bayesda.errors import InputError, require_count, require_positive
+from bayesda.errors import InputError
 
 
 def _hartley(field: np.ndarray) -> np.ndarray:
@@ -101,7 +103,7 @@ class Spherical(Covariance):
         kind: str = "gaussian",
         *,
         truncation: int | None = None,
-        radius: float = 6.371e6,
+        radius: float = EARTH_RADIUS,
     ) -> None:
         latitude, longitude = finite(lat, "lat"), finite(lon, "lon")
         if latitude.ndim != 1 or longitude.ndim != 1 or np.abs(latitude).max() > 90:

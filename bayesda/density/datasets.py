@@ -33,16 +33,15 @@ def _labels(labels: Sequence[Any]) -> np.ndarray:
     return np.array(labels) if isinstance(labels[0], str) else pd.Index(labels, tupleize_cols=False).to_numpy()
 
 
+def to_array(model: pm.Model, name: str, value: np.ndarray) -> xr.DataArray:
+    return to_dataset(model, {name: value})[name]
+
+
 def data_groups(density: Density) -> dict[str, xr.Dataset]:
     """The groups ``observed_data`` and ``constant_data`` of a result, where they are not empty."""
     model = density.graph.model
     targets = {rv.name: model.rvs_to_values[rv] for rv in model.observed_RVs}
-    observed = {}
-    for name, target in targets.items():
-        is_plain = isinstance(target, Constant)
-        observed[name] = (
-            target.data if is_plain else density.variables(np.zeros((1, density.size)), [target])[target][0]
-        )
+    observed = {name: density.fixed_value(target) for name, target in targets.items()}
     constant = {
         variable.name: variable.data if isinstance(variable, Constant) else density.data[variable]
         for variable in model.data_vars

@@ -7,11 +7,12 @@ from typing import Any
 import cloudpickle
 import numpy as np
 import pymc as pm
-from pytensor.graph import Variable
+from cachetools import LRUCache
+from pytensor.graph import Constant, Variable
 
 from bayesda.density.compiled import Compiled, Group, compile_groups
 from bayesda.density.graph import Edit
-from bayesda.density.structure import Structure, graph_lock, structure_of
+from bayesda.density.structure import REMEMBERED_MODELS, Structure, graph_lock, structure_of
 from bayesda.errors import InputError, NoGradient
 from bayesda.kernels import graphs
 from bayesda.kernels.abi import RAISED, at, compiled, floats, invoke, take_exception
@@ -41,6 +42,9 @@ class Density:
     def with_data(self, changes: Mapping[Variable, Any]) -> "Density":
         return Density(self.structure, self.data | {v: np.asarray(a) for v, a in changes.items()}, self.jacobian)
 
+    def with_jacobian(self) -> "Density":
+        return Density(self.structure, self.data, jacobian=True)
+
     def edited(self, edit: Edit, key: Hashable = None) -> "Density":
         """The same model with stand-ins for some solvers; under a `key`, its kernels are kept."""
         with graph_lock:
@@ -55,6 +59,12 @@ class Density:
     @functools.cached_property
     def _pickled_model(self) -> bytes:
         return cloudpickle.dumps((self.graph.model, self.structure.standardise, list(self.data)))
+
+    def fixed_value(self, tensor: Variable) -> np.ndarray:
+        """The value of a tensor of constants and `pm.Data`, by this density's copy of the data."""
+        if isinstance(tensor, Constant):
+            return tensor.data
+        return self.variables(np.zeros((1, self.size)), [tensor])[tensor][0]
 
     def compile_now(self, outputs: Outputs, inputs: Sequence[Group] = ()) -> Compiled:
         coordinates = dict(zip(self.graph.coordinates, self.graph.shapes, strict=True))
@@ -106,14 +116,7 @@ class Density:
         """The one output of a kernel at each of many points, and whether its solvers succeeded there."""
         points = floats(points)
         results, failed = np.empty((len(points), function.size(0))), np.zeros(len(points), np.int64)
-        _map_rows(
-            function.kernel.handle,
-            np.empty(function.kernel.work_size),
-            points,
-            self.flat_data,
-            results,
-            failed,
-        )
+        _map_rows(function.kernel.handle, np.empty(function.kernel.work_size), points, self.flat_data, results, failed)
         if (failed & RAISED).any():
             raise take_exception()
         return results, failed == 0
@@ -167,7 +170,7 @@ def _map_rows(kernel: int, work: Any, points: Any, data: Any, results: Any, fail
             return
 
 
-_received: dict[str, tuple[Structure, list[Variable]]] = {}
+_received = LRUCache[str, tuple[Structure, list[Variable]]](REMEMBERED_MODELS)
 
 
 def _restore(token: str, pickled_model: bytes, values: list[np.ndarray], jacobian: bool) -> Density:
@@ -175,8 +178,6 @@ def _restore(token: str, pickled_model: bytes, values: list[np.ndarray], jacobia
     with graph_lock:
         if token not in _received:
             model, standardise, variables = cloudpickle.loads(pickled_model)
-            if len(_received) >= 4:
-                del _received[next(iter(_received))]
             _received[token] = Structure(model, standardise), variables
         structure, variables = _received[token]
     return Density(structure, dict(zip(variables, values, strict=True)), jacobian)

@@ -43,6 +43,7 @@ class ModelGraph:
         ends = list(itertools.accumulate(math.prod(shape) for shape in shapes))
         self.slices = {term.name: slice(a, b) for term, a, b in zip(self.priors, [0, *ends], ends, strict=False)}
         self.size = ends[-1]
+        self.all_standard = all(term.standard for term in self.priors)
         #: 1 to include the Jacobian of the transforms, 0 to leave it out.
         self.jacobian = pt.dscalar("jacobian")
         self.solvers = [node.op.solver for node in forward_nodes([term.variable for term in self.terms])]
@@ -162,7 +163,11 @@ class ModelGraph:
         transform = self.model.rvs_to_transforms[term.variable]
         return transform is None or transform.name in ("log", "logodds")
 
-    def owners(self, weights: np.ndarray, share: float = 0.01) -> list[str]:
+    def mask(self, chosen: Callable[[Term], bool]) -> np.ndarray:
+        """The coordinates whose priors are chosen."""
+        return np.repeat([chosen(term) for term in self.priors], [math.prod(shape) for shape in self.shapes])
+
+    def owners(self, weights: np.ndarray, share: float) -> list[str]:
         """The variables that hold more than `share` of non-negative weights on the flat vector."""
         return [name for name, part in self.slices.items() if weights[part].sum() > share * weights.sum()]
 

@@ -21,27 +21,19 @@ class Starts:
     scale: np.ndarray
 
 
-def standard_mask(density: Density) -> np.ndarray:
-    """Which coordinates are standardised by their prior."""
-    mask = np.zeros(density.size, bool)
-    for term in density.graph.priors:
-        mask[density.graph.slices[term.name]] = term.standard
-    return mask
-
-
 def _prior_draws(density: Density, count: int, rng: np.random.Generator) -> np.ndarray:
-    if standard_mask(density).all():
+    if density.graph.all_standard:
         return rng.normal(size=(count, density.size))
     structure = density.structure
     with graph_lock, np.errstate(all="ignore"):
         return np.array([structure.flatten(structure.prior_point(int(s))) for s in rng.integers(2**30, size=count)])
 
 
-def initial_point(density: Density, initvals: Mapping[str, Any] | None) -> np.ndarray:
+def _initial_point(density: Density, initvals: Mapping[str, Any] | None) -> np.ndarray:
     structure, model = density.structure, density.graph.model
     if unknown := set(initvals or {}) - set(density.graph.slices):
         raise InputError(f"initvals names {sorted(unknown)}, but the free variables are {list(density.graph.slices)}.")
-    if not initvals and all(v is None for v in model.rvs_to_initial_values.values()) and standard_mask(density).all():
+    if not initvals and all(v is None for v in model.rvs_to_initial_values.values()) and density.graph.all_standard:
         return np.zeros(density.size)
     with graph_lock, np.errstate(all="ignore"):
         function = structure.point_function(overrides=dict(initvals)) if initvals else structure.initial_point
@@ -52,16 +44,16 @@ def find_starts(
     density: Density, count: int, rng: np.random.Generator, initvals: Mapping[str, Any] | None = None
 ) -> Starts:
     """Up to `count` points with a finite density: the initial point, and then draws from the priors."""
-    first, standard = initial_point(density, initvals), standard_mask(density)
+    graph, first = density.graph, _initial_point(density, initvals)
     centre, scale = np.zeros(density.size), np.ones(density.size)
     draws = np.empty((0, density.size))
-    if not standard.all():
+    if not graph.all_standard:
         draws = _prior_draws(density, _BATCH, rng)
         with np.errstate(invalid="ignore"):
             low, middle, high = np.quantile(draws, [0.16, 0.5, 0.84], axis=0)
-            usable = ~standard & np.isfinite(high - low) & (high > low)
-        for term in density.graph.priors:  # the jitter that stands in for a flat prior says nothing of scale
-            usable[density.graph.slices[term.name]] &= term.family != "flat"
+            usable = np.isfinite(high - low) & (high > low)
+        # The jitter that stands in for a flat prior says nothing of scale.
+        usable &= graph.mask(lambda term: not term.standard and term.family != "flat")
         centre[usable], scale[usable] = middle[usable], (high[usable] - low[usable]) / 2
 
     def finite(points: np.ndarray) -> list[np.ndarray]:

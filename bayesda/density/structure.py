@@ -10,6 +10,7 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
+from cachetools import LRUCache
 from pymc.initial_point import make_initial_point_fn
 from pytensor.compile import SharedVariable
 from pytensor.graph import Variable
@@ -20,14 +21,14 @@ from bayesda.density.graph import Edit, ModelGraph
 from bayesda.errors import InputError
 from bayesda.kernels.graphs import interpreted
 
-_REMEMBERED_MODELS = 4
+REMEMBERED_MODELS = 4
 _REMEMBERED_KERNELS = 64
 
 # PyTensor's settings are global, and its functions hold state, so one thread at a time uses them.
 graph_lock = threading.RLock()
 
 
-def data_variables(outputs: list[Variable]) -> list[SharedVariable]:
+def _data_variables(outputs: list[Variable]) -> list[SharedVariable]:
     return [v for v in graph_inputs(outputs) if isinstance(v, SharedVariable) and isinstance(v.type, pt.TensorType)]
 
 
@@ -39,7 +40,7 @@ class Structure:
         self._values = [model.rvs_to_values[rv] for rv in model.free_RVs]
         observed = [model.rvs_to_values[rv] for rv in model.observed_RVs]
         everything = [*model.basic_RVs, *observed, *model.deterministics, *model.potentials, *model.data_vars]
-        self.data = data_variables([*everything, *model.dim_lengths.values()])
+        self.data = _data_variables([*everything, *model.dim_lengths.values()])
         unconstrained = [
             transform.forward(rv, *rv.owner.inputs) if (transform := model.rvs_to_transforms[rv]) else rv
             for rv in model.free_RVs
@@ -48,7 +49,7 @@ class Structure:
         self.graph = ModelGraph(model, self.present_shapes(), standardise, edit)
         self.variants: dict[Hashable, Structure] = {}
         self.derivatives: dict[Hashable, Any] = {}
-        self._kernels: dict[Hashable, Compiled] = {}
+        self._kernels = LRUCache[Hashable, Compiled](_REMEMBERED_KERNELS)
 
     def present_shapes(self) -> list[tuple[int, ...]]:
         return [tuple(map(int, shape)) for shape in self._shapes()]
@@ -57,12 +58,9 @@ class Structure:
         """The kernel of this name, compiled again only if data that it has built in differ."""
         key = (key, tuple(value.shape for value in data.values()))
         with graph_lock:
-            known = self._kernels.pop(key, None)
+            known = self._kernels.get(key)
             if known is None or not all(np.array_equal(data[v], value) for v, value in known.frozen.items()):
-                known = build()
-            if len(self._kernels) >= _REMEMBERED_KERNELS:
-                del self._kernels[next(iter(self._kernels))]
-            self._kernels[key] = known
+                known = self._kernels[key] = build()
             return known
 
     @functools.cached_property
@@ -117,7 +115,7 @@ def _without_gaps(model: pm.Model) -> pm.Model:
     return view
 
 
-_known: dict[Hashable, Structure] = {}
+_known = LRUCache[Hashable, Structure](REMEMBERED_MODELS)
 
 
 def structure_of(model: pm.Model | None, standardise: bool = True) -> Structure:
@@ -130,10 +128,7 @@ def structure_of(model: pm.Model | None, standardise: bool = True) -> Structure:
     starts = tuple(map(id, model.rvs_to_initial_values.values()))
     key = (id(model), standardise, starts, *named)
     with graph_lock:
-        structure = _known.pop(key, None)
+        structure = _known.get(key)
         if structure is None or structure.present_shapes() != structure.graph.shapes:
-            structure = Structure(_without_gaps(model) if standardise else model, standardise)
-        if len(_known) >= _REMEMBERED_MODELS:
-            del _known[next(iter(_known))]
-        _known[key] = structure
+            structure = _known[key] = Structure(_without_gaps(model) if standardise else model, standardise)
         return structure

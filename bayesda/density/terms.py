@@ -25,7 +25,7 @@ class Term:
 
     variable: Variable
     kind: str
-    family: str | None = None  # "normal", "mvnormal", "lognormal", "huber", "student", "laplace" or "uniform"
+    family: str | None = None  # "normal", "mvnormal", "lognormal", "huber", "student", "laplace", "uniform", "flat"
     centre: Any = None
     scale: Any = None  # for "mvnormal", the Cholesky factor
     shape_parameter: Any = None

@@ -46,20 +46,15 @@ class AdjointCheck:
 
 
 def _forward(plan: Plan, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    y, tape = np.empty(plan.shape), np.empty(plan.tape_size)
-    return (y * np.nan if plan.forward()(u, y, tape) else y), tape
+    status, y, tape = plan.run(u)
+    return (y * np.nan if status else y), tape
 
 
-def check_solver(
+def _check_solver(
     solver: Solver, u: np.ndarray, setting: np.ndarray, du: np.ndarray, rng: np.random.Generator
 ) -> dict[str, Any]:
-    row: dict[str, Any] = {
-        "dot_product": np.nan,
-        "taylor_order": np.nan,
-        "gradient_error": np.nan,
-        "passed": False,
-        "note": "",
-    }
+    row: dict[str, Any] = dict.fromkeys(("dot_product", "taylor_order", "gradient_error"), np.nan)
+    row |= {"passed": False, "note": ""}
     if not solver.has_adjoint:
         return row | {"note": "it has no adjoint to test"}
     plan = solver.plan(setting, taped=True)
@@ -75,16 +70,13 @@ def check_solver(
             np.array([np.vdot(_forward(plan, u + h * du)[0] - y, y_bar) for h in s]) for s in (_STEPS, -_STEPS)
         )
         errors = np.abs((ahead - behind) / (2 * _STEPS) - slope) / size
-        remainders, rounding = (
-            np.abs(ahead - _STEPS * slope),
-            1e-13 * (np.abs(y * y_bar).sum() + size * _STEPS),
-        )
+        remainders, rounding = np.abs(ahead - _STEPS * slope), 1e-13 * (np.abs(y * y_bar).sum() + size * _STEPS)
         orders = (np.diff(np.log(remainders)) / np.diff(np.log(_STEPS)))[(remainders > 100 * rounding)[1:]]
     orders = orders[np.isfinite(orders)]
     row["gradient_error"] = best = np.nan_to_num(errors, nan=np.inf).min()
     # An adaptive solver picks its steps afresh at each point, which differences see as noise of its tolerance.
-    adaptive = isinstance(solver, Integrator) and solver.method.dt is None
-    allowed = max(1e-6, min(1e-2, 100 * solver.method.rtol)) if isinstance(solver, Integrator) and adaptive else 1e-6
+    noise = 100 * solver.method.rtol if isinstance(solver, Integrator) and solver.method.dt is None else 0
+    allowed = np.clip(noise, 1e-6, 1e-2)
     row["taylor_order"] = np.median(orders[:4] if best <= allowed else orders[-4:]) if orders.size else np.inf
     if row["dot_product"] > _DOT_TOLERANCE or (solver.has_tangent and np.isnan(row["dot_product"])):
         return row | {"note": "the adjoint is not the transpose of the tangent"}
@@ -116,5 +108,5 @@ def check_adjoint(model: pm.Model | None = None, *, random_seed: Any = 0) -> Adj
         inputs = density.variables(np.array([x, x + 1e-3 * starts.scale * rng.normal(size=x.size)]), node.inputs)
         (u, moved), setting = inputs[node.inputs[0]], inputs[node.inputs[1]][0]
         du = rng.normal(size=u.size) * np.abs(moved - u) * 1e3  # each input moves on its own scale; constants stay
-        rows.append(check_solver(node.op.solver, floats(u), setting, du, rng))
+        rows.append(_check_solver(node.op.solver, floats(u), setting, du, rng))
     return AdjointCheck(pd.DataFrame(rows, pd.Index([node.op.solver.label for node in nodes[::-1]], name="model")))

@@ -7,8 +7,8 @@ import xarray as xr
 
 from bayesda._compat import az
 
-RHAT_LIMIT = 1.01
-ESS_PER_CHAIN = 100
+_RHAT_LIMIT = 1.01
+_ESS_PER_CHAIN = 100
 _JUDGED_ELEMENTS = 200
 _FEWEST_DRAWS = 8
 
@@ -41,15 +41,15 @@ def convergence_problems(values: Mapping[str, np.ndarray]) -> list[str]:
         np.nan_to_num(v, nan=worst, posinf=np.inf) for v, worst in zip(rhat_and_ess(draws), (np.inf, 0), strict=True)
     )
     problems = []
-    if rhat.max() > RHAT_LIMIT:
+    if rhat.max() > _RHAT_LIMIT:
         problems.append(
             f"The chains have not converged: R-hat is {rhat.max():.3f} for {names[rhat.argmax()]!r}, above "
-            f"{RHAT_LIMIT}. Raise draws and tune; if it stays high, look for several modes in the traces."
+            f"{_RHAT_LIMIT}. Raise draws and tune; if it stays high, look for several modes in the traces."
         )
-    if ess.min() < ESS_PER_CHAIN * len(draws):
+    if ess.min() < _ESS_PER_CHAIN * len(draws):
         problems.append(
             f"The effective sample size (ESS) is only {ess.min():.0f} for {names[ess.argmin()]!r}, under "
-            f"{ESS_PER_CHAIN} a chain, so means and intervals are rough. Raise draws."
+            f"{_ESS_PER_CHAIN} a chain, so means and intervals are rough. Raise draws."
         )
     return problems
 

@@ -1,6 +1,5 @@
 """`compare`: was the single answer enough?"""
 
-import itertools
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,12 +9,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesda._checks import names_or
 from bayesda._compat import groups_of, pareto_k
 from bayesda.density.datasets import data_groups
 from bayesda.density.density import Density
+from bayesda.density.draws import element_labels, stored_draws
 from bayesda.diagnostics.chains import convergence_problems
 from bayesda.errors import InputError
-from bayesda.variational.analysis import Analysis
+from bayesda.variational.analysis import Analysis, solution_of
+from bayesda.variational.solution import Solution
 
 _LARGEST_DISTANCE, _LARGEST_RATIO, _LARGEST_K = 0.5, 1.25, 0.7
 
@@ -48,29 +50,10 @@ class Comparison:
         return f"{table}\n\nPareto k = {self.pareto_k:.2f}\n{self.verdict}"
 
 
-def element_labels(name: str, draws: xr.DataArray) -> list[str]:
-    """``name[label, ...]`` for each element, in C order."""
-    coordinates = [draws[dim].to_numpy() for dim in draws.dims if dim not in ("chain", "draw")]
-    axes = [[str(v).removesuffix(".0") if axis.dtype.kind == "f" else str(v) for v in axis] for axis in coordinates]
-    return [f"{name}[{', '.join(index)}]" if axes else name for index in itertools.product(*axes)]
-
-
-def stored_draws(posterior: Any, names: Sequence[str]) -> dict[str, xr.DataArray]:
-    """The draws of those of `names` that the result holds, with chain and draw as the first axes."""
-    try:
-        dataset = posterior if isinstance(posterior, xr.Dataset) else groups_of(posterior)["posterior"]
-    except (AttributeError, KeyError):
-        raise InputError(
-            f"Expected what sample returns, with a posterior group; got {type(posterior).__name__}."
-        ) from None
-    return {name: dataset[name].transpose("chain", "draw", ...) for name in names if name in dataset}
-
-
-def _importance_tail(analysis: Analysis, random_seed: Any) -> float:
-    known, gaussian = analysis._density, analysis._gaussian()
-    density = Density(known.structure, known.data, jacobian=True)
-    rng, batches = np.random.default_rng(random_seed), 40 if known.size <= 1000 else 8
-    draws = (rng.normal(size=(100, known.size)) for _ in range(batches))
+def _importance_tail(solution: Solution, random_seed: Any) -> float:
+    density, gaussian = solution.density.with_jacobian(), solution.gaussian
+    rng, batches = np.random.default_rng(random_seed), 40 if density.size <= 1000 else 8
+    draws = (rng.normal(size=(100, density.size)) for _ in range(batches))
     weights = np.concatenate([density.logp(gaussian.colour(z)) + 0.5 * (z**2).sum(axis=1) for z in draws])
     possible = weights[np.isfinite(weights)]
     if possible.size < weights.size / 2:
@@ -84,10 +67,7 @@ def _importance_tail(analysis: Analysis, random_seed: Any) -> float:
 
 def _differences(table: pd.DataFrame, k: float, flat: list[str]) -> list[str]:
     found = []
-    distance, factor = (
-        table["distance"].dropna(),
-        np.exp(np.abs(np.log(table["sd_ratio"].dropna().clip(1e-300)))),
-    )
+    distance, factor = table["distance"].dropna(), np.exp(np.abs(np.log(table["sd_ratio"].dropna().clip(1e-300))))
     if (distance > _LARGEST_DISTANCE).any():
         found.append(f"the MAP of {distance.idxmax()} lies {distance.max():.2f} posterior sd from its mean")
     if (factor > _LARGEST_RATIO).any():
@@ -100,9 +80,9 @@ def _differences(table: pd.DataFrame, k: float, flat: list[str]) -> list[str]:
     return found
 
 
-def _require_same_data(analysis: Analysis, posterior: Any) -> None:
+def _require_same_data(density: Density, posterior: Any) -> None:
     theirs = {} if isinstance(posterior, xr.Dataset) else groups_of(posterior).get("observed_data", {})
-    for name, values in data_groups(analysis._density).get("observed_data", {}).items():
+    for name, values in data_groups(density).get("observed_data", {}).items():
         if name in theirs and not np.array_equal(values, theirs[name], equal_nan=True):
             raise InputError(f"The analysis and the posterior were fitted to different data for {name!r}.")
 
@@ -124,13 +104,14 @@ def compare(
     """
     if not isinstance(analysis, Analysis):
         raise InputError("compare takes the analysis from find_map first, and the posterior second.")
-    graph = analysis._density.graph
+    solution, var_names = solution_of(analysis), names_or(var_names, ())
+    graph = solution.density.graph
     draws = stored_draws(posterior, var_names or graph.headline_names)
     if not draws and not var_names:
         draws = stored_draws(posterior, list(graph.named))
-    if not draws or set(var_names or ()) - set(draws):
+    if not draws or set(var_names) - set(draws):
         raise InputError(f"The posterior does not hold {var_names or graph.headline_names}. Is it of this model?")
-    _require_same_data(analysis, posterior)
+    _require_same_data(solution.density, posterior)
     flat, tables = analysis.ill_posed, []
     for name, values in draws.items():
         if name not in analysis.point or values.shape[2:] != analysis.point[name].shape:
@@ -147,7 +128,7 @@ def compare(
     table.insert(3, "distance", (table["map"] - table["mean"]).abs() / spread)
     table["sd_ratio"] = table["laplace_sd"] / spread
 
-    k = np.inf if flat else _importance_tail(analysis, random_seed)
+    k = np.inf if flat else _importance_tail(solution, random_seed)
     differences = _differences(table, k, flat)
     doubts = [] if analysis.converged else ["The minimisation did not converge."]
     doubts += convergence_problems({name: values.to_numpy() for name, values in draws.items()})

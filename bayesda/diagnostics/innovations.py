@@ -8,10 +8,11 @@ import pandas as pd
 from scipy import stats
 from scipy.sparse.linalg import LinearOperator, cg
 
-from bayesda.density.linearisation import Jacobian, LeastSquares, Linearisation, refusal
+from bayesda.density.jacobian import linearised
+from bayesda.density.linearisation import LeastSquares, Linearisation, refusal
 from bayesda.errors import InputError, NumericalError, warn
-from bayesda.variational.analysis import Analysis
-from bayesda.variational.laplace import leading_eigenpairs
+from bayesda.variational.analysis import Analysis, solution_of
+from bayesda.variational.eigenpairs import leading_eigenpairs
 
 _EXACT_RANK = 512
 _TRACE_PROBES = 12
@@ -53,11 +54,12 @@ class Diagnostics:
         )
 
 
-def _linearised(analysis: Analysis) -> tuple[LeastSquares, Linearisation]:
-    if reason := refusal(analysis._density, "incremental"):
+def _least_squares(analysis: Analysis) -> tuple[LeastSquares, Linearisation]:
+    solution = solution_of(analysis)
+    if reason := refusal(solution.density, "incremental"):
         raise InputError(f"These diagnostics need Gaussian, Huber or Student-t terms with known scales, but {reason}.")
-    problem = LeastSquares(analysis._density)
-    linear = problem(analysis._best.x)
+    problem = LeastSquares(solution.density)
+    linear = problem(solution.minimum.x)
     assert linear is not None
     if not analysis.converged:
         warn("The analysis did not converge, and these diagnostics hold only at a minimum.")
@@ -113,7 +115,7 @@ def diagnose(analysis: Analysis) -> Diagnostics:
     are exact for up to 120 observations, or up to rank 512 with Gaussian priors alone; otherwise they come
     from 12 random probes.
     """
-    problem, linear = _linearised(analysis)
+    problem, linear = _least_squares(analysis)
     innovations = problem.by_term(linear.residual + linear.tangent(_first_guess(linear)))
     rows = {}
     for term, residual in zip(problem.rows, problem.by_term(linear.residual).values(), strict=True):
@@ -148,11 +150,9 @@ def observation_impact(analysis: Analysis, quantity: Any) -> dict[str, np.ndarra
     dict of str to ndarray
         For each observed variable, an array of its shape.
     """
-    problem, linear = _linearised(analysis)
-    found = Jacobian.of_quantity(analysis._density, quantity).at(analysis._best.x)
-    if found is None:
-        raise NumericalError("The forward model fails for this quantity at the analysis.")
-    (value,), _, adjoint = found
+    problem, linear = _least_squares(analysis)
+    solution = solution_of(analysis)
+    value, _, adjoint = linearised(solution.density, quantity, solution.minimum.x)
     if value.size != 1:
         raise InputError(f"The quantity must be one number, but has {value.size}. Index it, or take its mean.")
     innovation = -(linear.residual + linear.tangent(_first_guess(linear)))

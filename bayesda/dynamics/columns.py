@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
+from bayesda._checks import require_positive
 from bayesda.dynamics._defaults import with_defaults
-from bayesda.errors import require_positive
 from bayesda.forward.arguments import as_numbers
 from bayesda.forward.diffusion import implicit_diffusion
 from bayesda.forward.systems import ODE, Discrete

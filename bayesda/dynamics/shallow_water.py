@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
+from bayesda._checks import names_or, require_choice, require_positive
+from bayesda._grids import GRAVITY, aligned, open_faces, periodic_axes, require_upright, water_mask
+from bayesda.cov.grids import by_row
 from bayesda.dynamics._defaults import with_defaults
-from bayesda.errors import InputError, require_positive
-from bayesda.forward.arguments import as_numbers
+from bayesda.errors import InputError
 from bayesda.forward.systems import ODE
 
 _SIDES = ("west", "east", "south", "north")
@@ -69,40 +71,34 @@ class ShallowWater(ODE):
         *,
         depth: float,
         dt: float,
-        gravity: float = 9.81,
+        gravity: float = GRAVITY,
         coriolis: Any = 0.0,
         viscosity: float = 0.0,
         drag: float = 0.0,
         open_sides: Sequence[str] = (),
-        periodic: Sequence[str] = (),
+        periodic: Sequence[str | int] = (),
         **options: Any,
     ) -> None:
-        water = as_numbers(mask, "mask") != 0
+        water = water_mask(mask)
+        require_upright(mask)
         if water.ndim != 2 or min(water.shape) < 3 or not water.any():
             raise InputError(f"mask must be a grid of at least 3 by 3, true on water; it has shape {water.shape}.")
-        if not set(open_sides) <= set(_SIDES) or not set(periodic) <= {"x", "y"}:
-            raise InputError(f"open_sides lists sides among {_SIDES}, and periodic directions among ('x', 'y').")
+        open_sides = names_or(open_sides, ())
+        for side in open_sides:
+            require_choice("An open side", side, _SIDES)
         dy, dx = spacing if isinstance(spacing, tuple | list) else (spacing, spacing)
         for name, value in {"depth": depth, "gravity": gravity, "dy": dy, "dx": np.min(dx)}.items():
             require_positive(name, value)
-        self._dy, self._dx = float(dy), self._by_row(dx, water, "dx")
-        self._coriolis = self._by_row(coriolis, water, "coriolis")
+        self._dy = float(dy)
+        self._dx, self._coriolis = (
+            by_row(aligned(value, mask, f"{name} and mask"), (len(water), 1), name)
+            for name, value in {"dx": dx, "coriolis": coriolis}.items()
+        )
         self._depth, self._gravity, self._viscosity, self._drag = depth, gravity, viscosity, drag
-        self._wraps_north = "y" in periodic
-
-        east, north = water & np.roll(water, -1, 1), water & np.roll(water, -1, 0)
-        east[:, -1] &= "x" in periodic
-        north[-1] &= "y" in periodic
-        self.mask = np.array([water, east, north], dtype=float)
+        self._wraps_north, wraps_east = periodic_axes(periodic, 2)
+        self.mask = np.array([water, open_faces(water, 1, wraps_east), open_faces(water, 0, self._wraps_north)], float)
         self._sponge = self._relaxation_rate(water.shape, open_sides)
         super().__init__(self._shallow_water, dt=dt, **options)
-
-    @staticmethod
-    def _by_row(value: Any, water: np.ndarray, name: str) -> np.ndarray:
-        numbers = as_numbers(value, name).ravel()
-        if numbers.size not in (1, len(water)):
-            raise InputError(f"{name} must be one number, or one for each of the {len(water)} rows.")
-        return np.broadcast_to(numbers, len(water))[:, None]
 
     def _relaxation_rate(self, shape: tuple[int, ...], sides: Sequence[str]) -> np.ndarray:
         rows, columns = np.indices(shape)

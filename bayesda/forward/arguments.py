@@ -6,8 +6,9 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import Variable
 
+from bayesda._checks import finite
 from bayesda.errors import InputError
-from bayesda.kernels.graphs import interpreted, is_fixed
+from bayesda.kernels.graphs import is_fixed, value_of
 
 
 def _holds_tensor(value: Any) -> bool:
@@ -19,22 +20,10 @@ def _holds_tensor(value: Any) -> bool:
 def as_numbers(value: Any, what: str) -> np.ndarray:
     """Finite float64 numbers, from anything that does not change between evaluations."""
     if isinstance(value, Variable) and is_fixed(value):
-        value = interpreted([], value)()
+        value = value_of(value)
     if _holds_tensor(value):
         raise InputError(f"{what} must be plain numbers, not variables of the model.")
-    array = np.ma.filled(value.astype(float), np.nan) if np.ma.isMaskedArray(value) else np.asarray(value)
-    if array.dtype.kind in "mM":
-        raise InputError(
-            f"{what} are dates or durations. Give numbers in the model's unit of time, "
-            'such as (dates - dates[0]) / np.timedelta64(1, "D").'
-        )
-    try:
-        numbers = array.astype(np.float64, casting="unsafe" if array.dtype == object else "same_kind")
-    except (TypeError, ValueError):
-        raise InputError(f"{what} must be real numbers, but got {value!r}.") from None
-    if not np.isfinite(numbers).all():
-        raise InputError(f"{what} must be finite, but NaN or infinity is there. Drop or fill those entries.")
-    return numbers
+    return finite(value, what)
 
 
 def as_tensor(value: Any, what: str) -> Variable:

@@ -65,10 +65,7 @@ class _Tridiagonal(Solver):
         self.shape, self.thickness = shape, tuple(thickness)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Tridiagonal) and (self.shape, self.thickness) == (
-            other.shape,
-            other.thickness,
-        )
+        return isinstance(other, _Tridiagonal) and (self.shape, self.thickness) == (other.shape, other.thickness)
 
     def __hash__(self) -> int:
         return hash((self.shape, self.thickness))
@@ -78,11 +75,7 @@ class _Tridiagonal(Solver):
 
     def prepare(self, setting: np.ndarray, taped: bool) -> Plan:
         levels = self.shape[-1]
-        fields = {
-            "columns": math.prod(self.shape[:-1]),
-            "levels": levels,
-            "thickness": np.array(self.thickness),
-        }
+        fields = {"columns": math.prod(self.shape[:-1]), "levels": levels, "thickness": np.array(self.thickness)}
         return Plan(
             self.shape,
             math.prod(self.shape),

@@ -36,6 +36,10 @@ class External:
         Stand in for a missing derivative with central differences: two runs for each element of x.
     thread_safe : bool
         Whether chains may call the code at the same time. If not, they run one after another.
+
+    Attributes
+    ----------
+    shape : tuple of int
     """
 
     def __init__(

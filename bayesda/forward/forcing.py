@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
+from bayesda._checks import require_choice
 from bayesda.errors import InputError
 from bayesda.forward.arguments import as_numbers, as_tensor
 from bayesda.kernels.graphs import is_fixed, shape_of
@@ -23,11 +24,16 @@ class Forcing:
         One value, of any shape, for each time. They may be random variables.
     kind : {"linear", "step"}
         Interpolate between the times, or hold each value from its time on.
+
+    Attributes
+    ----------
+    times : ndarray
+    values : tensor
+    kind : str
     """
 
     def __init__(self, times: Any, values: Any, kind: str = "linear") -> None:
-        if kind not in ("linear", "step"):
-            raise InputError(f'The kind of a Forcing is "linear" or "step", not {kind!r}.')
+        require_choice("The kind of a Forcing", kind, ("linear", "step"))
         self.kind = kind
         self.times = as_numbers(times, "The times of a Forcing")
         self.values = as_tensor(values, "The values of a Forcing").astype("float64")

@@ -2,12 +2,12 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from pytensor.graph import Variable
+from pytensor.graph import Apply, Variable
 
 from bayesda.errors import InputError
 from bayesda.forward import stepping
@@ -17,7 +17,7 @@ from bayesda.forward.stiff import StiffStep
 from bayesda.forward.tendency import Tendency
 from bayesda.forward.tracing import Trace
 from bayesda.kernels.abi import Kernel, numba_kernel
-from bayesda.kernels.ops import Plan, Solver
+from bayesda.kernels.ops import Plan, Solver, forward_nodes
 
 _MOST_FIXED_STEPS = 10**8
 
@@ -115,3 +115,8 @@ class Integrator(Solver):
             tangent=lambda: driver(stepping.tangent, "tangent"),
             adjoint=lambda: driver(stepping.adjoint, "adjoint"),
         )
+
+
+def runs_behind(outputs: Sequence[Variable]) -> list[Apply]:
+    """The runs of an `ODE` or a `Discrete` on which `outputs` depend. Each has the inputs u and the setting."""
+    return [node for node in forward_nodes(outputs) if isinstance(node.op.solver, Integrator)]

@@ -1,5 +1,6 @@
 """`ODE` and `Discrete`: a user's dynamics as a differentiable tensor."""
 
+import collections
 import math
 from collections.abc import Callable
 from typing import Any
@@ -8,13 +9,14 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import Constant, Variable
 
-from bayesda.errors import InputError, NumericalError, require_count, require_positive
+from bayesda._checks import require_count, require_positive
+from bayesda.errors import InputError, NumericalError
 from bayesda.forward.arguments import as_numbers, as_tensor
 from bayesda.forward.integrator import Integrator, Method
 from bayesda.forward.stepping import TIME_REACHED
 from bayesda.forward.tracing import trace
 from bayesda.kernels.abi import OUT_OF_STEPS, floats
-from bayesda.kernels.graphs import interpreted, is_fixed, is_random, shape_of
+from bayesda.kernels.graphs import is_fixed, is_random, shape_of, value_of
 
 _DEFAULT_MEMORY = 1e9
 _REMEMBERED_TRACES = 8
@@ -33,12 +35,8 @@ def _setting(t0: Any, times: Any) -> tuple[Variable, np.ndarray]:
     ]
     if parts[0].ndim != 0 or parts[1].ndim != 1:
         raise InputError("t0 must be one number, and times a flat list of numbers, such as [1.0].")
-    present = np.hstack([_value(part) for part in parts])
+    present = np.hstack([value_of(part) for part in parts])
     return pt.constant(present) if all(map(is_fixed, parts)) else pt.join(0, parts[0][None], parts[1]), present
-
-
-def _value(tensor: Variable) -> np.ndarray:
-    return tensor.data if isinstance(tensor, Constant) else interpreted([], tensor)()
 
 
 class System:
@@ -49,7 +47,7 @@ class System:
             raise InputError(f"{role} must be a function of (t, x, p), but is {function!r}.")
         require_positive("memory", method.memory)
         self._function, self._role, self._method = function, role, method
-        self._integrators: list[Integrator] = []
+        self._integrators = collections.deque[Integrator](maxlen=_REMEMBERED_TRACES)
 
     def __call__(self, x0: Any, times: Any, params: Any = None, *, t0: Any, model_error: Any = None) -> Variable:
         """The state at each of `times`, as a tensor of shape ``(len(times), *x0.shape)``.
@@ -85,10 +83,9 @@ class System:
         NumericalError
             If the run overflows or runs out of steps.
         """
-        integrator, u = self._bind_numbers(x0, params, model_error)
-        plan = integrator.plan(_setting(t0, times)[1], taped=False)
-        path, tape = np.empty(plan.shape), np.empty(plan.tape_size)
-        if status := plan.forward()(u, path, tape):
+        integrator, u = bind_numbers(self, x0, params, model_error)
+        status, path, tape = integrator.plan(_setting(t0, times)[1], taped=False).run(u)
+        if status:
             raise NumericalError(self._failure(status, tape[TIME_REACHED]))
         return path
 
@@ -109,17 +106,11 @@ class System:
             raise InputError("x0 is empty. Give the initial value of each state variable.")
         # The function is traced every time, since a global that it reads may have changed.
         traced, values = trace(self._function, self._role, shape, params, model_error)
-        integrator = next((known for known in self._integrators if known.trace.same_as(traced)), None)
+        integrator = next((known for known in list(self._integrators) if known.trace.same_as(traced)), None)
         if integrator is None:
             integrator = Integrator(traced, self._method, getattr(self._function, "__name__", self._role).lstrip("_"))
-            self._integrators = [integrator, *self._integrators[: _REMEMBERED_TRACES - 1]]
+            self._integrators.appendleft(integrator)
         return integrator, [_flat(value) for value in (state, *values)]
-
-    def _bind_numbers(self, x0: Any, params: Any, model_error: Any) -> tuple[Integrator, np.ndarray]:
-        integrator, pieces = self._bind(x0, params, model_error)
-        if any(map(is_random, pieces)):
-            raise InputError("This takes numbers. With a model's variables, call the system itself.")
-        return integrator, floats(np.concatenate([_value(piece) for piece in pieces]))
 
     def _failure(self, status: int, time: float) -> str:
         method = self._method
@@ -131,6 +122,14 @@ class System:
             )
         smaller = " Try a smaller dt." if method.dt and method.scheme != "discrete" else ""
         return f"The state overflowed or stopped being finite by t = {time:g}. Check x0 and params.{smaller}{stiff}"
+
+
+def bind_numbers(system: System, x0: Any, params: Any, model_error: Any) -> tuple[Integrator, np.ndarray]:
+    """The system's solver, and its input: the state followed by the parameters."""
+    integrator, pieces = system._bind(x0, params, model_error)
+    if any(map(is_random, pieces)):
+        raise InputError("This takes numbers. With a model's variables, call the system itself.")
+    return integrator, floats(np.concatenate([value_of(piece) for piece in pieces]))
 
 
 def _flat(value: Variable) -> Variable:

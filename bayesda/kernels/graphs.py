@@ -27,6 +27,11 @@ def interpreted(inputs: Sequence[Variable], outputs: Any, **options: Any) -> Any
         return pytensor.function(list(inputs), outputs, mode=mode, on_unused_input="ignore", **options)
 
 
+def value_of(variable: Variable) -> np.ndarray:
+    """The present value of a tensor of constants and `pm.Data`."""
+    return variable.data if isinstance(variable, Constant) else interpreted([], variable)()
+
+
 def shape_of(variable: Variable) -> Shape:
     """The present shape of a tensor, which a PyMC variable with `dims` does not carry in its type."""
     if None not in variable.type.shape:

@@ -14,8 +14,8 @@ class LinearSolver(Solver):
 
     linear = True
 
-    def __init__(self, operator: Any, shape: Shape, label: str, thread_safe: bool = True) -> None:
-        self.operator, self.shape, self.label, self.thread_safe = operator, shape, label, thread_safe
+    def __init__(self, operator: Any, shape: Shape, label: str) -> None:
+        self.operator, self.shape, self.label = operator, shape, label
 
     def static_shape(self, setting: Variable) -> Shape:
         return self.shape

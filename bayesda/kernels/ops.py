@@ -42,6 +42,11 @@ class Plan:
     def __post_init__(self) -> None:
         self.forward, self.tangent, self.adjoint = map(functools.cache, (self.forward, self.tangent, self.adjoint))
 
+    def run(self, u: np.ndarray) -> tuple[int, np.ndarray, np.ndarray]:
+        """The status, y and the tape of one forward run."""
+        y, tape = np.empty(self.shape), np.empty(self.tape_size)
+        return self.forward()(u, y, tape), y, tape
+
 
 class Solver(ABC):
     """A map from a vector u to an array y, with exact derivatives.
@@ -60,14 +65,14 @@ class Solver(ABC):
     @abstractmethod
     def static_shape(self, setting: Variable) -> tuple[int | None, ...]: ...
 
+    @functools.cached_property
+    def _plans(self) -> Callable[[bytes, bool], Plan]:
+        return functools.lru_cache(_REMEMBERED_PLANS)(
+            lambda setting, taped: self.prepare(np.frombuffer(setting), taped)
+        )
+
     def plan(self, setting: np.ndarray, taped: bool) -> Plan:
-        plans = self.__dict__.setdefault("_plans", {})
-        key = (floats(setting).tobytes(), taped)
-        if (plan := plans.get(key)) is None:
-            if len(plans) >= _REMEMBERED_PLANS:
-                plans.clear()
-            plan = plans[key] = self.prepare(floats(setting), taped)
-        return plan
+        return self._plans(floats(setting).tobytes(), taped)
 
     def apply(self, u: Variable, setting: Any = _NO_SETTING) -> Variable:
         return Forward(self, taped=True)(u, setting)[0]

@@ -241,11 +241,8 @@ def _sliced(op: Any, node: Apply, graph: Any) -> list[Array]:
 
 @rule(subtensor.IncSubtensor)
 def _patched(op: Any, node: Apply, graph: Any) -> list[Array]:
-    base, patch, index = (
-        graph.array(node.inputs[0]),
-        graph.array(node.inputs[1]),
-        _index(op, node.inputs[2:], graph),
-    )
+    base, patch = graph.array(node.inputs[0]), graph.array(node.inputs[1])
+    index = _index(op, node.inputs[2:], graph)
     chosen = arrays.selections(base.shape, index)
     if all(isinstance(c, int) or c.step == 1 for c in chosen):
         return [arrays.patched(base, chosen, patch, op.set_instead_of_inc)]

@@ -85,7 +85,7 @@ def _power(x: Expr, y: Expr) -> Expr:
     return Expr("sqrt", (x,)) if y.equals(0.5) else Expr("pow", (x, y))
 
 
-_exp, _log1p, _floor, _abs = map(primitive, ("exp", "log1p", "floor", "fabs"))
+_exp, _log1p, _abs = map(primitive, ("exp", "log1p", "fabs"))
 _less, _greater, _equal, _unequal = map(primitive, ("olt", "ogt", "oeq", "une"))
 
 
@@ -143,7 +143,7 @@ ARITHMETIC: dict[str, Callable[..., Expr]] = {
     "Mod": _modulo,
     "Abs": _abs,
     "Sign": lambda x: select(_unequal(x, x), x, subtract(_greater(x, ZERO), _less(x, ZERO))),
-    "Floor": _floor,
+    "Floor": primitive("floor"),
     "Ceil": primitive("ceil"),
     "Trunc": primitive("trunc"),
     "RoundHalfToEven": primitive("rint"),

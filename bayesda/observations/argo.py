@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from bayesda.observations.netcdf import wrapped
+from bayesda._grids import wrapped
 from bayesda.observations.notes import Reading
 
 _GOOD_FLAGS = ("1", "2", "5", "8")  # good, probably good, changed, estimated

@@ -1,4 +1,8 @@
-"""Bytes to text. Numbers read the same in every code page, so only names can suffer from a wrong choice."""
+"""Bytes to text. Numbers read the same in every code page, so only names can suffer from a wrong choice.
+
+A table has only a few letters outside ASCII, too few for a statistical detector: charset-normalizer takes "Höhe" and
+"µg/L" for Chinese. So each code page is asked instead whether the bytes are its everyday characters.
+"""
 
 import codecs
 import re

@@ -6,14 +6,10 @@ from typing import Any
 import numpy as np
 from scipy.interpolate import LinearNDInterpolator
 
+from bayesda._grids import is_global, wrapped
 from bayesda.errors import InputError
-from bayesda.observations.netcdf import wrapped
 
 _SLACK = 1e-6  # of a cell
-
-
-def is_global(longitude: np.ndarray) -> bool:
-    return longitude.size > 2 and abs(np.ptp(longitude) * longitude.size / (longitude.size - 1) - 360) < 1e-2
 
 
 def axis_positions(axis: Any, values: Any, longitude: bool = False) -> np.ndarray:

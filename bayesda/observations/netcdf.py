@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 import xarray as xr
 
+from bayesda._grids import wrapped
 from bayesda.observations.notes import MOST_NETCDF_BYTES, Reading
 
 _AXES = {
@@ -56,11 +57,6 @@ def _mask_invalid(dataset: xr.Dataset, reading: Reading) -> None:
         if count := int((invalid := (variable < bounds[0]) | (variable > bounds[1])).sum()):
             dataset[name] = variable.where(~invalid)
             reading.note(f"{count} values of {name!r} outside its valid range were read as missing")
-
-
-def wrapped(longitude: np.ndarray, west: float = -180.0) -> np.ndarray:
-    """Longitudes in [west, west + 360); those already there are unchanged to the last bit."""
-    return longitude - 360 * np.floor((longitude - west) / 360)
 
 
 def _order_longitudes(dataset: xr.Dataset) -> xr.Dataset:

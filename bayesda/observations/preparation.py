@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesda.errors import InputError, require_positive
+from bayesda._checks import numbers, require_positive
+from bayesda._grids import aligned, water_mask
+from bayesda.errors import InputError
 from bayesda.observations.grids import grid_positions, interpolation
 
 _CARRIED = ("depth", "level")
@@ -121,7 +123,7 @@ def prepare_observations(
     places = [values.to_numpy().astype(float) for values in (grid["lat"], grid["lon"], frame["lat"], frame["lon"])]
     frame = frame.assign(**dict(zip("yx", grid_positions(*places).T, strict=True)))
     keep("outside the region", frame[["y", "x"]].notna().all(axis=1))
-    water = grid.fillna(0).to_numpy().astype(bool)
+    water = water_mask(grid)
     keep("on land", interpolation(frame[["y", "x"]].to_numpy(), water)[1].any(axis=1))
     for key, accepted in flags.items():
         keep(f"flagged by {key}", frame[f"flag {key}"].isin(accepted))
@@ -130,9 +132,7 @@ def prepare_observations(
         keep("out of range", frame["value"].between(*valid_range))
     if max_departure is not None:
         require_positive("max_departure", max_departure)
-        field = np.asarray(
-            background.transpose(*grid.dims) if isinstance(background, xr.DataArray) else background, float
-        )
+        field = numbers(aligned(background, grid, "background and grid"), "background")
         if field.shape != water.shape or np.isnan(field[water]).any():
             raise InputError(f"background must have the grid's shape, {water.shape}, and a value on all water.")
         indices, weights = interpolation(frame[["y", "x"]].to_numpy(), water)

@@ -6,13 +6,15 @@ from pathlib import Path
 
 import xarray as xr
 
+from bayesda._checks import names_or, require_choice
 from bayesda.errors import InputError
 from bayesda.observations.argo import argo_dataset
 from bayesda.observations.header import find_table
 from bayesda.observations.netcdf import cf_dataset, open_netcdf
 from bayesda.observations.notes import MOST_NETCDF_BYTES, MOST_TABLE_BYTES, Reading
 from bayesda.observations.roms import roms_dataset
-from bayesda.observations.rows import sheet_rows, text_rows
+from bayesda.observations.rows import text_rows
+from bayesda.observations.sheets import sheet_rows
 from bayesda.observations.table import table_dataset
 
 _REFUSED = {
@@ -87,10 +89,9 @@ def read_observations(
         A table gives a sorted `time` coordinate and a variable a column, with NaN where a value is missing.
         ``attrs["notes"]`` says how the file was read.
     """
-    if decimal not in (None, ".", ","):
-        raise InputError(f'decimal is "." or ",", not {decimal!r}.')
+    require_choice("decimal", decimal, (".", ",", None))
     missing = [missing] if isinstance(missing, str | int | float) else missing
-    text = [text] if isinstance(text, str) else text
+    text = names_or(text, ())
     reading = Reading(Path(path).expanduser(), time, dayfirst, decimal, encoding, sheet, variable, value, missing, text)
     try:
         dataset = _read(reading)

@@ -1,19 +1,16 @@
-"""A text file or a worksheet as rows of cells, each with its line number."""
+"""A text file as rows of cells, each with its line number."""
 
 import collections
 import csv
-import datetime
-import io
 import re
-import zipfile
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from bayesda.observations.decoding import decode
-from bayesda.observations.notes import MOST_ROWS, MOST_TABLE_BYTES, Reading, argument
+from bayesda.observations.notes import MOST_ROWS, Reading
 
-_COMMENT = re.compile(r"\s*(#(?!N/A|DIV/0|VALUE!|NUM!|REF!)|%|//|!|```)+")
+COMMENT = re.compile(r"\s*(#(?!N/A|DIV/0|VALUE!|NUM!|REF!)|%|//|!|```)+")
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas"}
 # A quoted text, a date with its time of day, or a word with any units that follow it in brackets.
 _WORD = re.compile(r'"[^"]*"|\d+[-/.]\d+[-/.]\d+ +\d+:[\d:.]+|\S+(?: \([^\d()][^()]*\)| \[[^\d\]][^\]]*\](?! \())?')
@@ -63,12 +60,12 @@ def text_rows(content: bytes, reading: Reading) -> list[Row]:
         raise reading.error("it is a web page, JSON or a document, not a table. Save the table as CSV or xlsx.")
     declared = re.fullmatch(r'"?sep=(.)"?', lines[0].strip(" "))
     lines[0] = "" if declared else lines[0]
-    comments = {number for number, line in enumerate(lines, 1) if _COMMENT.match(line)}
+    comments = {number for number, line in enumerate(lines, 1) if COMMENT.match(line)}
     plain = [line for number, line in enumerate(lines, 1) if line.strip() and number not in comments]
     separator = declared[1] if declared else _separator(plain)
     reading.note(f"separator: {_SEPARATORS.get(separator or '', separator or 'spaces')}")
     for number in comments:  # a comment may be the header, but its quotes must not swallow the next lines
-        text = _COMMENT.sub("", lines[number - 1], 1)
+        text = COMMENT.sub("", lines[number - 1], 1)
         lines[number - 1] = text.replace('"', "") if text.count('"') % 2 else text
     if separator is None:
         words = [[word.strip('"') for word in _WORD.findall(line.split(" #")[0])] for line in lines]
@@ -93,35 +90,3 @@ def text_rows(content: bytes, reading: Reading) -> list[Row]:
             f"it cannot be read as a table ({error}). Look for a stray quotation mark.", start
         ) from None
     return [row for row in rows if any(row.cells)]
-
-
-def _cell_text(value: Any) -> str:
-    if isinstance(value, datetime.date | datetime.time):
-        return value.isoformat()
-    # Exponent form cannot be taken for a number with thousands marks.
-    return f"{value:.17e}" if isinstance(value, float) else "" if value is None else str(value).strip()
-
-
-def sheet_rows(content: bytes, reading: Reading) -> list[Row]:
-    import openpyxl
-
-    try:
-        unpacked = sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(content)).infolist())
-        reading.require_within(unpacked, MOST_TABLE_BYTES, "bytes when unpacked")
-        book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-    except (zipfile.BadZipFile, KeyError, OSError, SyntaxError) as error:
-        raise reading.error(f"it is cut short, or is not an xlsx workbook ({error}). Save it again.") from None
-    sheets = {}
-    for sheet in book.worksheets:
-        if reading.sheet is None or sheet.title.casefold() == reading.sheet.casefold():
-            sheet.reset_dimensions()  # some programs store a wrong size
-            cells = [[_cell_text(value) for value in row] for row in sheet.iter_rows(values_only=True)]
-            width = max(map(len, cells), default=0)
-            padded = [(number, row + [""] * (width - len(row))) for number, row in enumerate(cells, 1) if any(row)]
-            sheets[sheet.title] = [Row(number, row, bool(_COMMENT.match(row[0]))) for number, row in padded]
-    tables = [name for name, rows in sheets.items() if sum(sum(map(bool, row.cells)) > 1 for row in rows) > 1]
-    tables = tables or list(sheets)[:1]
-    if len(tables) != 1:
-        raise reading.error(f"say which of the sheets {book.sheetnames} holds the table: {argument('sheet', '...')}.")
-    reading.note(f"sheet: {tables[0]}")
-    return sheets[tables[0]]

@@ -6,21 +6,20 @@ import numpy as np
 import xarray as xr
 from scipy.ndimage import gaussian_filter1d
 
-from bayesda.errors import InputError, require_positive
-from bayesda.observations.grids import is_global
-
-EARTH_RADIUS, ROTATION = 6.371e6, 7.2921e-5
+from bayesda._checks import finite, numbers, require_choice, require_positive
+from bayesda._grids import EARTH_RADIUS, EARTH_ROTATION, is_global
+from bayesda.errors import InputError
 
 
 def coriolis(lat: Any) -> np.ndarray:
     """The Coriolis parameter, in 1/s, at latitudes in degrees."""
-    return 2 * ROTATION * np.sin(np.radians(np.asarray(lat, float)))
+    return 2 * EARTH_ROTATION * np.sin(np.radians(numbers(lat, "lat")))
 
 
 def cell_sizes(lat: Any, lon: Any) -> tuple[float, np.ndarray]:
     """dy, and dx of shape (ny, 1), in metres, for an evenly spaced grid: the `spacing` that other functions take."""
-    lat, steps = np.asarray(lat, float), []
-    for axis in (lat, np.unwrap(np.asarray(lon, float), period=360)):
+    lat, steps = finite(lat, "lat"), []
+    for axis in (lat, np.unwrap(finite(lon, "lon"), period=360)):
         if axis.ndim != 1 or axis.size < 2 or np.ptp(np.diff(axis)) > 0.02 * abs(axis[1] - axis[0]):
             raise InputError("lat and lon must each be evenly spaced along one axis. Interpolate to such a grid first.")
         steps.append(EARTH_RADIUS * np.radians(np.ptp(axis) / (axis.size - 1)))
@@ -75,8 +74,7 @@ def sea_level(sla: Any, mdt: Any, sla_sd: Any, mdt_sd: Any, *, errors: str = "su
     errors : {"sum", "rss"}
         Add the errors, as the published South China Sea system does, or take their root sum of squares.
     """
-    if errors not in ("sum", "rss"):
-        raise InputError(f'errors is "sum" or "rss", not {errors!r}.')
+    require_choice("errors", errors, ("sum", "rss"))
     if np.any(np.less(sla_sd, 0)) or np.any(np.less(mdt_sd, 0)):
         raise InputError("An error cannot be negative. Check sla_sd and mdt_sd for fill values.")
     try:

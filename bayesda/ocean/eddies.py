@@ -9,9 +9,8 @@ import xarray as xr
 from scipy import ndimage
 from scipy.interpolate import RBFInterpolator
 
+from bayesda._grids import is_global, wrapped
 from bayesda.errors import InputError, warn
-from bayesda.observations.grids import is_global
-from bayesda.observations.netcdf import wrapped
 from bayesda.ocean.altimetry import as_map, blurred, cell_sizes, smooth
 
 _METRES = {"m": 1.0, "meter": 1.0, "meters": 1.0, "metre": 1.0, "metres": 1.0, "cm": 0.01, "mm": 0.001}

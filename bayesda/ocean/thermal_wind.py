@@ -5,13 +5,14 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import aslinearoperator, splu
 
+from bayesda._checks import finite, numbers
+from bayesda._grids import EARTH_RADIUS, EARTH_ROTATION, GRAVITY, aligned, require_upright, water_mask
 from bayesda.cov.balance import Balance, selection, triangular
-from bayesda.cov.base import Root, finite
-from bayesda.cov.grids import CGrid, diagonal, spacings_on
+from bayesda.cov.base import Root
+from bayesda.cov.grids import CGrid, by_row, diagonal, spacings_on
 from bayesda.errors import InputError
-from bayesda.ocean.altimetry import EARTH_RADIUS, ROTATION, coriolis
+from bayesda.ocean.altimetry import coriolis
 
-_GRAVITY = 9.81
 _EQUATORIAL_WIDTH = 1.55  # degrees
 
 
@@ -68,6 +69,30 @@ def _sea_level(water: np.ndarray, dy: np.ndarray, dx: np.ndarray, thickness: np.
     return Root((water.size, water.size), factors.solve, lambda x: factors.solve(x, "T")) @ (sources[0] + sources[1])
 
 
+def _geostrophy(grid: CGrid, latitude: np.ndarray) -> tuple[Any, Any]:
+    """The matrices from the northward slope of the pressure head to u, and from its eastward slope to v."""
+    turning, equatorial = {}, {}
+    for axis in (-2, -1):
+        place = grid.on_faces(latitude, axis)
+        equatorial[axis], f = np.exp(-0.5 * (place / _EQUATORIAL_WIDTH) ** 2), coriolis(place)
+        factor = np.divide(GRAVITY * (1 - equatorial[axis]), f, out=np.zeros(f.shape), where=f != 0)
+        turning[axis] = diagonal(factor, grid.shape) @ grid.crossed(axis)
+    both_sides = diagonal(grid.open[-2] & np.roll(grid.open[-2], 1, -2), grid.shape)
+    beta_plane = diagonal(GRAVITY * equatorial[-1] * EARTH_RADIUS / (2 * EARTH_ROTATION), grid.shape)
+    return beta_plane @ grid.mean(-1) @ both_sides @ grid.gradient(-2).T - turning[-1], turning[-2]
+
+
+def _on_levels(values: Any, name: str, mask: Any, levels: int | None = None) -> np.ndarray:
+    """A profile or a field as (level, ny, nx). Land gets values that rise by 1 a level, which are harmless."""
+    array, water = numbers(aligned(values, mask, f"{name} and mask"), name), water_mask(mask)
+    array = array.reshape(-1, 1, 1) if array.ndim == 1 else array
+    if water.ndim != 2 or array.shape[1:] not in ((1, 1), water.shape) or levels not in (None, len(array)):
+        raise InputError(
+            f"{name} has shape {np.shape(values)}, which does not fit the mask, {water.shape}, and the layers."
+        )
+    return finite(np.where(water, array, np.arange(len(array))[:, None, None] - len(array)), f"{name}, on water,")
+
+
 def balance(
     mask: Any,
     spacing: Any,
@@ -104,28 +129,21 @@ def balance(
     alpha, beta : float
         Thermal expansion (1/K) and haline contraction.
     """
-    water = finite(mask, "mask") != 0
-
-    def on_grid(values: Any, name: str, levels: int | None = None) -> np.ndarray:
-        array = np.asarray(values, float)
-        array = array.reshape(-1, 1, 1) if array.ndim == 1 else array
-        if water.ndim != 2 or array.shape[1:] not in ((1, 1), water.shape) or levels not in (None, len(array)):
-            raise InputError(
-                f"{name} has shape {np.shape(values)}, which does not fit the mask, {water.shape}, and the layers."
-            )
-        return finite(np.where(water, array, np.arange(len(array))[:, None, None] - len(array)), f"{name}, on water,")
-
-    edges = on_grid(interfaces, "interfaces")
+    water = water_mask(mask)
+    require_upright(mask)
+    edges = _on_levels(interfaces, "interfaces", mask)
     thickness, z = np.diff(edges, axis=0), (edges[1:] + edges[:-1]) / 2
     if len(z) < 2 or (thickness <= 0).any():
         raise InputError("interfaces must rise from the bottom to the surface, through two or more layers.")
     dT, dS = (
-        np.gradient(on_grid(v, name, len(z)), axis=0) / np.gradient(z, axis=0)
+        np.gradient(_on_levels(v, name, mask, len(z)), axis=0) / np.gradient(z, axis=0)
         for name, v in {"temperature": temperature, "salinity": salinity}.items()
     )
-    follows = (z < -np.asarray(mixed_layer)) & (np.abs(dT) > weak_gradient) & water
+    mixed_layer = numbers(aligned(mixed_layer, mask, "mixed_layer and mask"), "mixed_layer")
+    mixed_layer = finite(np.where(water, mixed_layer, 0), "mixed_layer, on water,")
+    follows = (z < -mixed_layer) & (np.abs(dT) > weak_gradient) & water
 
-    shape, (dy, dx) = z.shape, spacings_on(water, spacing)
+    shape, (dy, dx) = z.shape, spacings_on(mask, spacing)
     variables = {"temperature": shape, "salinity": shape, "sea_level": water.shape, "u": shape, "v": shape}
     T, S, zeta = (selection(variables, name) for name in list(variables)[:3])
     grid, density = CGrid(np.broadcast_to(water, shape), dy, dx), beta * S - alpha * T
@@ -141,25 +159,14 @@ def balance(
     surface = _down_columns(shape) @ aslinearoperator(zeta)
     whole = {axis: slopes[axis] + aslinearoperator(grid.gradient(axis)) @ surface for axis in slopes}
 
-    latitude = finite(lat, "lat")
-    latitude = np.broadcast_to(latitude[:, None] if latitude.ndim == 1 else latitude, water.shape)
-    turning, equatorial = {}, {}
-    for axis in slopes:
-        place = grid.on_faces(latitude, axis)
-        equatorial[axis], f = np.exp(-0.5 * (place / _EQUATORIAL_WIDTH) ** 2), coriolis(place)
-        turning[axis] = diagonal(
-            np.divide(_GRAVITY * (1 - equatorial[axis]), f, out=np.zeros(f.shape), where=f != 0), shape
-        )
-    both_sides = grid.open[-2] & np.roll(grid.open[-2], 1, -2)
-    curving = (
-        diagonal(_GRAVITY * equatorial[-1] * EARTH_RADIUS / (2 * ROTATION), shape)
-        @ grid.mean(-1)
-        @ diagonal(both_sides, shape)
-    )
+    latitude = by_row(aligned(lat, mask, "lat and mask"), water.shape, "lat")
+    if (np.diff(latitude, axis=0) < 0).all() and len(latitude) > 1:
+        raise InputError("lat falls from row to row, but rows must run northwards. Reverse them in every field.")
+    to_u, to_v = _geostrophy(grid, latitude)
     couplings = {
         "salinity": diagonal(np.divide(dS, dT, out=np.zeros(shape), where=follows), shape) @ T,
         "sea_level": _sea_level(water, dy, dx, thickness, slopes),
-        "u": aslinearoperator(curving @ grid.gradient(-2).T - turning[-1] @ grid.crossed(-1)) @ whole[-2],
-        "v": aslinearoperator(turning[-2] @ grid.crossed(-2)) @ whole[-1],
+        "u": aslinearoperator(to_u) @ whole[-2],
+        "v": aslinearoperator(to_v) @ whole[-1],
     }
     return triangular(variables, couplings)

@@ -10,11 +10,11 @@ from pytensor.graph import Variable
 
 from bayesda.density.datasets import data_groups
 from bayesda.density.density import Density
+from bayesda.density.draws import element_labels, pooled_draws
 from bayesda.density.prediction import evaluate_on_draws
-from bayesda.diagnostics.comparison import element_labels, stored_draws
 from bayesda.errors import InputError
+from bayesda.forward.integrator import runs_behind
 from bayesda.kernels.graphs import interpreted
-from bayesda.kernels.ops import forward_nodes
 from bayesda.report.style import DATA, POSTERIOR, panels, styled
 
 _DRAWS = 500
@@ -46,12 +46,13 @@ def _predictions(density: Density, rv: Variable, draws: dict[str, np.ndarray]) -
 def _times(density: Density, rv: Variable, observed: Any) -> tuple[np.ndarray, str] | None:
     """What to plot a series against: its first dimension's labels, or else the times of its system."""
     first = observed.dims[0]
-    if first in density.graph.model.coords and observed[first].dtype.kind in "fM":
+    labelled = first in density.graph.model.coords
+    if labelled and observed[first].dtype.kind in "fM":
         return observed[first].to_numpy(), first
-    for node in forward_nodes([rv]):
-        times = interpreted([], node.inputs[1])()[1:]
+    for run in runs_behind([rv]):
+        times = density.fixed_value(run.inputs[1])[1:]
         if times.size == len(observed):
-            return times, "time"
+            return times, first if np.array_equal(observed[first], times) and labelled else "time"
     return None
 
 
@@ -84,9 +85,7 @@ def fit(posterior: Any, model: pm.Model | None = None) -> Figure:
     A series is drawn against time. Other observations are drawn as predicted against observed.
     """
     density = Density.of(model, jacobian=True)
-    stored = stored_draws(posterior, list(density.graph.named))
-    draws = {name: v.to_numpy().reshape(-1, *v.shape[2:]) for name, v in stored.items()}
-    draws = {name: values[:: max(1, len(values) // _DRAWS)] for name, values in draws.items()}
+    draws = pooled_draws(posterior, list(density.graph.named), _DRAWS)
     data, drawings = data_groups(density).get("observed_data", {}), list[tuple[Any, ...]]()
     for rv, observed in zip(density.graph.model.observed_RVs, data.values(), strict=True):
         bands = np.nanquantile(_predictions(density, rv, draws).astype(float), [0.05, 0.25, 0.5, 0.75, 0.95], axis=0)

@@ -9,28 +9,25 @@ import xarray as xr
 from matplotlib.figure import Figure
 from matplotlib.patches import Ellipse
 
+from bayesda._grids import wrapped
 from bayesda.errors import InputError
-from bayesda.observations.netcdf import wrapped
 from bayesda.ocean.eddies import anomaly, detect_eddies
 from bayesda.report.style import POSTERIOR, panels, styled
 
 _LAND = "#d9d4c7"
 
 
-def draw_field(axis: Any, field: Any, label: str = "", limits: tuple[float, float] | None = None) -> None:
+def _draw_field(axis: Any, field: Any, label: str = "", limits: tuple[float, float] | None = None) -> None:
     """A line for one dimension, or a map for two, with NaN as land."""
     array = field if isinstance(field, xr.DataArray) else xr.DataArray(np.asarray(field))
-    array = (
-        array
-        if array.dims[0] != "dim_0"
-        else array.rename(dict(zip(array.dims[::-1], ("column", "row"), strict=False)))
-    )
+    if array.ndim not in (1, 2):
+        raise InputError(f"A field to draw has one or two axes, but this has shape {array.shape}. Take a slice.")
+    if all(str(dim).startswith("dim_") for dim in array.dims):  # xarray's own names
+        array = array.rename(dict(zip(array.dims[::-1], ("column", "row"), strict=False)))
     if array.ndim == 1:
         axis.plot(array[array.dims[0]], array, color=POSTERIOR)
         axis.set(xlabel=array.dims[0], ylabel=label)
         return
-    if array.ndim != 2:
-        raise InputError(f"A field to draw has one or two axes, but this has shape {array.shape}. Take a slice.")
     curvilinear = "lon" in array.coords and array["lon"].ndim == 2
     y, x = ("lat", "lon") if curvilinear else array.dims
     low, high = limits or (float(array.min()), float(array.max()))
@@ -65,7 +62,7 @@ def fields(fields: Mapping[str, Any], *, label: str = "", same_scale: bool = Fal
     values = np.concatenate([np.ravel(field) for field in fields.values()])
     figure, axes = panels(len(fields), columns, (3.9, 3.1))
     for axis, (title, field) in zip(axes, fields.items(), strict=True):
-        draw_field(axis, field, label, (np.nanmin(values), np.nanmax(values)) if same_scale else None)
+        _draw_field(axis, field, label, (np.nanmin(values), np.nanmax(values)) if same_scale else None)
         axis.set_title(title)
     return figure
 
@@ -90,7 +87,7 @@ def single_observation(increment: xr.DataArray) -> Figure:
             views.append((f"{title} section".strip(), field[:, place[1]], place[::2]))
     figure, axes = panels(len(views), 2 if increment.ndim - by_variable == 3 else 3, (3.9, 3.1))
     for axis, (title, field, point) in zip(axes, views, strict=True):
-        draw_field(axis, field, "increment", (-(size := float(abs(field).max()) or 1), size))
+        _draw_field(axis, field, "increment", (-(size := float(abs(field).max()) or 1), size))
         marks = [field[dim].to_numpy()[i] for dim, i in zip(field.dims, point, strict=True)]
         axis.plot(*(marks[::-1] if field.ndim == 2 else [marks[0], field[point[0]]]), "k+")
         axis.set_title(title)
@@ -107,7 +104,7 @@ def eddies(fields: Mapping[str, xr.DataArray], **options: Any) -> Figure:
     size = max(float(abs(field).quantile(0.998)) for field in anomalies.values())
     figure, axes = panels(len(fields), 3, (4.2, 3.6))
     for axis, (title, field) in zip(axes, anomalies.items(), strict=True):
-        draw_field(axis, field, "m", (-size, size))
+        _draw_field(axis, field, "m", (-size, size))
         found = detect_eddies(fields[title], **options)
         for eddy in found.itertuples():
             across = 2 * np.sqrt(eddy.area / np.pi) / 111.2

@@ -1,7 +1,9 @@
 """One self-contained HTML page for a run."""
 
 import base64
+import functools
 import io
+import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from importlib import resources
@@ -9,15 +11,16 @@ from typing import Any
 
 import jinja2
 import matplotlib.pyplot as plt
+import numpy as np
 import pandas as pd
 import pymc as pm
 from matplotlib.figure import Figure
 
 import bayesda
-from bayesda.density.datasets import to_dataset
+from bayesda.density.datasets import to_array
+from bayesda.density.draws import stored_draws
 from bayesda.density.graph import ModelGraph
 from bayesda.density.structure import structure_of
-from bayesda.diagnostics.comparison import stored_draws
 from bayesda.errors import BayesdaError
 from bayesda.report import fit, maps, posterior, variational
 from bayesda.variational.analysis import Analysis
@@ -47,13 +50,11 @@ def _field_figure(results: Results, graph: ModelGraph, name: str) -> Figure:
     else:
         assert results.analysis is not None
         values = {"MAP": results.analysis.point[name], "Laplace sd": results.analysis.sd(name)}
-        layers = {key: next(iter(to_dataset(graph.model, {name: v}).values())) for key, v in values.items()}
+        layers = {key: to_array(graph.model, name, v) for key, v in values.items()}
     centre, spread = layers.values()
     layers = {key: layer.where(spread > 1e-12 * abs(centre)) for key, layer in layers.items()}
     leading, shown = centre.dims[:-2], dict[str, Any]()
-    for index in (
-        list(pd.MultiIndex.from_product([range(centre.sizes[d]) for d in leading]))[:_MOST_SLICES] if leading else [()]
-    ):
+    for index in itertools.islice(np.ndindex(centre.shape[:-2]), _MOST_SLICES):
         where = ", ".join(str(centre[dim].to_numpy()[i]) for dim, i in zip(leading, index, strict=True))
         shown |= {f"{name}{f'[{where}]' if where else ''}: {key}": layer[index] for key, layer in layers.items()}
     return maps.fields(shown, columns=2)
@@ -69,7 +70,7 @@ def _figures(results: Results) -> Iterator[tuple[str, Callable[[], Figure]]]:
     if draws is None and analysis is not None:
         sizes = {name: analysis.point[name].size for name in graph.headline_names}
     for name in [name for name, size in sizes.items() if size >= _SMALLEST_FIELD]:
-        yield f"Field {name}", lambda name=name: _field_figure(results, graph, name)  # type: ignore[misc]
+        yield f"Field {name}", functools.partial(_field_figure, results, graph, name)
     if draws is not None:
         yield "Corner plot", lambda: posterior.corner(draws, analysis, list(sizes))
         yield "Traces", lambda: posterior.traces(draws, list(sizes))

@@ -9,11 +9,11 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from bayesda._compat import groups_of
-from bayesda.diagnostics.comparison import element_labels, stored_draws
+from bayesda._checks import names_or
+from bayesda.density.draws import element_labels, stored_draws
 from bayesda.errors import InputError
 from bayesda.report.style import ANALYSIS, POSTERIOR, panels, styled
-from bayesda.variational.analysis import Analysis
+from bayesda.variational.analysis import Analysis, solution_of
 
 _MOST_ELEMENTS = 8
 _MOST_POINTS = 2000
@@ -21,18 +21,17 @@ _MOST_POINTS = 2000
 
 def _elements(posterior: Any, names: Sequence[str] | None) -> list[tuple[str, str, int, np.ndarray]]:
     """Label, variable, flat index and draws of up to eight elements that vary, shared among the variables."""
-    variables = stored_draws(posterior, list(names or groups_of(posterior)["posterior"]))
-    if not variables or set(names or ()) - set(variables):
+    names = names_or(names, ())
+    variables = stored_draws(posterior, names)
+    if not variables or set(names) - set(variables):
         raise InputError(f"The posterior does not hold all of {names}.")
     flat = {name: draws.to_numpy().reshape(*draws.shape[:2], -1) for name, draws in variables.items()}
     varying = {name: np.flatnonzero(np.ptp(values.astype(float), axis=(0, 1)) > 0) for name, values in flat.items()}
     chosen, room = {}, _MOST_ELEMENTS
     for left, name in enumerate(sorted(varying, key=lambda name: varying[name].size)):
         count = min(varying[name].size, -(-room // (len(varying) - left)))
-        chosen[name], room = (
-            varying[name][((np.arange(count) + 0.5) * varying[name].size / max(count, 1)).astype(int)],
-            room - count,
-        )
+        chosen[name] = varying[name][((np.arange(count) + 0.5) * varying[name].size / max(count, 1)).astype(int)]
+        room -= count
     labels = {name: element_labels(name, draws) for name, draws in variables.items()}
     found = [(labels[name][i], name, i, flat[name][:, :, i]) for name in variables for i in chosen[name]]
     if not found:
@@ -57,7 +56,7 @@ def traces(posterior: Any, var_names: Sequence[str] | None = None) -> Figure:
 def corner(posterior: Any, analysis: Analysis | None = None, var_names: Sequence[str] | None = None) -> Figure:
     """Pairs of up to eight elements, with 50% and 90% contours, and the MAP of `analysis` marked."""
     if var_names is None and analysis is not None:
-        var_names = list(stored_draws(posterior, analysis._density.graph.headline_names))
+        var_names = list(stored_draws(posterior, solution_of(analysis).density.graph.headline_names))
     elements = _elements(posterior, var_names)
     draws = np.column_stack([values.ravel() for *_, values in elements])
     marks = None if analysis is None else [float(analysis.point[name].flat[i]) for _, name, i, _ in elements]

@@ -30,13 +30,11 @@ def styled(draw: Callable[_Arguments, Figure]) -> Callable[_Arguments, Figure]:
     return wrapper
 
 
-def panels(
-    count: int, columns: int = 2, size: tuple[float, float] = (4.6, 2.6), **options: Any
-) -> tuple[Figure, list[Any]]:
+def panels(count: int, columns: int = 2, size: tuple[float, float] = (4.6, 2.6)) -> tuple[Figure, list[Any]]:
     columns = min(columns, count)
     rows = math.ceil(count / columns)
     figure, axes = plt.subplots(
-        rows, columns, figsize=(size[0] * columns, size[1] * rows), squeeze=False, layout="constrained", **options
+        rows, columns, figsize=(size[0] * columns, size[1] * rows), squeeze=False, layout="constrained"
     )
     for unused in axes.flat[count:]:
         unused.remove()

@@ -6,16 +6,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesda.density.datasets import to_dataset
+from bayesda.density.datasets import to_array
+from bayesda.density.draws import element_labels, stored_draws
 from bayesda.diagnostics.chains import rhat_and_ess
-from bayesda.diagnostics.comparison import Comparison, element_labels, stored_draws
-from bayesda.variational.analysis import Analysis
+from bayesda.diagnostics.comparison import Comparison
+from bayesda.variational.analysis import Analysis, solution_of
 
 
 def analysis_summary(analysis: Analysis) -> pd.DataFrame:
-    graph, tables = analysis._density.graph, []
+    graph, tables = solution_of(analysis).density.graph, []
     for name in graph.headline_names:
-        (value,) = to_dataset(graph.model, {name: analysis.point[name]}).values()
+        value = to_array(graph.model, name, analysis.point[name])
         sd = np.nan if analysis.ill_posed else analysis.sd(name).ravel()
         tables.append(pd.DataFrame({"map": value.to_numpy().ravel(), "laplace_sd": sd}, element_labels(name, value)))
     return pd.concat(tables).rename_axis("variable")

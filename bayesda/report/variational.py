@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from bayesda.diagnostics.comparison import element_labels
+from bayesda.density.draws import element_labels
 from bayesda.report.style import ANALYSIS, DATA, POSTERIOR, TRUTH, log_scale, panels, styled
 from bayesda.variational.analysis import Analysis
 
@@ -49,6 +49,7 @@ def forecast(forecast: xr.Dataset, truth: Any = None) -> Figure:
     bands, time = forecast["bands"], forecast["time"]
     labels = element_labels("x", forecast["mean"].isel(time=0))
     values, levels = bands.to_numpy().reshape(len(bands), time.size, -1), bands["quantile"].to_numpy()
+    median = forecast["ensemble"].median("member").to_numpy().reshape(time.size, -1)
     chosen = np.unique(np.linspace(0, len(labels) - 1, 6).astype(int))
     figure, axes = panels(chosen.size)
     for axis, i in zip(axes, chosen, strict=True):
@@ -63,7 +64,7 @@ def forecast(forecast: xr.Dataset, truth: Any = None) -> Figure:
                 linewidth=0,
                 label=label,
             )
-        axis.plot(time, values[len(levels) // 2, :, i], color=POSTERIOR, label="median")
+        axis.plot(time, median[:, i], color=POSTERIOR, label="median")
         if truth is not None:
             axis.plot(time, np.reshape(truth, (time.size, -1))[:, i], "--", color=TRUTH, label="truth")
         axis.set(xlabel="time", ylabel=labels[i])

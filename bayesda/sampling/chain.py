@@ -28,3 +28,9 @@ class Block:
     state: State
     positions: np.ndarray  # whitened; none while tuning
     statistics: dict[str, np.ndarray]
+
+
+def walk_statistics(rows: np.ndarray, step_name: str) -> dict[str, np.ndarray]:
+    """The four rows that a compiled Metropolis loop fills, by name; the last is the size of its step."""
+    lp, accepted, acceptance, step = rows
+    return {"lp": lp, "accepted": accepted > 0, "acceptance_rate": acceptance, step_name: step}

@@ -22,7 +22,8 @@ from bayesda.density.density import Density
 from bayesda.errors import BayesdaError, InputError
 from bayesda.sampling.chain import State
 from bayesda.sampling.preparation import Preparation
-from bayesda.sampling.run import Piece, Recipe
+from bayesda.sampling.recipe import Recipe
+from bayesda.sampling.run import Piece
 from bayesda.variational.gaussian import Gaussian
 
 FORMAT_VERSION = 1

@@ -8,28 +8,35 @@ import pymc as pm
 import xarray as xr
 from pytensor.graph import Apply
 
+from bayesda._checks import require_count
 from bayesda.density.density import Density
+from bayesda.density.draws import pooled_draws
 from bayesda.density.prediction import evaluate_on_draws
-from bayesda.diagnostics.comparison import stored_draws
-from bayesda.errors import InputError, NumericalError, require_count, warn
+from bayesda.errors import InputError, NumericalError, warn
 from bayesda.forward.arguments import as_numbers
-from bayesda.forward.integrator import Integrator
-from bayesda.kernels.graphs import interpreted
-from bayesda.kernels.ops import forward_nodes
-from bayesda.variational.analysis import Analysis
+from bayesda.forward.integrator import runs_behind
+from bayesda.variational.analysis import Analysis, solution_of
 
 
 def _run_of(model: pm.Model, path: str | None) -> Apply:
     if path is not None and path not in model.named_vars:
         raise InputError(f"The model has no variable {path!r}. Name the path with pm.Deterministic.")
     outputs = [*model.basic_RVs, *model.deterministics, *model.potentials] if path is None else [model[path]]
-    runs = [node for node in forward_nodes(outputs) if isinstance(node.op.solver, Integrator)]
+    runs = runs_behind(outputs)
     if not runs or (path is None and len(runs) > 1):
         raise InputError(
             f"forecast carries on one run of an ODE or a Discrete system, but found {len(runs)}. Name the one "
             'that you mean with pm.Deterministic("path", ...), and pass path="path".'
         )
     return runs[0]
+
+
+def _state_dims(model: pm.Model, run: Apply) -> list[str]:
+    """Those of the deterministic that names the run's path, if there is one."""
+    path = run.outputs[0]
+    name = next((v.name for v in model.deterministics if path in [v, *v.owner.inputs] and v.ndim == path.ndim), None)
+    declared = list(model.named_vars_to_dims.get(name, [None] * path.ndim))[1:]
+    return [dim or f"state_dim_{axis}" for axis, dim in enumerate(declared)]
 
 
 def forecast(
@@ -69,38 +76,20 @@ def forecast(
         `ensemble` by member and time, its `mean` and `sd`, and `bands` by quantile.
     """
     require_count("members", members)
-    density = posterior._density if isinstance(posterior, Analysis) else Density.of(model, jacobian=True)
+    density = solution_of(posterior).density if isinstance(posterior, Analysis) else Density.of(model, jacobian=True)
     graph = density.graph
     if isinstance(posterior, Analysis):
         posterior = posterior.sample(members, random_seed=random_seed, var_names=list(graph.slices))
-    stored = {
-        name: v.to_numpy().reshape(-1, *v.shape[2:]) for name, v in stored_draws(posterior, list(graph.named)).items()
-    }
-    if not stored:
-        raise InputError(f"The posterior holds none of {list(graph.named)}. Is it of this model?")
-    total = len(next(iter(stored.values())))
-    chosen = np.linspace(0, total - 1, min(members, total)).astype(int)
     run, times = _run_of(graph.model, path), np.atleast_1d(as_numbers(times, "times"))
-    setting = np.append(interpreted([], run.inputs[1])()[0], times)
-    (ensemble,) = evaluate_on_draws(
-        density, [run.op.solver.apply(run.inputs[0], setting)], {n: v[chosen] for n, v in stored.items()}
-    )
+    longer = run.op.solver.apply(run.inputs[0], np.append(density.fixed_value(run.inputs[1])[0], times))
+    (ensemble,) = evaluate_on_draws(density, [longer], pooled_draws(posterior, list(graph.named), members))
 
     finite = np.isfinite(ensemble).reshape(len(ensemble), -1).all(axis=1)
     if not finite.any():
         raise NumericalError("Every member overflowed or failed. Shorten the forecast, or try a smaller dt.")
     if not finite.all():
         warn(f"{(~finite).sum()} of {finite.size} members overflowed and are left out, so the bands are too narrow.")
-    named = next(
-        (
-            v.name
-            for v in graph.model.deterministics
-            if run.outputs[0] in [v, *v.owner.inputs] and v.ndim == ensemble.ndim - 1
-        ),
-        None,
-    )
-    declared = list(graph.model.named_vars_to_dims.get(named, [None] * (ensemble.ndim - 1)))[1:]
-    dims = [dim or f"state_dim_{axis}" for axis, dim in enumerate(declared)]
+    dims = _state_dims(graph.model, run)
     coords = {dim: list(labels) for dim in dims if (labels := graph.model.coords.get(dim)) is not None}
     array = xr.DataArray(ensemble[finite], coords | {"time": times}, ("member", "time", *dims))
     summaries = {

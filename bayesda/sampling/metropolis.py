@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from bayesda.kernels.abi import RAISED, Kernel, compiled, helper, invoke, take_exception
-from bayesda.sampling.chain import Block, Chain, State
+from bayesda.sampling.chain import Block, Chain, State, walk_statistics
 from bayesda.sampling.target import whitened
 
 _SECOND_TRY = 0.2  # the size of the delayed proposal, relative to the first
@@ -156,12 +156,7 @@ def walk(
     tries = 1 + settings.delayed_rejection
     positions, statistics = np.empty((count, moved.size)), np.empty((4, count))
     status = _walk(
-        (
-            target.handle,
-            np.empty(target.work_size) if work is None else work,
-            moved,
-            tuning or settings.keep_adapting,
-        ),
+        (target.handle, np.empty(target.work_size) if work is None else work, moved, tuning or settings.keep_adapting),
         tuple(state[name] for name in ("z", "factor", "scalars", "means", "squares")),
         (settings.initial_steps, float(settings.epsilon), settings.robust and tuning),
         (rng.normal(size=(count, tries, moved.size)), rng.random((count, tries))),
@@ -171,8 +166,7 @@ def walk(
     )
     if status & RAISED:
         raise take_exception()
-    columns = dict(zip(("lp", "accepted", "acceptance_rate", "scaling"), statistics, strict=True))
-    return Block(state, positions, columns | {"accepted": columns["accepted"] > 0})
+    return Block(state, positions, walk_statistics(statistics, "scaling"))
 
 
 def advance(chain: Chain, state: State, count: int, tuning: bool, rng: np.random.Generator) -> Block:
@@ -180,12 +174,4 @@ def advance(chain: Chain, state: State, count: int, tuning: bool, rng: np.random
     if "factor" not in state:
         state = initial_state(state["z"], 2.4**2 / n * np.eye(n))
     settings = Settings(max(100, 10 * n), delayed_rejection=chain.delayed_rejection, keep_adapting=chain.keep_adapting)
-    return walk(
-        whitened(chain.density, chain.frame, gradient=False),
-        state,
-        np.arange(n),
-        settings,
-        count,
-        tuning,
-        rng,
-    )
+    return walk(whitened(chain.density, chain.frame, gradient=False), state, np.arange(n), settings, count, tuning, rng)

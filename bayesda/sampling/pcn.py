@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from bayesda.kernels.abi import RAISED, compiled, invoke, take_exception
-from bayesda.sampling.chain import Block, Chain, State
+from bayesda.sampling.chain import Block, Chain, State, walk_statistics
 from bayesda.sampling.target import whitened
 
 _TARGET_ACCEPT = 0.3
@@ -53,5 +53,4 @@ def advance(chain: Chain, state: State, count: int, tuning: bool, rng: np.random
     randoms = (positions, rng.random(count), np.empty(1))
     if _walk(kernel.handle, np.empty(kernel.work_size), z, tuned, target, randoms, statistics) & RAISED:
         raise take_exception()
-    columns = dict(zip(("lp", "accepted", "acceptance_rate", "beta"), statistics, strict=True))
-    return Block({"z": z, "tuned": tuned}, positions, columns | {"accepted": columns["accepted"] > 0})
+    return Block({"z": z, "tuned": tuned}, positions, walk_statistics(statistics, "beta"))

@@ -10,9 +10,9 @@ from scipy.special import softmax
 from bayesda.density.density import Density, Objective
 from bayesda.density.starts import find_starts
 from bayesda.variational.gaussian import Gaussian
-from bayesda.variational.laplace import curvature_at
 from bayesda.variational.result import Minimum
 from bayesda.variational.search import Search, choose_method, default_limits, search
+from bayesda.variational.solution import Solution
 
 _LEAST_WEIGHT = 0.01
 _IRRELEVANT_COST = 30.0  # a mode this far below the best would need e³⁰ times its volume to matter
@@ -48,17 +48,11 @@ def _mean_shift(density: Density, frame: Gaussian) -> float:
 def _laplace(found: Search, minimum: Minimum, rank: int | None) -> Gaussian | None:
     if not minimum.converged:
         return None
-    known = minimum.curvature if rank is None else None
-    frame = (known or curvature_at(found.density, minimum.x, found.starts.scale, rank)).gaussian
-    if frame is None:
-        return None
+    frame = Solution(found.density, minimum, found.starts.scale, rank).curvature.gaussian
     # Standardised priors leave no scale parameter to collapse, so they make no spike.
-    if (
-        not all(term.standard for term in found.density.graph.priors)
-        and _mean_shift(found.density, frame) > _SPIKE_SHIFT
-    ):
-        return None
-    return replace(frame, mean=minimum.x)
+    if frame is None or found.density.graph.all_standard:
+        return frame
+    return None if _mean_shift(found.density, frame) > _SPIKE_SHIFT else frame
 
 
 def _dispersed(density: Density, frame: Gaussian, rng: np.random.Generator) -> np.ndarray:
@@ -128,10 +122,7 @@ def prepare(
         points = [run.x if run.early is None else run.early for run in near]
         return _about_prior(Gaussian.diagonal(found.starts.centre, scale), points, chains)
 
-    modes = [
-        (best, first),
-        *((m, f) for m in found.minima[1:] if (f := _laplace(found, m, rank)) is not None),
-    ]
+    modes = [(best, first), *((m, f) for m in found.minima[1:] if (f := _laplace(found, m, rank)) is not None)]
     weights = softmax([frame.log_volume - minimum.cost for minimum, frame in modes])
     kept = [i for i in np.argsort(-weights) if weights[i] >= _LEAST_WEIGHT]
     frames, frame_of = [modes[i][1] for i in kept], _allocate(weights[kept], chains)

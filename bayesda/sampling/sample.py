@@ -6,59 +6,26 @@ from contextlib import ExitStack, closing
 from typing import Any
 
 import numpy as np
-import psutil
 import pymc as pm
 import xarray as xr
 
+from bayesda._checks import names_or, require_choice, require_count
 from bayesda._compat import inference_data
-from bayesda._progress import progress
+from bayesda._workers import one_blas_thread
 from bayesda.density.datasets import data_groups, to_dataset
 from bayesda.density.density import Density
-from bayesda.density.workers import one_blas_thread, workers
 from bayesda.diagnostics.chains import chain_problems
 from bayesda.diagnostics.step_size import step_size_problems
-from bayesda.errors import InputError, require_count, warn
+from bayesda.errors import InputError, warn
 from bayesda.sampling import rto
-from bayesda.sampling.chain import Chain
 from bayesda.sampling.checkpoint import Checkpoint
+from bayesda.sampling.gathering import gather, require_memory
 from bayesda.sampling.preparation import Preparation, prepare
-from bayesda.sampling.run import SAMPLERS, Piece, Recipe, default_block, run_chains
+from bayesda.sampling.recipe import Recipe, default_block
+from bayesda.sampling.run import SAMPLERS
 
 _DEFAULTS = {"nuts": (1000, 400), "am": (10_000, 5000), "pcn": (5000, 2000), "rto": (250, 0)}
 _MOST_FOR_METROPOLIS = 2000
-
-
-class _Draws:
-    """The result's arrays, filled as pieces arrive in any order."""
-
-    def __init__(self, recipe: Recipe) -> None:
-        self.recipe, self.steps = recipe, recipe.blocks()
-        self._rows = np.cumsum([0, *(0 if tuning else count // recipe.thin for count, tuning in self.steps)])
-        self.values: dict[str, np.ndarray] = {}
-        self.statistics: dict[str, np.ndarray] = {}
-        self.probes: dict[tuple[int, int], np.ndarray] = {}
-
-    def add(self, chain: int, block: int, piece: Piece) -> None:
-        self.probes[chain, block] = piece.probes
-        for whole, parts in ((self.values, piece.values), (self.statistics, piece.statistics)):
-            for name, rows in parts.items():
-                if name not in whole:
-                    whole[name] = np.empty((self.recipe.chains, self.recipe.draws, *rows.shape[1:]), rows.dtype)
-                whole[name][chain, self._rows[block] : self._rows[block + 1]] = rows
-
-
-def _require_memory(density: Density, recipe: Recipe) -> None:
-    function = density.variables_kernel(recipe.var_names)
-    needed, available = (
-        8.0 * recipe.chains * recipe.draws * function.size(0),
-        psutil.virtual_memory().available,
-    )
-    if needed > available:
-        largest = recipe.var_names[int(np.argmax([np.prod(shape) for shape in function.shapes[0]]))]
-        raise InputError(
-            f"The draws would take {needed / 1e9:.3g} GB of memory, but {available / 1e9:.3g} GB is free; "
-            f"{largest!r} is the largest variable. Store fewer variables with var_names=, or fewer draws with thin=."
-        )
 
 
 def _seed(random_seed: Any) -> int:
@@ -66,39 +33,6 @@ def _seed(random_seed: Any) -> int:
         require_count("random_seed", int(random_seed), 0)
         return int(random_seed)
     return int(np.random.default_rng(random_seed).integers(2**62))
-
-
-def _run(
-    density: Density,
-    recipe: Recipe,
-    prepared: Preparation,
-    store: Checkpoint | None,
-    executor: Any,
-    bar: bool | None,
-) -> _Draws:
-    result = _Draws(recipe)
-    places = {number: (0, {"z": z}) for number, z in enumerate(prepared.positions)}
-    if store is not None:
-        places |= store.places()
-        for stored in store.pieces(recipe.var_names):
-            result.add(*stored)
-    options = (recipe.target_accept, recipe.delayed_rejection, recipe.keep_adapting)
-    chains = [Chain(density, prepared.frames[frame], *options) for frame in prepared.frame_of]
-    counts = [count for count, _ in result.steps]
-    with (
-        workers(executor, density.thread_safe) as pool,
-        progress(recipe.method.upper(), sum(counts) * len(chains), bar) as advance,
-    ):
-        advance(sum(sum(counts[:block]) for block, _ in places.values()))
-
-        def deliver(chain: int, block: int, piece: Piece) -> None:
-            if store is not None:
-                store.add(chain, block, piece)
-            result.add(chain, block, piece)
-            advance(counts[block])
-
-        run_chains(chains, recipe, list(places.values()), pool, deliver, store.flush if store else lambda: None)
-    return result
 
 
 def _start_problems(prepared: Preparation, approximate: bool) -> list[str]:
@@ -193,13 +127,14 @@ def sample(
     BayesdaWarning
         Of several modes, divergences, R-hat above 1.01, a low effective sample size, or a step that is too long.
     """
-    if method not in SAMPLERS:
-        raise InputError(f"method must be one of {tuple(SAMPLERS)}, not {method!r}.")
+    require_choice("method", method, SAMPLERS)
     draws = _DEFAULTS[method][0] if draws is None else draws
     tune = _DEFAULTS[method][1] if tune is None or method == "rto" else tune
     for name, count in {"draws": draws, "chains": chains, "thin": thin}.items():
         require_count(name, count)
     require_count("tune", tune, 0)
+    if rank is not None:
+        require_count("rank", rank)
     if target_accept is not None and not 0 < target_accept < 1:
         raise InputError(f"target_accept must lie between 0 and 1, but is {target_accept}.")
     density = Density.of(model, jacobian=True)
@@ -207,7 +142,6 @@ def sample(
         rto.require_gaussian(density)
     if method == "am" and density.size > _MOST_FOR_METROPOLIS:
         raise InputError(f'Adaptive Metropolis cannot learn a covariance of {density.size} unknowns. Use "pcn".')
-    names = [var_names] if isinstance(var_names, str) else list(var_names or density.graph.named)
 
     with ExitStack() as cleanup:
         store = None if checkpoint is None else cleanup.enter_context(closing(Checkpoint(checkpoint)))
@@ -215,11 +149,21 @@ def sample(
         seed = earlier["seed"] if earlier and random_seed is None else _seed(random_seed)
         block = earlier.get("block", default_block(method, density)) if block is None else block
         require_count("block", block)
-        switches = bool(delayed_rejection), bool(keep_adapting), bool(whiten)
-        recipe = Recipe(
-            method, int(draws), int(tune), int(chains), int(thin), names, seed, target_accept, *switches, int(block)
+        recipe = Recipe(  # of plain Python values, since a checkpoint stores it as JSON
+            method=method,
+            draws=int(draws),
+            tune=int(tune),
+            chains=int(chains),
+            thin=int(thin),
+            var_names=names_or(var_names, density.graph.named),
+            seed=seed,
+            target_accept=None if target_accept is None else float(target_accept),
+            delayed_rejection=bool(delayed_rejection),
+            keep_adapting=bool(keep_adapting),
+            whiten=bool(whiten),
+            block=int(block),
         )
-        _require_memory(density, recipe)
+        require_memory(density, recipe)
         if store is not None and store.description is not None:
             prepared = store.resume(density, recipe)
         else:
@@ -229,7 +173,7 @@ def sample(
                 prepared = prepare(density, method, chains, rng, whiten, rank, progressbar=progressbar, **options)
             if store is not None:
                 store.begin(density, recipe, prepared)
-        result = _run(density, recipe, prepared, store, executor, progressbar)
+        result = gather(density, recipe, prepared, store, executor, progressbar)
 
     approximate = method == "rto" and not rto.is_linear(density, prepared.frames[0].mean)
     judged = {name: result.values[name] for name in density.graph.headline_names if name in result.values}

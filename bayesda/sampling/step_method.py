@@ -7,8 +7,9 @@ import pymc as pm
 from pymc.step_methods.compound import BlockedStep, Competence
 from pymc.util import get_random_generator, get_value_vars_from_user_vars
 
+from bayesda._checks import require_count, require_positive
 from bayesda.density.density import Density
-from bayesda.errors import InputError, require_count, require_positive
+from bayesda.errors import InputError
 from bayesda.sampling import metropolis
 from bayesda.sampling.target import whitened
 from bayesda.variational.gaussian import Gaussian
@@ -39,6 +40,10 @@ class AdaptiveMetropolis(BlockedStep):
         Go on learning the covariance after tuning, as the published algorithm does.
     model : pymc.Model, optional
     rng : int or numpy.random.Generator, optional
+
+    Attributes
+    ----------
+    proposal_cov : ndarray
 
     Notes
     -----

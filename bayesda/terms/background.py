@@ -8,7 +8,9 @@ import pytensor.tensor as pt
 import xarray as xr
 from pytensor.graph import Variable
 
-from bayesda.cov.base import Covariance, as_covariance, finite, numbers
+from bayesda._checks import finite, numbers, require_choice
+from bayesda._grids import aligned
+from bayesda.cov.base import Covariance, as_covariance
 from bayesda.cov.composite import zero_on_land
 from bayesda.cov.explicit import Dense, Diagonal, covariance_for
 from bayesda.errors import InputError
@@ -36,12 +38,11 @@ def Background(name: str, mean: Any, cov: Any, *, dims: Any = None, norm: str = 
     norm : {"l2", "l1"}
         With "l1", v has Laplace priors: the cost is ‖v‖₁, and its minimum has exact zeros.
     """
-    if norm not in ("l2", "l1"):
-        raise InputError(f'norm is "l2" or "l1", not {norm!r}.')
+    require_choice("norm", norm, ("l2", "l1"))
     covariance = as_covariance(cov)
     like = covariance.like
     if isinstance(mean, xr.DataArray) and mean.ndim:
-        like = mean = _aligned(mean, like, name)
+        like = mean = aligned(mean, like, f"The mean of {name!r} and its covariance")
     if not isinstance(mean, Variable):
         mean = pt.constant(finite(zero_on_land(numbers(mean, "mean"), covariance), f"The mean of {name!r}"))
     shape = shape_of(mean) or covariance.field_shape
@@ -49,20 +50,11 @@ def Background(name: str, mean: Any, cov: Any, *, dims: Any = None, norm: str = 
     size = covariance.sqrt.shape[1]
     control = (pm.Normal if norm == "l2" else pm.Laplace)(name + CONTROL_SUFFIX, 0.0, 1.0, shape=size)
     if dims is None and like is not None and like.shape == shape:
-        dims = declare_coordinates(like)
+        dims = _declare_coordinates(like)
     return pm.Deterministic(name, mean + _increment(covariance, control, shape, name), dims=dims)
 
 
-def _aligned(mean: xr.DataArray, like: xr.DataArray | None, name: str) -> xr.DataArray:
-    if like is None or set(like.dims) != set(mean.dims):
-        return mean
-    try:
-        return xr.align(mean, like, join="exact")[0].transpose(*like.dims)
-    except ValueError as error:
-        raise InputError(f"The mean of {name!r} and its covariance are on different grids: {error}") from error
-
-
-def declare_coordinates(field: xr.DataArray) -> tuple[str, ...]:
+def _declare_coordinates(field: xr.DataArray) -> tuple[str, ...]:
     """Add a field's dimensions to the model, and return their names."""
     model = pm.modelcontext(None)
     for dim in field.dims:
@@ -74,7 +66,7 @@ def _increment(covariance: Covariance, control: Variable, shape: Shape, name: st
     if isinstance(covariance, Diagonal):
         return covariance.sd.reshape(shape) * control.reshape(shape)
     if isinstance(covariance, Dense):
-        return pt.dot(covariance.root, control).reshape(shape)
+        return pt.dot(covariance.sqrt.matmat(np.eye(covariance.shape[0])), control).reshape(shape)
     rng = np.random.default_rng(0)
     v, x = rng.normal(size=covariance.sqrt.shape[1]), rng.normal(size=covariance.shape[0])
     try:

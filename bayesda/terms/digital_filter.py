@@ -8,7 +8,8 @@ import pytensor.tensor as pt
 from pytensor.graph import Variable
 from scipy.signal.windows import chebwin, lanczos
 
-from bayesda.errors import InputError, require_positive
+from bayesda._checks import require_choice, require_positive
+from bayesda.errors import InputError
 from bayesda.kernels.graphs import shape_of
 from bayesda.terms.penalty import Penalty
 
@@ -48,8 +49,7 @@ def DigitalFilter(
     increment = pt.as_tensor(increment)
     count = (shape_of(increment) or (0,))[0]
     require_positive("interval", interval)
-    if kind not in ("dolph", "lanczos"):
-        raise InputError(f'kind is "dolph" or "lanczos", not {kind!r}.')
+    require_choice("kind", kind, ("dolph", "lanczos"))
     if count < 3 or count % 2 == 0:
         raise InputError(f"The filter needs an odd number of times, at least 3, to have a middle; got {count}.")
     if not cutoff > 2 * interval:

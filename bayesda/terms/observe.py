@@ -8,7 +8,8 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph import Variable
 
-from bayesda.cov.base import numbers
+from bayesda._checks import numbers
+from bayesda._grids import water_mask
 from bayesda.errors import InputError
 from bayesda.kernels.graphs import shape_of
 from bayesda.observations.grids import axis_positions, interpolation
@@ -73,7 +74,7 @@ def observe(
                 f"{outside.sum()} observations of {name!r} lie outside the grid along {axis!r}, the first at "
                 f"{where[outside][0]}. Drop them, as prepare_observations does, or extend the grid."
             )
-    water = np.asarray(True if mask is None else mask, bool)
+    water = water_mask(True if mask is None else mask)
     if water.shape != shape[len(shape) - water.ndim :]:
         raise InputError(f"The mask has shape {water.shape}, which is not the end of the field's, {shape}.")
     indices, weights = interpolation(np.column_stack(columns), np.broadcast_to(water, shape))
@@ -81,7 +82,10 @@ def observe(
         raise InputError(f"{dry} observations of {name!r} lie on land. Drop them, as prepare_observations does.")
     predicted = (field.ravel()[indices] * weights).sum(axis=1)
     if not isinstance(sd, Variable):
-        sd = np.broadcast_to(np.asarray(sd, float), observed.shape)[known]
+        sd = numbers(sd, "sd")
+        if sd.shape not in ((), (1,), observed.shape):
+            raise InputError(f"sd must be one number, or one for each of the {observed.size} values of {name!r}.")
+        sd = np.broadcast_to(sd, observed.shape)[known]
         if not (sd > 0).all():
             raise InputError(f"The sd of {name!r} must be positive wherever there is a value.")
     elif sd.ndim:

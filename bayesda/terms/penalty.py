@@ -11,8 +11,8 @@ from pytensor.compile import SharedVariable
 from pytensor.graph import Constant, Variable
 from pytensor.tensor.math import Sum
 
-from bayesda.cov.base import finite
-from bayesda.errors import InputError, require_count
+from bayesda._checks import finite, require_count
+from bayesda.errors import InputError
 from bayesda.kernels.graphs import is_random, shape_of
 
 

@@ -8,70 +8,22 @@ import cloudpickle
 import numpy as np
 import xarray as xr
 
+from bayesda._checks import finite, require_count, require_positive
+from bayesda._grids import aligned
 from bayesda._progress import progress
-from bayesda.cov.base import finite, numbers
+from bayesda._workers import one_blas_thread, workers
+from bayesda.cov.base import as_covariance
 from bayesda.cov.ensemble import Ensemble, Hybrid
 from bayesda.cov.explicit import covariance_for
-from bayesda.density.workers import one_blas_thread, workers
-from bayesda.errors import InputError, require_count, require_positive, warn
+from bayesda.errors import InputError, warn
 from bayesda.forward.arguments import as_numbers
 from bayesda.forward.schedule import check_times
-from bayesda.forward.systems import System
+from bayesda.forward.systems import System, bind_numbers
+from bayesda.variational.observed import by_window, observations_by_time
 from bayesda.variational.result import Limits
-from bayesda.variational.window import Dynamics, Observed, Window, as_operator
+from bayesda.variational.window import Dynamics, Window
 
 _MEMBER_TOLERANCE = 0.3  # a member only has to get the spread right
-
-
-def _observations(times: np.ndarray, values: Any, sd: Any, operator: Any, background: np.ndarray) -> list[Observed]:
-    is_list = isinstance(operator, list) and all(
-        item is None or np.ndim(item) == 2 or hasattr(item, "matvec") for item in operator
-    )
-    by_time = any(map(np.ndim, sd)) if isinstance(sd, list) else np.ndim(sd) == np.ndim(values[0]) + 1
-    if len(values) != times.size or (is_list and len(operator) != times.size) or (by_time and len(sd) != times.size):
-        raise InputError(
-            f"There are {times.size} times, so values, and any list of operators or of sd, need as many entries."
-        )
-    common = None if is_list else as_operator(operator, background.shape)
-    observed = []
-    for i, time in enumerate(times):
-        row = numbers(values[i], "values")
-        if np.isnan(row).all():
-            continue
-        own = common or as_operator(operator[i], background.shape)
-        if row.size != (expected := own(background.ravel())[0].size):
-            raise InputError(
-                f"At t = {time:g} there are {row.size} values, but the operator gives {expected}. Fill the gaps with "
-                "NaN, or give a list with a matrix for each time."
-            )
-        try:
-            errors = np.where(np.isnan(row), np.inf, np.broadcast_to(sd[i] if by_time else sd, row.shape))
-        except ValueError:
-            raise InputError(f"sd does not fit the values at t = {time:g}, which have shape {row.shape}.") from None
-        if not (errors > 0).all() or np.isinf(row).any():
-            raise InputError(f"At t = {time:g}, each value must be finite or NaN, and its sd positive.")
-        observed.append(Observed(time, own, np.nan_to_num(row).ravel(), 1 / errors.ravel()))
-    return observed
-
-
-def _windows(
-    observed: list[Observed], t0: float, last: float, window: float, shift: float
-) -> list[tuple[float, list[Observed]]]:
-    """Each window's start and its observations: those that no earlier window has reached."""
-
-    def first_to_reach(time: float) -> int:
-        return max(0, int(np.ceil((time - t0 - window) / shift - 1e-9)))
-
-    windows: list[tuple[float, list[Observed]]] = [(t0 + k * shift, []) for k in range(first_to_reach(last) + 1)]
-    for item in observed:
-        start, members = windows[first_to_reach(item.time)]
-        if item.time < start - 1e-9 * shift:
-            raise InputError(
-                f"The observations at t = {item.time:g} fall between two windows, and would be lost. Make window "
-                "at least as long as shift; for 3D-Var, make every time t0 plus a whole number of shifts."
-            )
-        members.append(replace(item, time=min(max(item.time, start), start + window)))
-    return windows
 
 
 def _solve_member(window: Window | bytes, limits: Limits) -> np.ndarray:
@@ -179,16 +131,17 @@ def cycle(
         require_count(name, count)
     if members:
         require_count("members", members, 2)
+    cov = as_covariance(cov)
+    background = aligned(background, cov.like, "The background and its covariance")
     first, times = finite(background, "The background"), as_numbers(times, "times")
     check_times(t0, times)
-    static, limits, rng = (
-        covariance_for(cov, first.shape, "The background"),
-        Limits(max_iterations, inner_iterations, tolerance),
-        np.random.default_rng(random_seed),
-    )
-    integrator, u = system._bind_numbers(first, params, None)
+    static = covariance_for(cov, first.shape, "The background")
+    like = background if isinstance(background, xr.DataArray) else static.like
+    limits, rng = Limits(max_iterations, inner_iterations, tolerance), np.random.default_rng(random_seed)
+    integrator, u = bind_numbers(system, first, params, None)
     dynamics, state = Dynamics(integrator, u[first.size :]), first.ravel()
-    windows = _windows(_observations(times, values, sd, operator, first), t0, times[-1], window, shift)
+    values = aligned(values, like, "values and the background") if operator is None else values
+    windows = by_window(observations_by_time(times, values, sd, operator, first), t0, times[-1], window, shift)
     ensemble = np.array([state + static.sqrt.matvec(rng.normal(size=static.sqrt.shape[1])) for _ in range(members)])
 
     rows = []
@@ -204,17 +157,16 @@ def cycle(
             row = {"initial": initial, "cost": minimum.cost, "converged": minimum.converged}
             row["observations"] = sum(np.count_nonzero(item.weights) for item in observed)
             for name, x in {"analysis": initial, "background": state}.items():
-                row[name] = dynamics.run(x, start, [start + window])[0]
+                row[name] = dynamics.run(x, start, start + window)
             if members:
                 analyses = _perturbed_analyses(problem, ensemble, limits, rng, pool, executor is not None)
                 ensemble = initial + inflation * (analyses - analyses.mean(axis=0))
-                row["spread"] = np.std([dynamics.run(x, start, [start + window])[0] for x in ensemble], axis=0, ddof=1)
+                row["spread"] = np.std([dynamics.run(x, start, start + window) for x in ensemble], axis=0, ddof=1)
             if number + 1 < len(windows):
-                state, *moved = (dynamics.run(x, start, [windows[number + 1][0]])[0] for x in (initial, *ensemble))
+                state, *moved = (dynamics.run(x, start, windows[number + 1][0]) for x in (initial, *ensemble))
                 ensemble = np.array(moved)
             rows.append(row)
             advance(1)
-    like = background if isinstance(background, xr.DataArray) else static.like
     return _dataset(rows, np.array([start for start, _ in windows]), window, first.shape, like)
 
 

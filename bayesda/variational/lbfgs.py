@@ -13,11 +13,8 @@ _NEWTON_STEPS = 12
 _FLAT_GRADIENT = 1e-3  # with no Hessian to measure by: per prior standard deviation
 
 
-def l1_coordinates(density: Density) -> np.ndarray:
-    mask = np.zeros(density.size, bool)
-    for term in density.graph.priors:
-        mask[density.graph.slices[term.name]] = term.standard and term.family == "laplace"
-    return np.flatnonzero(mask)
+def _l1_coordinates(density: Density) -> np.ndarray:
+    return np.flatnonzero(density.graph.mask(lambda term: term.standard and term.family == "laplace"))
 
 
 def descend(density: Density, start: np.ndarray, scale: np.ndarray, iterations: int, ftol: float) -> Minimum:
@@ -26,7 +23,7 @@ def descend(density: Density, start: np.ndarray, scale: np.ndarray, iterations: 
     A coordinate with an L1 prior is split into two that are not negative, so that the cost is smooth and
     the bounds give exact zeros.
     """
-    objective, sparse, n = Objective(density), l1_coordinates(density), density.size
+    objective, sparse, n = Objective(density), _l1_coordinates(density), density.size
     origin = start.copy()
     origin[sparse] = 0
     result = Minimum(start, objective(start)[0], False, [objective.shares], early=start)
@@ -58,14 +55,7 @@ def descend(density: Density, start: np.ndarray, scale: np.ndarray, iterations: 
         before, y = result.cost, np.append((result.x - origin) / scale, (-result.x[sparse]).clip(0))
         y[sparse], lower = y[sparse].clip(0), np.append(np.full(n, -np.inf), np.zeros(sparse.size))
         lower[sparse] = 0
-        options = {
-            "maxiter": left,
-            "maxfun": 60 * left,
-            "ftol": ftol,
-            "gtol": 1e-10,
-            "maxls": 50,
-            "maxcor": 20,
-        }
+        options = {"maxiter": left, "maxfun": 60 * left, "ftol": ftol, "gtol": 1e-10, "maxls": 50, "maxcor": 20}
         bounds = Bounds(lower, np.inf) if sparse.size else None
         outcome = minimize(cost, y, jac=True, method="L-BFGS-B", bounds=bounds, callback=record, options=options)
         # A failed line search or a tiny step far from the minimum stops SciPy; a fresh memory often goes on.
@@ -94,7 +84,7 @@ def _newton_step(objective: Objective, minimum: Minimum, gradient: np.ndarray, s
 
 def finish(density: Density, minimum: Minimum, scale: np.ndarray, limits: Limits) -> Minimum:
     """Take a rough minimum as far as it goes within the limit on iterations, and judge it."""
-    objective, sparse, aim = Objective(density), l1_coordinates(density), limits.aim(density.size)
+    objective, sparse, aim = Objective(density), _l1_coordinates(density), limits.aim(density.size)
 
     def iterations_left() -> int:
         return limits.iterations + 1 - len(minimum.history)

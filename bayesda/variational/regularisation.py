@@ -8,12 +8,14 @@ import pandas as pd
 import pymc as pm
 from scipy.optimize import brentq
 
+from bayesda._checks import require_choice, require_positive
 from bayesda.density.density import Density
 from bayesda.density.linearisation import LeastSquares
 from bayesda.density.starts import find_starts
-from bayesda.errors import InputError, NumericalError, require_positive, warn
+from bayesda.errors import InputError, NumericalError, warn
 from bayesda.terms.penalty import adjustable_weight
-from bayesda.variational.analysis import Analysis, checked
+from bayesda.variational.analysis import Analysis
+from bayesda.variational.find_map import checked
 from bayesda.variational.gauss_newton import gauss_newton
 from bayesda.variational.result import Limits, Minimum
 from bayesda.variational.search import Search
@@ -80,8 +82,7 @@ def choose_weight(
         For Morozov: aim for this multiple of the errors. Noise may exceed its expected size, and the misfit
         then has no root, so 1.1 or so is usual with few observations.
     """
-    if rule not in ("morozov", "l-curve"):
-        raise InputError(f'rule is "morozov" or "l-curve", not {rule!r}.')
+    require_choice("rule", rule, ("morozov", "l-curve"))
     density = Density.of(model, jacobian=False)
     weights = {p.name: w for p in density.graph.model.potentials if (w := adjustable_weight(p)) is not None}
     if penalty not in weights:
@@ -109,11 +110,8 @@ def choose_weight(
         return float(np.log(misfit / (safety**2 * max(1, int(np.sum(linear.kinds == 1))))))
 
     def curve() -> pd.DataFrame:
-        return (
-            pd.DataFrame.from_dict(rows, "index", columns=["misfit", "norm", "converged"])
-            .sort_index()
-            .rename_axis("weight")
-        )
+        table = pd.DataFrame.from_dict(rows, "index", columns=["misfit", "norm", "converged"])
+        return table.sort_index().rename_axis("weight")
 
     steps = int(np.log10(high / low) * (_POINTS_A_DECADE if rule == "l-curve" else 1)) + 1
     grid = np.linspace(np.log(high), np.log(low), max(steps, 5))

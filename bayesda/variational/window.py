@@ -3,87 +3,17 @@
 A window's times and its number of observations are then run-time data, so nothing is compiled twice.
 """
 
-import functools
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pytensor.tensor as pt
-from scipy.sparse.linalg import aslinearoperator
 
-from bayesda.density.compiled import Compiled, compile_groups
-from bayesda.density.linearisation import Linearisation, Product
-from bayesda.errors import InputError, NumericalError
-from bayesda.forward.arguments import as_tensor
-from bayesda.forward.guards import call_on_symbols
+from bayesda.density.linearisation import Linearisation
+from bayesda.errors import NumericalError
 from bayesda.forward.integrator import Integrator
-from bayesda.kernels import graphs
-from bayesda.kernels.abi import Shape, floats
 from bayesda.variational.gauss_newton import gauss_newton
+from bayesda.variational.observed import Observed
 from bayesda.variational.result import Limits, Minimum
-
-# From a flat state: what it predicts, with the tangent and the adjoint there.
-Operator = Callable[[np.ndarray], tuple[np.ndarray, Product, Product]]
-
-
-class _Traced:
-    """An observation operator written in PyTensor operations."""
-
-    def __init__(self, function: Callable[..., Any], shape: Shape) -> None:
-        self.state = pt.tensor(dtype="float64", shape=shape)
-        self.predicted = as_tensor(
-            call_on_symbols(function, "operator", self.state, self.state), "What operator returns"
-        ).ravel()
-
-    @functools.cached_property
-    def _kernels(self) -> list[Compiled]:
-        x, y, dx, y_bar = self.state, self.predicted, self.state.type(), pt.dvector()
-        given = {x: x.type.shape}
-        value = compile_groups([given], [[y]], {})
-        tangent, adjoint = graphs.guard_branches(
-            graphs.pushforward([y], [x], [dx]) + graphs.pullback([y], [x], [y_bar])
-        )
-        return [
-            value,
-            compile_groups([given, {dx: x.type.shape}], [[tangent]], {}),
-            compile_groups([given, {y_bar: value.shapes[0][0]}], [[adjoint]], {}),
-        ]
-
-    def _run(self, number: int, *inputs: np.ndarray) -> np.ndarray:
-        (result,) = self._kernels[number].allocate()
-        self._kernels[number].kernel(*map(floats, inputs), result)
-        return result
-
-    def __call__(self, x: np.ndarray) -> tuple[np.ndarray, Product, Product]:
-        return self._run(0, x), functools.partial(self._run, 1, x), functools.partial(self._run, 2, x)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {"state": self.state, "predicted": self.predicted}
-
-
-def as_operator(operator: Any, shape: Shape) -> Operator:
-    if operator is None:
-        return lambda x: (x, np.asarray, np.asarray)
-    if not hasattr(operator, "shape") and callable(operator):
-        return _Traced(operator, shape)
-    linear = aslinearoperator(operator if hasattr(operator, "shape") else np.asarray(operator, float))
-    if linear.shape[1] != np.prod(shape):
-        raise InputError(f"An observation matrix needs a column for each of the state's {np.prod(shape)} elements.")
-    return lambda x: (linear.matvec(x), linear.matvec, linear.rmatvec)
-
-
-@dataclass(frozen=True)
-class Observed:
-    """The observations of one time. A missing one has a weight of zero."""
-
-    time: float
-    operator: Operator
-    values: np.ndarray
-    weights: np.ndarray  # one over the standard deviation
-
-    def perturbed(self, noise: np.ndarray) -> "Observed":
-        return replace(self, values=self.values + noise / np.where(self.weights > 0, self.weights, 1))
 
 
 @dataclass(frozen=True)
@@ -91,15 +21,15 @@ class Dynamics:
     integrator: Integrator
     parameters: np.ndarray
 
-    def run(self, state: np.ndarray, start: float, times: list[float]) -> np.ndarray:
-        plan = self.integrator.plan(np.array([start, *times]), taped=False)
-        path = np.empty((len(times), state.size))
-        if plan.forward()(np.concatenate([state, self.parameters]), path, np.empty(plan.tape_size)):
+    def run(self, state: np.ndarray, start: float, time: float) -> np.ndarray:
+        plan = self.integrator.plan(np.array([start, time]), taped=False)
+        status, path, _ = plan.run(np.concatenate([state, self.parameters]))
+        if status:
             raise NumericalError(
                 f"The model overflowed or failed in the window from t = {start:g}. "
                 "Try a smaller dt, covariance or inflation."
             )
-        return path
+        return path.ravel()
 
 
 @dataclass(frozen=True)
@@ -122,9 +52,10 @@ class Window:
     def _linearise(self, v: np.ndarray) -> Linearisation | None:
         plan = self.dynamics.integrator.plan(np.array([self.start, *(item.time for item in self.observed)]), taped=True)
         u, n = np.concatenate([self.state(v), self.dynamics.parameters]), self.background.size
-        path, tape = np.empty((len(self.observed), n)), np.empty(plan.tape_size)
-        if plan.forward()(u, path, tape):
+        status, path, tape = plan.run(u)
+        if status:
             return None
+        path = path.reshape(-1, n)
         predicted, tangents, adjoints = zip(
             *(item.operator(x) for item, x in zip(self.observed, path, strict=True)), strict=True
         )

@@ -175,7 +175,7 @@ def test_low_rank_laplace_for_a_large_control():
         np.testing.assert_allclose(analysis.point["x"], mean, atol=1e-6)
     np.testing.assert_allclose(analysis.sd("x"), sd, atol=1e-6)
     assert np.mean(analysis.sd("x", draws=400) / sd) == pytest.approx(1, abs=0.02)
-    assert len(analysis._gaussian().vectors) == 30
+    assert len(analysis._solution.gaussian.vectors) == 30
     assert_moments(analysis.sample(1000, random_seed=0).posterior["x"][..., ::170], mean[::170], sd[::170])
     with pytest.warns(bd.BayesdaWarning, match="cut at rank"):
         assert (bd.find_map(model, rank=10).sd("x") > sd - 1e-9).all()

@@ -1,26 +1,26 @@
 from . import cov, dynamics, ocean, plot
-from .diagnostics.adjoint import check_adjoint
-from .diagnostics.comparison import compare
-from .diagnostics.innovations import diagnose, observation_impact
+from .diagnostics._adjoint import check_adjoint
+from .diagnostics._comparison import compare
+from .diagnostics._innovations import diagnose, observation_impact
 from .errors import BayesdaError, BayesdaWarning, InputError, NumericalError
-from .forward.external import External
-from .forward.forcing import Forcing
-from .forward.systems import ODE, Discrete
-from .observations.preparation import prepare_observations
-from .observations.reading import read_observations
-from .observations.roms import write_roms_observations
-from .sampling.forecast import forecast
-from .sampling.sample import sample
-from .sampling.step_method import AdaptiveMetropolis
-from .terms.background import Background
-from .terms.digital_filter import DigitalFilter
-from .terms.huber import Huber
-from .terms.observe import observe
-from .terms.penalty import Penalty
-from .variational.analysis import Analysis
-from .variational.cycling import cycle
-from .variational.find_map import find_map
-from .variational.regularisation import choose_weight
+from .forward._external import External
+from .forward._forcing import Forcing
+from .forward._systems import ODE, Discrete
+from .observations._preparation import prepare_observations
+from .observations._reading import read_observations
+from .observations._roms import write_roms_observations
+from .sampling._forecast import forecast
+from .sampling._sample import sample
+from .sampling._step_method import AdaptiveMetropolis
+from .terms._background import Background
+from .terms._digital_filter import DigitalFilter
+from .terms._huber import Huber
+from .terms._observe import observe
+from .terms._penalty import Penalty
+from .variational._analysis import Analysis
+from .variational._cycling import cycle
+from .variational._find_map import find_map
+from .variational._regularisation import choose_weight
 
 __version__: str
 

@@ -12,12 +12,12 @@ import numpy as np
 import nutpie
 
 import bayesda as bd
-from bayesda.density.density import Density
-from bayesda.diagnostics.chains import rhat_and_ess
+from bayesda.density._density import Density
+from bayesda.diagnostics._chains import rhat_and_ess
 from bayesda.models import lynx_hare, predator_prey, shallow_water
-from bayesda.sampling import metropolis
-from bayesda.sampling.chain import Chain
-from bayesda.variational.gaussian import Gaussian
+from bayesda.sampling import _metropolis as metropolis
+from bayesda.sampling._chain import Chain
+from bayesda.variational._gaussian import Gaussian
 from benchmarks.measure import DATA, best, report, seconds, timed
 
 NAMES = [*lynx_hare.RATE_PRIORS, "x0", "sigma"]

@@ -7,11 +7,11 @@ import pymc as pm
 
 import bayesda as bd
 from bayesda._workers import one_blas_thread
-from bayesda.density.density import Density
-from bayesda.density.linearisation import LeastSquares
+from bayesda.density._density import Density
+from bayesda.density._linearisation import LeastSquares
 from bayesda.models import lorenz_cycling
-from bayesda.variational.gauss_newton import gauss_newton
-from bayesda.variational.result import Limits
+from bayesda.variational._gauss_newton import gauss_newton
+from bayesda.variational._result import Limits
 from benchmarks.measure import alone, best, report, seconds, timed
 
 SYSTEM, TIMES = bd.dynamics.lorenz96(dt=0.025), np.array([0.25, 0.5])  # 20 steps

@@ -19,7 +19,7 @@ WATER = xr.DataArray(np.ones((48, 64), bool), {"y": 100.0 * np.arange(48), "x": 
 SYSTEM = bd.dynamics.ShallowWater(
     WATER, DX, depth=1000, dt=1800, gravity=GRAVITY, coriolis=F, viscosity=5e3, periodic=["x"]
 )
-BALANCE = cov.geostrophic_balance(WATER, DX, F, GRAVITY, periodic=[-1])
+BALANCE = cov.geostrophic_balance(WATER, DX, F, GRAVITY, periodic=["x"])
 SEEN = (24, 32)
 WINDOW = np.arange(25) * HOUR
 
@@ -30,7 +30,7 @@ def jet() -> np.ndarray:
 
 
 def static_cov() -> cov.Covariance:
-    correlation = cov.Diffusion(WATER, DX, 4e5, periodic=[-1])
+    correlation = cov.Diffusion(WATER, DX, 4e5, periodic=["x"])
     away_from_walls = np.sin(np.pi * WATER["y"] / 4700).clip(0) ** 2
     blocks = {
         name: cov.Scaled(correlation, sd * away_from_walls) for name, sd in {"h": 4, "u": 0.002, "v": 0.002}.items()
@@ -71,7 +71,7 @@ def measures(change: np.ndarray) -> dict[str, Any]:
 
 
 def experiment() -> tuple[pd.DataFrame, Figure]:
-    static, alpha = static_cov(), cov.Diffusion(WATER, DX, 9e5, periodic=[-1])
+    static, alpha = static_cov(), cov.Diffusion(WATER, DX, 9e5, periodic=["x"])
     members = ensemble(static)
     hybrids = {
         "hybrid, not localised": cov.Ensemble(members),

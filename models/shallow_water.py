@@ -24,7 +24,7 @@ def build(obs: Any = None) -> pm.Model:
     correlation = cov.Spectral(WATER, 1.0, 2.0, "soar")
     blocks = cov.Blocks({name: sd**2 * correlation for name, sd in {"h": 0.02, "u": 0.004, "v": 0.004}.items()})
     prior, rng = (
-        cov.Balanced(blocks, cov.geostrophic_balance(WATER, 1.0, 0.3, 1.0, periodic=[0, 1])),
+        cov.Balanced(blocks, cov.geostrophic_balance(WATER, 1.0, 0.3, 1.0, periodic=["x", "y"])),
         np.random.default_rng(0),
     )
     truth = SYSTEM.simulate((prior.sqrt @ rng.normal(size=3072)).reshape(3, 32, 32), TIMES, t0=0)[:, 0]

@@ -6,8 +6,8 @@ import pytensor.tensor as pt
 import xarray as xr
 
 from bayesda._compat import az
-from bayesda.density.compiled import compile_groups
-from bayesda.kernels import graphs
+from bayesda.density._compiled import compile_groups
+from bayesda.kernels import _graphs as graphs
 
 
 def lowered(inputs, outputs):

@@ -1,5 +1,5 @@
 """The command line: arguments in, files out."""
 
-from bayesda.cli.app import main
+from bayesda.cli._app import main
 
 __all__ = ["main"]

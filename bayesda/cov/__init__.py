@@ -1,15 +1,15 @@
 """Covariances as operators on flattened fields, each with a square root `.sqrt`. They compose freely."""
 
-from bayesda.cov.balance import Balance, Balanced
-from bayesda.cov.base import Covariance
-from bayesda.cov.composite import Blocks, Scaled, Separable, monthly_sd
-from bayesda.cov.diffusion import Diffusion
-from bayesda.cov.ensemble import Ensemble, Hybrid
-from bayesda.cov.explicit import Dense, Diagonal
-from bayesda.cov.geostrophy import atmospheric_balance, geostrophic_balance
-from bayesda.cov.profiles import Temporal, Vertical
-from bayesda.cov.single_observation import single_observation
-from bayesda.cov.spectral import Spectral, Spherical
+from bayesda.cov._balance import Balance, Balanced
+from bayesda.cov._base import Covariance
+from bayesda.cov._composite import Blocks, Scaled, Separable, monthly_sd
+from bayesda.cov._diffusion import Diffusion
+from bayesda.cov._ensemble import Ensemble, Hybrid
+from bayesda.cov._explicit import Dense, Diagonal
+from bayesda.cov._geostrophy import atmospheric_balance, geostrophic_balance
+from bayesda.cov._profiles import Temporal, Vertical
+from bayesda.cov._single_observation import single_observation
+from bayesda.cov._spectral import Spectral, Spherical
 
 __all__ = [
     "Balance",

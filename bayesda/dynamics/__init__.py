@@ -1,9 +1,9 @@
 """Ready systems. Each is written as a user would write it, and has no adjoint of its own."""
 
-from bayesda.dynamics.columns import heat, sea_temperature
-from bayesda.dynamics.low_order import lorenz63, lorenz96, predator_prey
-from bayesda.dynamics.shallow_water import ShallowWater
-from bayesda.forward.diffusion import implicit_diffusion
+from bayesda.dynamics._columns import heat, sea_temperature
+from bayesda.dynamics._low_order import lorenz63, lorenz96, predator_prey
+from bayesda.dynamics._shallow_water import ShallowWater
+from bayesda.forward._diffusion import implicit_diffusion
 
 __all__ = [
     "ShallowWater",

@@ -8,7 +8,7 @@ import xarray as xr
 import bayesda as bd
 from bayesda._compat import az
 from bayesda.cli import main
-from bayesda.sampling import run
+from bayesda.sampling import _run as run
 
 pytestmark = pytest.mark.filterwarnings("default::bayesda.errors.BayesdaWarning")
 

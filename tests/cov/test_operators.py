@@ -167,7 +167,7 @@ def test_diffusion_is_gaussian_in_open_water_unit_by_coasts_and_stops_at_land():
 def test_closer_probes_leave_under_one_percent(monkeypatch):
     water = RNG.random((60, 60)) > 0.03
     exact = cov.Diffusion(water, 1.0, 4.0).normalization
-    monkeypatch.setattr("bayesda.cov.diffusion._AFFORDABLE_PASSES", 0)
+    monkeypatch.setattr("bayesda.cov._diffusion._AFFORDABLE_PASSES", 0)
     assert 0 < np.abs(cov.Diffusion(water, 1.0, 4.0).normalization[water] / exact[water] - 1).max() < 0.01
 
 

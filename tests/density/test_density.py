@@ -6,7 +6,7 @@ import pytensor.tensor as pt
 import pytest
 
 import bayesda as bd
-from bayesda.density.density import Density, Objective
+from bayesda.density._density import Density, Objective
 
 COV = np.array([[2.0, 0.5], [0.5, 1.0]])
 
@@ -66,7 +66,7 @@ def test_new_data_compile_nothing_and_do_not_reach_an_earlier_result(monkeypatch
         x = pm.Normal("x", pm.Data("prior", 0.0), 1)
         pm.Normal("y", x, 1, observed=pm.Data("seen", [2.0]))
         first = bd.find_map()
-        monkeypatch.setattr("bayesda.density.compiled.compile_procedure", None)
+        monkeypatch.setattr("bayesda.density._compiled.compile_procedure", None)
         pm.set_data({"prior": 10.0, "seen": [4.0]})
         assert bd.find_map().point["x"] == pytest.approx(7)
     monkeypatch.undo()

@@ -11,7 +11,7 @@ import pytest
 from support import assert_derivatives, lowered
 
 import bayesda as bd
-from bayesda.kernels import graphs
+from bayesda.kernels import _graphs as graphs
 
 TIMES = [0.5, 0.5, 0.83, 1.2, 1.2, 2.0]  # at t0, repeated, and off the step grid
 U = np.array([1.0, 0.6, 0.8, 0.3, 0.2, -0.1])

@@ -4,11 +4,10 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 from support import assert_derivatives, lowered
 
-from bayesda.kernels import graphs, machine, scalars
+from bayesda.kernels import _graphs as graphs, _machine as machine, _scalars as scalars
 
 X = np.random.default_rng(0).uniform(0.2, 0.9, (6, 20))
 MATRIX = np.random.default_rng(1).normal(size=(20, 20)) + 8 * np.eye(20)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import bayesda as bd
-from bayesda.diagnostics.chains import rhat_and_ess
+from bayesda.diagnostics._chains import rhat_and_ess
 from bayesda.models import (
     calibration,
     california_current,

@@ -65,3 +65,23 @@ def test_eddies_are_circled():
         .patches
     )
     assert circle.center == pytest.approx((181, 5), abs=1e-3)
+
+
+def test_the_line_of_a_forecast_is_the_median_whatever_its_quantiles(fitted):
+    forecast = bd.forecast(fitted[1], [4, 5], quantiles=(0.1, 0.9), random_seed=0)
+    drawn = bd.plot.forecast(forecast).axes[0].lines[0].get_ydata()
+    np.testing.assert_array_equal(drawn, np.median(forecast["ensemble"][..., 0], axis=0))
+
+
+def test_one_name_serves_as_var_names(fitted):
+    _, analysis, posterior = fitted
+    assert list(analysis.sample(5, var_names="x0").posterior) == ["x0"]
+    assert list(bd.compare(analysis, posterior, var_names="x0").table.index) == ["x0[prey]", "x0[predator]"]
+    assert len(bd.plot.traces(posterior, "x0").axes) == 2
+
+
+def test_a_model_in_place_of_an_analysis_is_named(fitted):
+    model, _, posterior = fitted
+    for call in (bd.diagnose, lambda m: bd.observation_impact(m, "x0"), lambda m: bd.plot.corner(posterior, m)):
+        with pytest.raises(bd.InputError, match="find_map returns, but got Model"):
+            call(model)

@@ -16,7 +16,7 @@ import xarray as xr
 
 import bayesda as bd
 from bayesda.models import lynx_hare
-from bayesda.sampling import run
+from bayesda.sampling import _run as run
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayesda.errors.BayesdaWarning")
 OPTIONS = {"draws": 5000, "tune": 500, "chains": 2, "random_seed": 3}
@@ -65,7 +65,7 @@ def test_a_process_that_dies_leaves_a_checkpoint_that_resumes(model, ending, tmp
     options, path = OPTIONS | {"method": "am", "draws": 10_000, "thin": 40, "var_names": ["path"]}, tmp_path / "run"
     limit = "resource.setrlimit(resource.RLIMIT_FSIZE, (4_500_000,) * 2)" if ending == "full disk" else "0"
     script = f"""
-import resource, signal, bayesda as bd, bayesda.sampling.checkpoint as checkpoint
+import resource, signal, bayesda as bd, bayesda.sampling._checkpoint as checkpoint
 from bayesda.models import lynx_hare
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits it as ignored
 checkpoint._COMMIT_INTERVAL = 0.05

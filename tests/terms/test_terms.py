@@ -10,7 +10,7 @@ from scipy.sparse.linalg import LinearOperator
 from support import assert_derivatives
 
 import bayesda as bd
-from bayesda.terms.digital_filter import filter_weights
+from bayesda.terms._digital_filter import filter_weights
 
 FAST = "FAST_COMPILE"
 

@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 import bayesda as bd
-from bayesda.kernels import machine
+from bayesda.kernels import _machine as machine
 
 M = np.array([[0.9, 0.3, 0], [-0.3, 0.9, 0.1], [0, 0.1, 0.8]])
 SYSTEM, B = bd.Discrete(lambda t, x, p: pt.dot(M, x) + 0.1 * t), 0.5 ** np.abs(np.subtract.outer(range(3), range(3)))

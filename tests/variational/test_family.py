@@ -219,3 +219,12 @@ def test_forecast_carries_the_draws_on():
         forecast = bd.forecast(source, [5, 7], model, members=4000, random_seed=0)
         assert_moments(forecast["ensemble"].values[None], [mean[-1], DYNAMICS @ DYNAMICS @ mean[-1]], [sd[-1], ahead])
     assert forecast["bands"].dims[:2] == ("quantile", "time") and (forecast["bands"].diff("quantile") > 0).all()
+
+
+def test_a_forecast_keeps_to_the_data_of_its_analysis():
+    with pm.Model():
+        path = bd.ODE(lambda t, x, p: -x, dt=0.05)(pm.Normal("x0", 1, 1, shape=1), [2.0], t0=pm.Data("t0", 0.0))
+        pm.Normal("y", path, 1e-5, observed=[[np.exp(-2)]])
+        analysis = bd.find_map(random_seed=0)
+        pm.set_data({"t0": 1.0})
+    assert bd.forecast(analysis, [3.0], random_seed=0)["mean"].item() == pytest.approx(np.exp(-3), rel=1e-4)

@@ -1,0 +1,49 @@
+"""The folder that takes a run's results."""
+
+import itertools
+import tempfile
+from pathlib import Path
+from typing import Any
+
+from bayesda.errors import InputError
+
+_RESULTS = ("posterior.nc", "analysis.nc", "summary.csv", "report.html")
+CHECKPOINT = "checkpoint.sqlite"
+
+
+def choose_folder(out: Path | None, name: str, overwrite: bool) -> Path:
+    def taken(folder: Path) -> list[str]:
+        return [] if overwrite else [file for file in _RESULTS if (folder / file).exists()]
+
+    if out is None:
+        numbered = (Path("results") / (name if number == 1 else f"{name}-{number}") for number in itertools.count(1))
+        return next(folder for folder in numbered if not taken(folder))
+    if out.exists() and not out.is_dir():
+        raise InputError(f"--out must be a folder, but {out} is a file.")
+    if files := taken(out):
+        raise InputError(f"{out} already holds {', '.join(files)}. Choose another --out, or give --overwrite.")
+    return out
+
+
+def write_results(results: Any, folder: Path) -> None:
+    """All files are finished in a scratch folder before any takes the place of an earlier one."""
+    from bayesda._compat import groups_of
+    from bayesda._files import write_netcdf
+    from bayesda.report._page import render
+    from bayesda.report._summary import write_summary
+
+    with tempfile.TemporaryDirectory(dir=folder, prefix=".part-") as name:
+        scratch = Path(name)
+        if results.posterior is not None:
+            write_netcdf(groups_of(results.posterior), scratch / "posterior.nc", "posterior")
+        if results.analysis is not None:
+            results.analysis.to_netcdf(scratch / "analysis.nc")
+        write_summary(results.summary, scratch / "summary.csv")
+        (scratch / "report.html").write_text(render(results), encoding="utf-8")
+        for file in _RESULTS:
+            if (scratch / file).exists():
+                (scratch / file).replace(folder / file)
+            else:  # one from an earlier run would pass for this run's
+                (folder / file).unlink(missing_ok=True)
+    if results.posterior is not None:
+        (folder / CHECKPOINT).unlink(missing_ok=True)

@@ -1,0 +1,68 @@
+"""Compiling graphs of a model's coordinates and data into kernels."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from pytensor.graph import Variable
+
+from bayesda.errors import BayesdaError, InputError
+from bayesda.kernels import _arrays as arrays
+from bayesda.kernels._abi import Kernel, Shape
+from bayesda.kernels._arrays import Array
+from bayesda.kernels._lowering import Lowering
+from bayesda.kernels._machine import compile_procedure
+from bayesda.kernels._procedure import Procedure
+
+# One argument of a kernel: variables laid end to end, each with its shape.
+Group = Mapping[Variable, Shape]
+
+
+@dataclass(frozen=True)
+class Compiled:
+    kernel: Kernel
+    shapes: list[list[Shape]]  # for each output argument, the shapes of its parts
+    frozen: dict[Variable, np.ndarray]  # data that served as shapes, indices or times, and so is built in
+
+    def size(self, output: int) -> int:
+        return sum(map(math.prod, self.shapes[output]))
+
+    def allocate(self) -> list[np.ndarray]:
+        return [np.empty(self.size(output)) for output in range(len(self.shapes))]
+
+    def split(self, output: int, flat: np.ndarray) -> list[np.ndarray]:
+        """The parts of an output argument, or of a stack of them."""
+        shapes = self.shapes[output]
+        ends = np.cumsum([math.prod(shape) for shape in shapes], dtype=int)
+        parts = np.split(flat, ends[:-1], axis=-1)
+        return [part.reshape(flat.shape[:-1] + shape) for part, shape in zip(parts, shapes, strict=False)]
+
+
+def _windows(procedure: Procedure, shapes: Sequence[Shape]) -> list[Array]:
+    sizes = [math.prod(shape) for shape in shapes]
+    whole = procedure.argument((sum(sizes),))
+    return [arrays.window(whole, sum(sizes[:i]), shape) for i, shape in enumerate(shapes)]
+
+
+def compile_groups(
+    inputs: Sequence[Group], outputs: Sequence[Sequence[Variable]], present: Mapping[Variable, np.ndarray]
+) -> Compiled:
+    """A kernel with one argument for each group of `inputs`, and then one for each group of `outputs`."""
+    procedure, given = Procedure(), dict[Variable, Array]()
+    for group in inputs:
+        given |= dict(zip(group, _windows(procedure, list(group.values())), strict=True))
+    lowering = Lowering(procedure, given, present)
+    try:
+        values = iter(lowering.evaluate([variable for group in outputs for variable in group]))
+    except BayesdaError:
+        raise
+    except (ValueError, IndexError) as error:
+        raise InputError(f"The shapes or indices in the model do not fit together: {error}") from error
+    shapes = []
+    for variables in outputs:
+        results = [next(values) for _ in variables]
+        shapes.append([result.shape for result in results])
+        for target, result in zip(_windows(procedure, shapes[-1]), results, strict=True):
+            procedure.deliver(target, result)
+    return Compiled(compile_procedure(procedure), shapes, {v: present[v] for v in lowering.frozen})

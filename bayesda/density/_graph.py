@@ -1,0 +1,178 @@
+"""A model's graphs in terms of the coordinates of one flat vector.
+
+A variable whose prior has a known centre and scale has its standardised value as its coordinates, so the flat
+vector of a 4D-Var problem is its control vector v. Any other variable has PyMC's unconstrained value.
+"""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pymc.logprob.utils import local_check_parameter_to_ninf_switch
+from pymc.pytensorf import rewrite_pregrad
+from pytensor.gradient import NullTypeGradError
+from pytensor.graph import Apply, FunctionGraph, Variable
+from pytensor.graph.replace import clone_replace
+from pytensor.graph.rewriting.basic import in2out
+
+from bayesda.density._terms import Term, read_terms
+from bayesda.errors import InputError, NoGradient
+from bayesda.kernels import _graphs as graphs
+from bayesda.kernels._abi import Shape
+from bayesda.kernels._ops import Forward, forward_nodes
+from bayesda.terms._background import CONTROL_SUFFIX
+
+# Given a solver's node, what should stand in for its result, if anything.
+Edit = Callable[[Apply], Variable | None]
+
+
+class ModelGraph:
+    def __init__(self, model: pm.Model, shapes: Sequence[Shape], standardise: bool, edit: Edit | None = None) -> None:
+        self.model, self.shapes, self._edit = model, list(shapes), edit
+        self.terms = read_terms(model, standardise)
+        self.priors = self.terms[: len(shapes)]
+        self.coordinates = [
+            pt.tensor(term.name, dtype="float64", shape=s) for term, s in zip(self.priors, shapes, strict=True)
+        ]
+        ends = list(itertools.accumulate(math.prod(shape) for shape in shapes))
+        self.slices = {term.name: slice(a, b) for term, a, b in zip(self.priors, [0, *ends], ends, strict=False)}
+        self.size = ends[-1]
+        self.all_standard = all(term.standard for term in self.priors)
+        #: 1 to include the Jacobian of the transforms, 0 to leave it out.
+        self.jacobian = pt.dscalar("jacobian")
+        self.solvers = [node.op.solver for node in forward_nodes([term.variable for term in self.terms])]
+
+    @functools.cached_property
+    def _values(self) -> dict[Variable, Variable]:
+        """Each of PyMC's value variables in terms of the coordinates."""
+        values = {}
+        for term, v in zip(self.priors, self.coordinates, strict=True):
+            if term.standard:
+                spread = pt.matmul(term.scale, v[..., None])[..., 0] if term.family == "mvnormal" else term.scale * v
+                v = pt.specify_shape(term.centre + spread, v.type.shape)
+            value = self.model.rvs_to_values[term.variable]
+            values[value] = v.astype(value.dtype)
+        return values
+
+    def coordinates_of(self, values: Sequence[Variable]) -> list[Variable]:
+        """The inverse of `_values`."""
+        return [
+            _standardised(t, v - t.centre, t.scale) if t.standard else v
+            for t, v in zip(self.priors, values, strict=True)
+        ]
+
+    def translate(self, outputs: Sequence[Variable]) -> list[Variable]:
+        """Graphs of the model's variables, or of its value variables, as simplified graphs of the coordinates."""
+        with pytensor.config.change_flags(cxx=""):
+            translated = clone_replace(self.model.replace_rvs_by_values(list(outputs)), self._values)
+            graph = FunctionGraph(outputs=translated, clone=True, copy_inputs=False, copy_orphans=False)
+            in2out(local_check_parameter_to_ninf_switch).rewrite(graph)
+            for node in graph.toposort() if self._edit else []:
+                if self._edit and isinstance(node.op, Forward) and (stand_in := self._edit(node)) is not None:
+                    graph.replace(node.outputs[0], stand_in, import_missing=True)
+            return list(rewrite_pregrad(list(graph.outputs)))
+
+    @functools.cached_property
+    def log_density(self) -> list[Variable]:
+        """The log density, followed by each term's share of it without the Jacobian."""
+        shares = self.model.logp([term.variable for term in self.terms], jacobian=False, sum=False)
+        jacobians = [pt.zeros(())]
+        for index, (term, v) in enumerate(zip(self.priors, self.coordinates, strict=True)):
+            if term.standard and term.family == "mvnormal":  # spares a triangular solve
+                shares[index] = -0.5 * pt.sqr(v)
+            if transform := self.model.rvs_to_transforms[term.variable]:
+                value = self.model.rvs_to_values[term.variable]
+                jacobians.append(transform.log_jac_det(value, *term.variable.owner.inputs).sum())
+        shares = [share.sum().astype("float64") for share in shares]
+        return self.translate([pt.add(*shares, self.jacobian * pt.add(*jacobians, 0.0)), *shares])
+
+    @functools.cached_property
+    def gradient(self) -> list[Variable]:
+        return self.pullback(self.log_density[:1], [pt.ones(())])
+
+    def pullback(self, outputs: Sequence[Variable], cotangents: Sequence[Variable]) -> list[Variable]:
+        try:
+            return graphs.pullback(outputs, self.coordinates, cotangents)
+        except (NullTypeGradError, NotImplementedError) as error:
+            lacking = [solver.label for solver in self.solvers if not solver.has_adjoint]
+            cause = (
+                f"{lacking[0]} has no adjoint. Give it adjoint=, or opt in to finite_differences=True"
+                if lacking
+                else f"it holds an operation with no derivative ({error}). Replace that operation"
+            )
+            raise NoGradient(
+                f'NUTS and find_map need the gradient of the model, but {cause}; or use sample(method="am").'
+            ) from error
+
+    def residuals(self, terms: Sequence[Term]) -> list[tuple[Variable, Variable, Variable]]:
+        """For each term: its standardised residual, model minus data; its cost; and the residual's weights."""
+        parts = []
+        for term in terms:
+            residual = self._residual(term)
+            parts += [residual, *term.cost(residual, term.shape_parameter)]
+        flat = self.translate(parts)
+        return list(zip(flat[::3], flat[1::3], flat[2::3], strict=True))
+
+    def _residual(self, term: Term) -> Variable:
+        if term.kind == "Jc":
+            return term.centre
+        value = self.model.rvs_to_values[term.variable]
+        transformed = self.model.rvs_to_transforms.get(term.variable) is not None
+        if term.standard:
+            residual = self.coordinates[list(self.slices).index(term.name)]
+        else:
+            value = pt.log(value) if term.family == "lognormal" and not transformed else value
+            residual = _standardised(term, value - term.centre, term.scale)
+        if term.kind == "Jo":
+            return -residual
+        if term.family == "lognormal":
+            # The density's factor 1/x completes the square with a shift, which the Jacobian cancels.
+            residual = residual + term.scale * (1 - self.jacobian if transformed else 1)
+        return residual
+
+    @functools.cached_property
+    def named(self) -> dict[str, Variable]:
+        """The free variables and the deterministics."""
+        return {variable.name: variable for variable in [*self.model.free_RVs, *self.model.deterministics]}
+
+    @property
+    def headline_names(self) -> list[str]:
+        """The free variables, with each `Background` as its field."""
+        names = [(name, name.removesuffix(CONTROL_SUFFIX)) for name in self.slices]
+        return [field if field in self.named else name for name, field in names]
+
+    def quantity(self, quantity: Any) -> Variable:
+        """A variable of the model by its name, or any tensor built from them."""
+        if isinstance(quantity, Variable):
+            return quantity
+        if quantity not in self.named:
+            raise InputError(f"The model has no variable or deterministic {quantity!r}. It has {list(self.named)}.")
+        return self.named[quantity]
+
+    def is_elementwise(self, quantity: Any) -> bool:
+        """Whether it names a free variable whose every element depends on its own coordinate alone."""
+        term = next((term for term in self.priors if term.name == quantity), None)
+        if term is None or term.family == "mvnormal":
+            return False
+        transform = self.model.rvs_to_transforms[term.variable]
+        return transform is None or transform.name in ("log", "logodds")
+
+    def mask(self, chosen: Callable[[Term], bool]) -> np.ndarray:
+        """The coordinates whose priors are chosen."""
+        return np.repeat([chosen(term) for term in self.priors], [math.prod(shape) for shape in self.shapes])
+
+    def owners(self, weights: np.ndarray, share: float) -> list[str]:
+        """The variables that hold more than `share` of non-negative weights on the flat vector."""
+        return [name for name, part in self.slices.items() if weights[part].sum() > share * weights.sum()]
+
+
+def _standardised(term: Term, difference: Variable, scale: Variable) -> Variable:
+    if term.family == "mvnormal":  # with a constant covariance, the inverse is taken once, while compiling
+        return pt.matmul(pt.linalg.inv(scale), difference[..., None])[..., 0]
+    return difference / scale

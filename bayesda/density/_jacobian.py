@@ -1,0 +1,78 @@
+"""Quantities of a model with their tangent and adjoint."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph import Variable
+
+from bayesda.density._compiled import Compiled
+from bayesda.density._density import Density
+from bayesda.density._structure import graph_lock
+from bayesda.errors import NumericalError
+from bayesda.kernels import _graphs as graphs
+from bayesda.kernels._ops import forward_nodes
+
+Product = Callable[[np.ndarray], np.ndarray]
+
+
+class Jacobian:
+    """Graphs of the coordinates with their tangent and adjoint, which reuse one forward run.
+
+    `graphs_of` gives the differentiated graphs, followed by any groups that are only evaluated.
+    """
+
+    def __init__(self, density: Density, key: Any, graphs_of: Callable[[], Sequence[Sequence[Variable]]]) -> None:
+        self._density, self._key = density, key
+        memory = density.structure.derivatives
+        with graph_lock:
+            if key not in memory:
+                memory[key] = self._differentiate(graphs_of())
+        self._groups, self._directions, self._cotangents, self._tangents, self._adjoints = memory[key]
+        nodes = forward_nodes(self._groups[0])
+        self._kept = [output for node in nodes for output in node.outputs]
+        self.forward = density.compiled((key, "forward"), lambda: density.compile_now([self._kept, *self._groups]))
+
+    def _differentiate(self, groups: Sequence[Sequence[Variable]]) -> tuple[Any, ...]:
+        graph, outputs = self._density.graph, groups[0]
+        directions = [v.type() for v in graph.coordinates]
+        cotangents = [pt.tensor(shape=v.type.shape) for v in outputs]
+        adjoints = graph.pullback(outputs, cotangents)
+        parts = [*groups, graphs.pushforward(outputs, graph.coordinates, directions), adjoints]
+        guarded = iter(graphs.guard_branches([variable for part in parts for variable in part]))
+        *groups, tangents, adjoints = ([next(guarded) for _ in part] for part in parts)
+        return groups, directions, cotangents, tangents, adjoints
+
+    def _product(self, name: str) -> Compiled:
+        def build() -> Compiled:
+            kept = dict(zip(self._kept, self.forward.shapes[0], strict=True))
+            if name == "tangent":
+                given, outputs = zip(self._directions, self._density.graph.shapes, strict=True), self._tangents
+            else:
+                given, outputs = zip(self._cotangents, self.forward.shapes[1], strict=True), self._adjoints
+            return self._density.compile_now([outputs], [kept, dict(given)])
+
+        return self._density.compiled((self._key, name, *self.forward.shapes[0]), build)
+
+    def at(self, x: np.ndarray) -> tuple[list[np.ndarray], Product, Product] | None:
+        """The values of the groups, the tangent and the adjoint; or None if a solver fails at `x`."""
+        x, density = np.array(x), self._density
+        kept, *values = outputs = self.forward.allocate()
+        if self.forward.kernel(x, density.flat_data, *outputs):
+            return None
+        return (
+            values,
+            lambda direction: density.run(self._product("tangent"), x, kept, direction)[0],
+            lambda cotangent: density.run(self._product("adjoint"), x, kept, cotangent)[0],
+        )
+
+
+def linearised(density: Density, quantity: Any, x: np.ndarray) -> tuple[np.ndarray, Product, Product]:
+    """A variable or a tensor of the model at `x`, with its tangent and adjoint there, which are on flat vectors."""
+    graph = density.graph
+    jacobian = Jacobian(density, ("quantity", quantity), lambda: [graph.translate([graph.quantity(quantity) * 1.0])])
+    if (linear := jacobian.at(x)) is None:
+        raise NumericalError("The forward model fails for this quantity at the analysis.")
+    (value,), tangent, adjoint = linear
+    return value.reshape(jacobian.forward.shapes[1][0]), tangent, adjoint

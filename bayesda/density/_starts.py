@@ -1,0 +1,89 @@
+"""Points from which to start, and the scale of each coordinate, from the priors."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bayesda.density._density import Density
+from bayesda.density._structure import graph_lock
+from bayesda.errors import InputError, NumericalError
+
+_BATCH = 32
+_MOST_DRAWS = 2048
+
+
+@dataclass(frozen=True)
+class Starts:
+    points: np.ndarray  # with a finite density; the model's initial point comes first if it has one
+    centre: np.ndarray
+    scale: np.ndarray
+
+
+def _prior_draws(density: Density, count: int, rng: np.random.Generator) -> np.ndarray:
+    if density.graph.all_standard:
+        return rng.normal(size=(count, density.size))
+    structure = density.structure
+    with graph_lock, np.errstate(all="ignore"):
+        return np.array([structure.flatten(structure.prior_point(int(s))) for s in rng.integers(2**30, size=count)])
+
+
+def _initial_point(density: Density, initvals: Mapping[str, Any] | None) -> np.ndarray:
+    structure, model = density.structure, density.graph.model
+    if unknown := set(initvals or {}) - set(density.graph.slices):
+        raise InputError(f"initvals names {sorted(unknown)}, but the free variables are {list(density.graph.slices)}.")
+    if not initvals and all(v is None for v in model.rvs_to_initial_values.values()) and density.graph.all_standard:
+        return np.zeros(density.size)
+    with graph_lock, np.errstate(all="ignore"):
+        function = structure.point_function(overrides=dict(initvals)) if initvals else structure.initial_point
+        return structure.flatten(function(0))
+
+
+def find_starts(
+    density: Density, count: int, rng: np.random.Generator, initvals: Mapping[str, Any] | None = None
+) -> Starts:
+    """Up to `count` points with a finite density: the initial point, and then draws from the priors."""
+    graph, first = density.graph, _initial_point(density, initvals)
+    centre, scale = np.zeros(density.size), np.ones(density.size)
+    draws = np.empty((0, density.size))
+    if not graph.all_standard:
+        draws = _prior_draws(density, _BATCH, rng)
+        with np.errstate(invalid="ignore"):
+            low, middle, high = np.quantile(draws, [0.16, 0.5, 0.84], axis=0)
+            usable = np.isfinite(high - low) & (high > low)
+        # The jitter that stands in for a flat prior says nothing of scale.
+        usable &= graph.mask(lambda term: not term.standard and term.family != "flat")
+        centre[usable], scale[usable] = middle[usable], (high[usable] - low[usable]) / 2
+
+    def finite(points: np.ndarray) -> list[np.ndarray]:
+        return list(points[np.isfinite(density.logp(points)) & np.isfinite(points).all(axis=1)])
+
+    found, tried = finite(first[None]), 0
+    most = _MOST_DRAWS if density.size < 1000 else 2 * _BATCH + count
+    while len(found) < count and tried < most:
+        draws = draws if len(draws) else _prior_draws(density, min(_BATCH, 4 * count), rng)
+        found += finite(draws)
+        if not found and tried > most // 2:  # vague priors may never hit the finite region; draw nearer
+            found += finite(first + (draws - first) * 10 ** rng.uniform(-4, 0, (len(draws), 1)))
+        tried, draws = tried + len(draws), draws[:0]
+    if not found:
+        raise NumericalError(_no_start(density, first, tried))
+    return Starts(np.array(found[:count]), centre, scale)
+
+
+def _no_start(density: Density, point: np.ndarray, tried: int) -> str:
+    values, succeeded = density.each(density.value_kernel, point[None])
+    culprits = [
+        term.name for term, share in zip(density.graph.terms, values[0, 1:], strict=True) if not np.isfinite(share)
+    ]
+    cause = (
+        f"the log density of {culprits} is not finite. Look for NaN in the data, and for data or states "
+        "outside the distribution's support, such as a zero under a LogNormal"
+        if succeeded[0]
+        else "the forward model overflows or fails. Narrow the priors, or try a smaller dt or the stiff scheme"
+    )
+    return (
+        f"No finite starting point was found among the initial point and {tried} draws from the priors. "
+        f"At the initial point, {cause}; or give initvals."
+    )

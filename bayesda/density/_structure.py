@@ -1,0 +1,134 @@
+"""What stays the same when a model's data change: its graphs, and the kernels compiled from them."""
+
+import functools
+import threading
+import uuid
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from cachetools import LRUCache
+from pymc.initial_point import make_initial_point_fn
+from pytensor.compile import SharedVariable
+from pytensor.graph import Variable
+from pytensor.graph.traversal import ancestors, graph_inputs
+
+from bayesda.density._compiled import Compiled
+from bayesda.density._graph import Edit, ModelGraph
+from bayesda.errors import InputError
+from bayesda.kernels._graphs import interpreted
+
+REMEMBERED_MODELS = 4
+_REMEMBERED_KERNELS = 64
+
+# PyTensor's settings are global, and its functions hold state, so one thread at a time uses them.
+graph_lock = threading.RLock()
+
+
+def _data_variables(outputs: list[Variable]) -> list[SharedVariable]:
+    return [v for v in graph_inputs(outputs) if isinstance(v, SharedVariable) and isinstance(v.type, pt.TensorType)]
+
+
+class Structure:
+    def __init__(self, model: pm.Model, standardise: bool, edit: Edit | None = None) -> None:
+        if not model.free_RVs:
+            raise InputError("The model has no unknowns. Give a prior to the initial state or to a parameter.")
+        self.model, self.standardise, self.token = model, standardise, uuid.uuid4().hex
+        self._values = [model.rvs_to_values[rv] for rv in model.free_RVs]
+        observed = [model.rvs_to_values[rv] for rv in model.observed_RVs]
+        everything = [*model.basic_RVs, *observed, *model.deterministics, *model.potentials, *model.data_vars]
+        self.data = _data_variables([*everything, *model.dim_lengths.values()])
+        unconstrained = [
+            transform.forward(rv, *rv.owner.inputs) if (transform := model.rvs_to_transforms[rv]) else rv
+            for rv in model.free_RVs
+        ]
+        self._shapes = interpreted([], [value.shape for value in unconstrained])
+        self.graph = ModelGraph(model, self.present_shapes(), standardise, edit)
+        self.variants: dict[Hashable, Structure] = {}
+        self.derivatives: dict[Hashable, Any] = {}
+        self._kernels = LRUCache[Hashable, Compiled](_REMEMBERED_KERNELS)
+
+    def present_shapes(self) -> list[tuple[int, ...]]:
+        return [tuple(map(int, shape)) for shape in self._shapes()]
+
+    def compiled(self, key: Hashable, data: Mapping[Variable, np.ndarray], build: Callable[[], Compiled]) -> Compiled:
+        """The kernel of this name, compiled again only if data that it has built in differ."""
+        key = (key, tuple(value.shape for value in data.values()))
+        with graph_lock:
+            known = self._kernels.get(key)
+            if known is None or not all(np.array_equal(data[v], value) for v, value in known.frozen.items()):
+                known = self._kernels[key] = build()
+            return known
+
+    @functools.cached_property
+    def _to_coordinates(self) -> Any:
+        values = [value.type() for value in self._values]
+        return interpreted(values, self.graph.coordinates_of(values))
+
+    def flatten(self, values: Mapping[str, Any]) -> np.ndarray:
+        """The flat vector for a point given by PyMC's value variables."""
+        with np.errstate(all="ignore"):
+            parts = self._to_coordinates(*(values[value.name] for value in self._values))
+        return np.concatenate([np.ravel(part) for part in parts]).astype(float)
+
+    def point_function(self, **options: Any) -> Callable[[int], dict[str, np.ndarray]]:
+        """PyMC's function from a seed to a starting point, interpreted, since compiling takes far longer."""
+        with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
+            return make_initial_point_fn(model=self.model, return_transformed=True, **options)
+
+    @functools.cached_property
+    def initial_point(self) -> Callable[[int], dict[str, np.ndarray]]:
+        return self.point_function()
+
+    @functools.cached_property
+    def prior_point(self) -> Callable[[int], dict[str, np.ndarray]]:
+        """Draws from the priors; a variable whose prior cannot be drawn from is jittered instead."""
+        improper = {rv for rv in self.model.free_RVs if isinstance(rv.owner.op, pm.Flat | pm.HalfFlat)}
+        drawn = {rv: "prior" for rv in self.model.free_RVs if rv not in improper}
+        function = self.point_function(overrides=drawn, jitter_rvs=improper)
+        try:
+            with np.errstate(all="ignore"):
+                function(0)
+        except NotImplementedError:
+            return self.point_function(jitter_rvs=set(self.model.free_RVs))
+        return function
+
+
+def _without_gaps(model: pm.Model) -> pm.Model:
+    """A view of the model in which missing observations drop out of the likelihood.
+
+    PyMC makes unknowns of them. That leaves the posterior as it is, but would bias the MAP of their noise.
+    """
+    stems = [rv.name.removesuffix("_observed") for rv in model.observed_RVs]
+    gaps = {rv for rv in model.free_RVs if rv.name in [f"{stem}_unobserved" for stem in stems]}
+    others = [rv for rv in [*model.basic_RVs, *model.potentials] if rv not in gaps]
+    gaps -= {output for variable in ancestors(others) if variable.owner for output in variable.owner.outputs}
+    if not gaps:
+        return model
+    view = object.__new__(type(model))
+    view.__dict__.update(model.__dict__)
+    view.free_RVs = [rv for rv in model.free_RVs if rv not in gaps]
+    view.deterministics = [variable for variable in model.deterministics if gaps.isdisjoint(ancestors([variable]))]
+    return view
+
+
+_known = LRUCache[Hashable, Structure](REMEMBERED_MODELS)
+
+
+def structure_of(model: pm.Model | None, standardise: bool = True) -> Structure:
+    """The structure of a model, or of the enclosing one, kept so that every method shares its kernels."""
+    if model is None and (model := pm.Model.get_context(error_if_none=False)) is None:
+        raise InputError("There is no model. Pass one, or make the call inside its `with pm.Model()` block.")
+    if not isinstance(model, pm.Model):
+        raise InputError(f"Expected a pymc.Model, but got {type(model).__name__}.")
+    named = [*model.basic_RVs, *model.deterministics, *model.potentials, *model.value_vars]
+    starts = tuple(map(id, model.rvs_to_initial_values.values()))
+    key = (id(model), standardise, starts, *named)
+    with graph_lock:
+        structure = _known.get(key)
+        if structure is None or structure.present_shapes() != structure.graph.shapes:
+            structure = _known[key] = Structure(_without_gaps(model) if standardise else model, standardise)
+        return structure

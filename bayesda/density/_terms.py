@@ -1,0 +1,105 @@
+"""Reading a model's variables and potentials as terms of a variational cost."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.logprob.transforms import LogTransform
+from pytensor.graph import Variable
+
+from bayesda.kernels._graphs import is_random
+from bayesda.terms._huber import HuberRV, huber_cost
+from bayesda.terms._penalty import weighted_residual
+
+KINDS = ("Jb", "Jo", "Jc")
+
+
+@dataclass(frozen=True)
+class Term:
+    """One variable or potential.
+
+    A term with a `family` is a sum of a function of ``(value - centre) / scale``, with a scale that is known.
+    Its graphs are in terms of the model's random variables.
+    """
+
+    variable: Variable
+    kind: str
+    family: str | None = None  # "normal", "mvnormal", "lognormal", "huber", "student", "laplace", "uniform", "flat"
+    centre: Any = None
+    scale: Any = None  # for "mvnormal", the Cholesky factor
+    shape_parameter: Any = None
+    standard: bool = False  # whether the flat vector holds the standardised value, and not PyMC's own
+    refusal: str | None = None  # why Gauss-Newton cannot take it
+
+    @property
+    def name(self) -> str:
+        return self.variable.name
+
+    @property
+    def gaussian(self) -> bool:
+        return self.family in ("normal", "mvnormal", "lognormal")
+
+    @property
+    def has_residual(self) -> bool:
+        return self.family not in (None, "uniform", "flat")
+
+    def cost(self, residual: Variable, shape_parameter: Any) -> tuple[Variable, Variable]:
+        """The cost ρ(r) without its constant, and the weight ρ'(r)/r of iteratively reweighted least squares."""
+        r, k = residual, shape_parameter
+        if self.family == "huber":
+            return huber_cost(r, k).sum(), k / pt.maximum(pt.abs(r), k)
+        if self.family == "student":
+            return (0.5 * (k + 1) * pt.log1p(r**2 / k)).sum(), (k + 1) / (k + r**2)
+        return pt.abs(r).sum() if self.family == "laplace" else 0.5 * pt.sqr(r).sum(), pt.ones_like(r)
+
+
+_FAMILIES = {
+    pm.Normal: "normal",
+    pm.LogNormal: "lognormal",
+    pm.MvNormal: "mvnormal",
+    pm.StudentT: "student",
+    pm.Laplace: "laplace",
+    pm.Uniform: "uniform",
+    pm.Flat: "flat",
+    HuberRV: "huber",
+}
+
+
+def _variable_term(model: pm.Model, rv: Variable, kind: str, standardise: bool) -> Term:
+    op, transform = rv.owner.op, model.rvs_to_transforms.get(rv)
+    family = next((name for op_type, name in _FAMILIES.items() if isinstance(op, op_type)), None)
+    unsupported = f"has a {getattr(op, '_print_name', [op])[0]} distribution"
+    if family is None:
+        return Term(rv, kind, refusal=unsupported)
+    parameters = list(op.dist_params(rv.owner))
+    if family == "uniform":
+        return Term(rv, kind, None if any(map(is_random, parameters)) else family, refusal=unsupported)
+    if transform is not None and not (family == "lognormal" and isinstance(transform, LogTransform)):
+        return Term(rv, kind, refusal=f"has the transform {transform.name!r}")
+    if family == "flat":
+        return Term(rv, kind, family)
+    shape_parameter = parameters.pop({"student": 0, "huber": 2}[family]) if len(parameters) == 3 else None
+    centre, scale = parameters
+    if is_random(scale) or (shape_parameter is not None and is_random(shape_parameter)):
+        return Term(rv, kind, refusal="has a scale or shape that is itself unknown")
+    standard = standardise and kind == "Jb" and not is_random(centre) and (family == "lognormal") == bool(transform)
+    scale = pt.linalg.cholesky(scale) if family == "mvnormal" else scale
+    refusal = unsupported + ", which has no curvature" if family == "laplace" else None
+    return Term(rv, kind, family, centre, scale, shape_parameter, standard, refusal)
+
+
+def _potential_term(potential: Variable) -> Term:
+    residual = weighted_residual(potential)
+    if residual is None:
+        return Term(potential, "Jc", refusal="is a Potential, or a Penalty whose weight is unknown")
+    return Term(potential, "Jc", "normal", residual, pt.ones(()))
+
+
+def read_terms(model: pm.Model, standardise: bool) -> list[Term]:
+    """The priors, in the order of the free variables; then the likelihoods; then the potentials."""
+    return [
+        *(_variable_term(model, rv, "Jb", standardise) for rv in model.free_RVs),
+        *(_variable_term(model, rv, "Jo", False) for rv in model.observed_RVs),
+        *map(_potential_term, model.potentials),
+    ]

@@ -1,0 +1,191 @@
+"""Walking a PyTensor graph and writing it into a procedure, with all shapes known."""
+
+import collections
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pytensor.compile.builders import OpFromGraph
+from pytensor.graph import Apply, Constant, Variable
+from pytensor.graph.replace import clone_replace
+from pytensor.graph.traversal import ancestors, toposort
+from pytensor.scalar import ScalarType
+from pytensor.tensor.basic import infer_static_shape
+from pytensor.tensor.random.op import RNGConsumerOp
+from pytensor.tensor.shape import Shape as ShapeOp, Shape_i
+
+from bayesda.errors import InputError
+from bayesda.kernels import _arrays as arrays
+from bayesda.kernels._arrays import Array
+from bayesda.kernels._fallback import fallback_kernel, interpreter
+from bayesda.kernels._graphs import interpreted
+from bayesda.kernels._procedure import Procedure
+from bayesda.kernels._rules import NoRule, lower_node
+
+# A value that is read twice is recomputed if that costs no more than this; memory traffic costs as much.
+_RECOMPUTED_COST = 5
+_DEEPEST_FUSION = 60
+
+
+class Lowering:
+    """Evaluates graphs symbolically: constants by running them, all else as lazy arrays.
+
+    Parameters
+    ----------
+    procedure
+        Receives the statements.
+    given
+        The arrays of the graph's inputs, and of any inner variables that are already computed.
+    present
+        Current values of inputs. One that is needed as a shape or an index is built in, and `frozen` lists it.
+    """
+
+    def __init__(
+        self,
+        procedure: Procedure,
+        given: Mapping[Variable, Array],
+        present: Mapping[Variable, np.ndarray] | None = None,
+    ) -> None:
+        self.procedure = procedure
+        self.frozen: set[Variable] = set()
+        self.readers: collections.Counter[Variable] = collections.Counter()
+        self._arrays = dict(given)
+        self._present = dict(present or {})
+        self._constants: dict[Variable, Any] = {}
+        self._twins: dict[Variable, Variable] = {}
+
+    def evaluate(self, outputs: Sequence[Variable]) -> list[Array]:
+        for node in self._distinct_nodes(outputs):
+            self._lower(node)
+        for output in outputs:
+            if not self._is_lowered(output):  # its shape depends on values; take the shape that it has at one
+                self._fall_back([self._twin(output)], by_trial=True)
+        return [self.array(output) for output in outputs]
+
+    def array(self, variable: Variable) -> Array:
+        variable = self._twin(variable)
+        if variable not in self._arrays:
+            if not self._is_constant(variable):
+                raise NoRule
+            self._arrays[variable] = arrays.constant(self.static(variable))
+        return self._arrays[variable]
+
+    def static(self, variable: Variable) -> Any:
+        """The value of a variable that must be known now, or `NoRule`."""
+        variable = self._twin(variable)
+        if isinstance(variable, Constant):
+            return variable.data
+        if variable in self._constants:
+            return self._constants[variable]
+        if variable in self._present:
+            self.frozen.add(variable)
+            return self._present[variable]
+        if variable.owner is None:
+            raise NoRule
+        return _run(variable.owner, [self.static(v) for v in variable.owner.inputs])[variable.index]
+
+    def is_read(self, variable: Variable) -> bool:
+        return self.readers[self._twin(variable)] > 0
+
+    def _twin(self, variable: Variable) -> Variable:
+        return self._twins.get(variable, variable)
+
+    def _is_constant(self, variable: Variable) -> bool:
+        return isinstance(variable, Constant) or self._twin(variable) in self._constants
+
+    def _is_lowered(self, variable: Variable) -> bool:
+        return self._is_constant(variable) or self._twin(variable) in self._arrays
+
+    def _distinct_nodes(self, outputs: Sequence[Variable]) -> list[Apply]:
+        """The nodes in order, without those that repeat an earlier one; counts each variable's readers."""
+        first: dict[Any, Apply] = {}
+        for node in toposort(outputs, blockers=list(self._arrays)):
+            operands = [v.signature() if isinstance(v, Constant) else self._twin(v) for v in node.inputs]
+            original = first.setdefault((node.op, *operands), node)
+            if original is not node:
+                self._twins.update(zip(node.outputs, original.outputs, strict=True))
+            elif not isinstance(node.op, ShapeOp | Shape_i):
+                is_fill = isinstance(getattr(node.op, "scalar_op", None), pytensor.scalar.Second)
+                self.readers.update({self._twin(v) for v in node.inputs[is_fill:]})
+        self.readers.update(map(self._twin, outputs))
+        return list(first.values())
+
+    def _lower(self, node: Apply) -> None:
+        if isinstance(node.op, RNGConsumerOp):
+            raise InputError(
+                "The model draws random numbers while it runs, so it has no fixed value to fit. "
+                "Declare the noise as a variable of the PyMC model, and pass it in params or model_error."
+            )
+        if all(map(self._is_constant, node.inputs)):
+            values = _run(node, [self.static(v) for v in node.inputs])
+            self._constants.update(zip(node.outputs, values, strict=True))
+            return
+        try:
+            results = self._inline(node) if isinstance(node.op, OpFromGraph) else lower_node(node.op, node, self)
+        except NoRule:
+            self._fall_back(node.outputs)
+            return
+        for variable, result in zip(node.outputs, results, strict=True):
+            if not isinstance(result, Array):
+                self._constants[variable] = result
+                continue
+            shared = self.readers[variable] > 1 and result.buffer is None
+            if result.depth > _DEEPEST_FUSION or (shared and result.cost() > _RECOMPUTED_COST):
+                result = self.procedure.store(result)
+            self._arrays[variable] = result
+
+    def _inline(self, node: Apply) -> list[Array]:
+        pairs = list(zip(node.op.inner_inputs, node.inputs, strict=True))
+        inner = Lowering(self.procedure, {i: self.array(v) for i, v in pairs if not self._is_constant(v)})
+        inner._constants = {i: self.static(v) for i, v in pairs if self._is_constant(v)}
+        return inner.evaluate(node.op.inner_outputs)
+
+    def _fall_back(self, outputs: Sequence[Variable], by_trial: bool = False) -> None:
+        """Hand `outputs` to PyTensor. If their shapes depend on values, a later node takes them along."""
+        if not all(isinstance(output.type, pt.TensorType | ScalarType) for output in outputs):
+            return
+        if any(output.dtype.startswith("complex") for output in outputs):
+            return
+        operands = [v for output in outputs for v in output.owner.inputs]
+        known = [v for v in [*self._arrays, *self._constants, *self._twins] if self._is_lowered(v)]
+        reached = [v for v in ancestors(operands, known) if not isinstance(v, Constant)]
+        sources = [v for v in reached if v.owner is None or self._is_lowered(v)]
+        if unbound := [v for v in sources if not self._is_lowered(v)]:
+            raise InputError(f"The model depends on {unbound[0]}, which has no value. Pass it in params.")
+        inputs, values, replacements = [], [], {}
+        for source in sources:
+            if self._is_constant(source):
+                replacements[source] = source.type.make_constant(self.static(source))
+                continue
+            values.append(self.array(source))
+            inputs.append(pt.tensor(dtype="float64", shape=values[-1].shape))
+            typed = inputs[-1].astype(source.dtype)
+            replacements[source] = pt.scalar_from_tensor(typed) if isinstance(source.type, ScalarType) else typed
+        graph = [pt.as_tensor(v).astype("float64") for v in clone_replace(list(outputs), replacements)]
+        if by_trial:
+            shapes = [v.shape for v in interpreter(inputs, graph)(*[np.ones(v.shape) for v in values])]
+        else:
+            with pytensor.config.change_flags(cxx=""):
+                shapes = [infer_static_shape(list(v.shape))[1] if v.ndim else () for v in graph]
+        if any(None in shape for shape in shapes):
+            return
+        results = [self.procedure.temporary(shape) for shape in shapes]
+        self.procedure.call(functools.partial(fallback_kernel, inputs, graph, shapes), values, results)
+        self.procedure.fallbacks.append(str(outputs[0].owner.op))
+        self._arrays.update(zip(outputs, results, strict=True))
+
+
+def _run(node: Apply, values: Sequence[Any]) -> list[Any]:
+    if isinstance(node.op, pt.basic.Alloc):  # a view, so that a large uniform field takes no memory
+        return [np.broadcast_to(values[0], tuple(values[1:]))]
+    with np.errstate(all="ignore"):
+        if hasattr(node.op, "inner_inputs"):
+            fresh = [variable.type() for variable in node.inputs]
+            return interpreted(fresh, node.clone_with_new_inputs(fresh).outputs)(*values)
+        results: list[list[Any]] = [[None] for _ in node.outputs]
+        node.op.prepare_node(node, None, None, "py")
+        node.op.perform(node, list(values), results)
+    return [result[0] for result in results]

@@ -1,0 +1,167 @@
+"""A procedure: loops and calls in sequence, over arguments and temporaries."""
+
+import functools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+from bayesda.kernels import _arrays as arrays, _scalars as scalars
+from bayesda.kernels._abi import Kernel, Shape
+from bayesda.kernels._arrays import Array, Buffer, Index, Straddle
+from bayesda.kernels._scalars import Expr
+
+Combine = Callable[[Expr, Expr], Expr]
+
+# Temporaries up to this size go on the stack, from where LLVM lifts them into registers.
+STACK_SIZE = 64
+
+
+@dataclass
+class Loop:
+    """``target = value`` over nested counters; with `accumulates`, `value` includes the old `target`."""
+
+    lengths: dict[int, int]
+    target: Expr
+    value: Expr
+    accumulates: bool
+
+    @functools.cached_property
+    def buffers(self) -> list[Buffer]:
+        parts = self.value.walk() + self.target.walk()
+        return list(dict.fromkeys(part.data.buffer for part in parts if part.op == "load"))
+
+    @property
+    def written(self) -> list[Buffer]:
+        return [self.target.data.buffer]
+
+
+@dataclass
+class Call:
+    """A call to another procedure, or to a kernel that is built only if the call is kept."""
+
+    callee: "Procedure | Callable[[], Kernel]"
+    buffers: list[Buffer]
+    written: list[Buffer]
+
+    @functools.cached_property
+    def target(self) -> "Procedure | Kernel":
+        return self.callee if isinstance(self.callee, Procedure) else self.callee()
+
+
+class Procedure:
+    """Collects statements; `machine.compile_procedure` turns them into a kernel."""
+
+    def __init__(self) -> None:
+        self.arguments: list[Buffer] = []
+        self.fallbacks: list[str] = []
+        self._statements: list[Loop | Call] = []
+
+    def argument(self, shape: Sequence[int]) -> Array:
+        """Declare the next argument. Memory that is written must not overlap another argument."""
+        self.arguments.append(Buffer(math.prod(shape)))
+        return arrays.stored(self.arguments[-1], shape)
+
+    @staticmethod
+    def temporary(shape: Sequence[int]) -> Array:
+        return arrays.stored(Buffer(math.prod(shape)), shape)
+
+    def store(self, value: Array) -> Array:
+        """`value` in contiguous memory, computed here if it is not there already."""
+        if value.buffer is not None:
+            return value
+        target = self.temporary(value.shape)
+        self.assign(target, value)
+        return target
+
+    def reshape(self, value: Array, shape: Shape) -> Array:
+        if value.uniform is not None:
+            return arrays.full(shape, value.uniform)
+        axes = [axis for axis, length in enumerate(value.shape) if length != 1]
+        if [value.shape[axis] for axis in axes] == [length for length in shape if length != 1]:
+            return arrays.transposed(value, ["x" if length == 1 else axes.pop(0) for length in shape])
+        buffer = self.store(value).buffer
+        assert buffer is not None
+        return arrays.stored(buffer, shape)
+
+    def assign(self, target: Array, value: Array, combine: Combine | None = None) -> None:
+        """Write `value` to a view of memory, or fold it in; folding into a broadcast view is a reduction."""
+        value = arrays.broadcast(value, target.shape)
+        blocks = [tuple(range(length) for length in target.shape)] if target.size else []
+        while blocks:
+            block = blocks.pop()
+            position = tuple(
+                Index(span.start, axis, 1, len(span)) if len(span) > 1 else Index(span.start)
+                for axis, span in enumerate(block)
+            )
+            try:
+                place, element = target.at(position), value.at(position)
+            except Straddle as cut:
+                span = block[cut.loop]
+                for part in (span[cut.length :], span[: cut.length]):
+                    blocks.append((*block[: cut.loop], part, *block[cut.loop + 1 :]))
+                continue
+            if combine is scalars.add and element.equals(0):
+                continue
+            lengths = {axis: len(span) for axis, span in enumerate(block) if len(span) > 1}
+            result = element if combine is None else combine(place, element)
+            self._statements.append(Loop(lengths, place, result, combine is not None))
+
+    def deliver(self, target: Array, value: Array) -> None:
+        """Like `assign` to a stored array, but a temporary is moved there, so that nothing is copied."""
+        source = value.buffer
+        if source is None or source.parent is not None or source.data is not None or source in self.arguments:
+            self.assign(target, value)
+        else:
+            source.parent = target.buffer
+
+    def call(
+        self, callee: "Procedure | Callable[[], Kernel]", inputs: Sequence[Array], outputs: Sequence[Array]
+    ) -> None:
+        """Call with `inputs` and then `outputs`, which must be stored arrays."""
+        read = [buffer for value in inputs if (buffer := self.store(value).buffer) is not None]
+        written = [value.buffer for value in outputs if value.buffer is not None]
+        assert len(written) == len(outputs)
+        self._statements.append(Call(callee, read + written, written))
+
+    @functools.cached_property
+    def statements(self) -> list[Loop | Call]:
+        """The statements on which the arguments' final values depend."""
+        needed, kept = set(self.arguments), []
+        for statement in reversed(self._statements):
+            if any(buffer.root in needed for buffer in statement.written):
+                needed.update(buffer.root for buffer in statement.buffers)
+                kept.append(statement)
+        return kept[::-1]
+
+    def _temporaries(self, statement: Loop | Call) -> Iterator[Buffer]:
+        for root in dict.fromkeys(buffer.root for buffer in statement.buffers):
+            if root.data is None and root.size > STACK_SIZE and root not in self.arguments:
+                yield root
+
+    @functools.cached_property
+    def placement(self) -> tuple[dict[Buffer, int], int]:
+        """Offsets of temporaries in the work space, reused once they are dead; and the size of them all."""
+        last_use = {b: step for step, s in enumerate(self.statements) for b in self._temporaries(s)}
+        offsets: dict[Buffer, int] = {}
+        free: list[tuple[int, int]] = []
+        slots: dict[Buffer, tuple[int, int]] = {}
+        end = 0
+        for step, statement in enumerate(self.statements):
+            for buffer in self._temporaries(statement):
+                if buffer in offsets:
+                    continue
+                slot = min((slot for slot in free if slot[0] >= buffer.size), default=None)
+                if slot is None:
+                    # The padding keeps equal-sized fields from sharing cache sets.
+                    slot, end = (buffer.size, end), end + (buffer.size + 47) // 8 * 8
+                else:
+                    free.remove(slot)
+                slots[buffer], offsets[buffer] = slot, slot[1]
+            free += [slots[buffer] for buffer in self._temporaries(statement) if last_use[buffer] == step]
+        return offsets, end
+
+    @functools.cached_property
+    def work_size(self) -> int:
+        """The temporaries, followed by the work space of the most demanding callee."""
+        callees = [s.target.work_size for s in self.statements if isinstance(s, Call)]
+        return self.placement[1] + max(callees, default=0)

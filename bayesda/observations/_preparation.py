@@ -1,0 +1,155 @@
+"""From what a file holds to what an assimilation can use, with a count of what each step drops."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesda._checks import numbers, require_positive
+from bayesda._grids import aligned, water_mask
+from bayesda.errors import InputError
+from bayesda.observations._grids import grid_positions, interpolation
+
+_CARRIED = ("depth", "level")
+
+
+def _points(observations: xr.Dataset, name: str, extra: Mapping[str, Any]) -> pd.DataFrame:
+    """A row for each value, whether the file is a grid, a track or a table."""
+    lower = {str(key).lower(): key for key in observations.variables}
+    sources = {
+        "value": name,
+        "lon": lower.get("lon", lower.get("longitude")),
+        "lat": lower.get("lat", lower.get("latitude")),
+    }
+    sources |= {key: lower[key] for key in ("time", *_CARRIED) if key in lower} | dict(extra)
+    columns = {}
+    for key, source in sources.items():
+        if source is None or (isinstance(source, str) and source not in observations.variables):
+            raise InputError(f"The observations have no {source or key!r}. They hold {list(observations.variables)}.")
+        columns[key] = observations[source] if isinstance(source, str) else xr.DataArray(source)
+    like = columns["value"].variable
+    try:
+        return pd.DataFrame(
+            {key: c.variable.set_dims(like.sizes).transpose(*like.dims).values.ravel() for key, c in columns.items()}
+        )
+    except ValueError as error:
+        raise InputError(
+            f"Places, times, errors and flags must lie along the dimensions of {name!r}: {error}"
+        ) from error
+
+
+def _averaged(frame: pd.DataFrame) -> pd.DataFrame:
+    """One observation for each cell, time and depth, weighted by precision.
+
+    Errors within a cell are seldom independent, so the mean keeps their typical error, which does not shrink.
+    """
+    keys = [frame["y"].round(), frame["x"].round(), *(frame[k] for k in ("slot", *_CARRIED) if k in frame)]
+    groups = frame.groupby(keys, dropna=False, sort=False).ngroup().to_numpy()
+    weight, count = frame["sd"].to_numpy() ** -2.0, np.bincount(groups)
+    merged = frame.groupby(groups).first()
+    for key in ("value", "y", "x", "lat", "lon"):
+        offset = frame[key].to_numpy() - merged[key].to_numpy()[groups]
+        offset = (offset + 180) % 360 - 180 if key == "lon" else offset
+        merged[key] += np.bincount(groups, weight * offset) / np.bincount(groups, weight)
+    if "time" in frame and frame["time"].dtype != object:
+        merged["time"] = frame["time"].groupby(groups).mean().where(count > 1, merged["time"])
+    return merged.assign(sd=np.sqrt(count / np.bincount(groups, weight)), count=count).drop(
+        columns="slot", errors="ignore"
+    )
+
+
+def prepare_observations(
+    observations: xr.Dataset,
+    name: str,
+    grid: xr.DataArray,
+    *,
+    sd: Any,
+    window: tuple[Any, Any] | None = None,
+    flags: Mapping[str, Sequence[Any]] | None = None,
+    valid_range: tuple[float, float] | None = None,
+    background: Any = None,
+    max_departure: float | None = None,
+    average: Any = True,
+) -> xr.Dataset:
+    """Cut, check, place and average the observations of one variable.
+
+    Parameters
+    ----------
+    observations : xarray.Dataset
+        From `read_observations`: a grid, tracks, profiles or a table, with `lon` and `lat`.
+    name : str
+        The variable.
+    grid : xarray.DataArray of bool, shape (ny, nx)
+        The model's mask, true on water, with coordinates `lat` and `lon` (2-D, if it is curvilinear).
+    sd : float, str or xarray.DataArray
+        The observations' error, or the variable that holds it.
+    window : (start, end), optional
+        Both ends are included.
+    flags : dict, optional
+        For each variable of flags, the values to accept.
+    valid_range : (low, high), optional
+    background, max_departure : array_like of shape (ny, nx) and float, optional
+        Reject what lies further than `max_departure` from the background.
+    average : bool, float or numpy.timedelta64
+        True merges the observations of one cell, time and depth. A duration merges over slots that long, as
+        a satellite's pass needs.
+
+    Returns
+    -------
+    xarray.Dataset
+        `value`, `sd` and `count` along ``obs``, sorted by time, with `time`, `lat`, `lon` and the fractional
+        grid positions `y` and `x`. `dropped` counts what each `reason` removed.
+    """
+    if not isinstance(grid, xr.DataArray) or grid.ndim != 2 or not {"lat", "lon"} <= set(grid.coords):
+        raise InputError("grid must be a 2-D DataArray, true on water, with coordinates lat and lon.")
+    if (background is None) != (max_departure is None):
+        raise InputError("Give background and max_departure together.")
+    grid = grid.transpose(*dict.fromkeys(grid["lat"].dims + grid["lon"].dims))
+    flags = dict(flags or {})
+    frame = _points(observations, name, {"sd": sd, **{f"flag {key}": key for key in flags}})
+    dropped: dict[str, int] = {}
+
+    def keep(reason: str, kept: Any) -> None:
+        nonlocal frame
+        dropped[reason], frame = int(np.count_nonzero(~np.asarray(kept))), frame[np.asarray(kept)]
+
+    keep("missing", frame[[key for key in ("value", "lat", "lon", "time") if key in frame]].notna().all(axis=1))
+    if window is not None:
+        if "time" not in frame:
+            raise InputError("The observations have no time, so a window cannot apply. Leave it out.")
+        keep("outside the window", frame["time"].between(*window))
+    places = [values.to_numpy().astype(float) for values in (grid["lat"], grid["lon"], frame["lat"], frame["lon"])]
+    frame = frame.assign(**dict(zip("yx", grid_positions(*places).T, strict=True)))
+    keep("outside the region", frame[["y", "x"]].notna().all(axis=1))
+    water = water_mask(grid)
+    keep("on land", interpolation(frame[["y", "x"]].to_numpy(), water)[1].any(axis=1))
+    for key, accepted in flags.items():
+        keep(f"flagged by {key}", frame[f"flag {key}"].isin(accepted))
+    keep("no positive error", frame["sd"] > 0)
+    if valid_range is not None:
+        keep("out of range", frame["value"].between(*valid_range))
+    if max_departure is not None:
+        require_positive("max_departure", max_departure)
+        field = numbers(aligned(background, grid, "background and grid"), "background")
+        if field.shape != water.shape or np.isnan(field[water]).any():
+            raise InputError(f"background must have the grid's shape, {water.shape}, and a value on all water.")
+        indices, weights = interpolation(frame[["y", "x"]].to_numpy(), water)
+        keep(
+            "far from the background",
+            np.abs(frame["value"] - (field.ravel()[indices] * weights).sum(axis=1)) <= max_departure,
+        )
+    if frame.empty:
+        raise InputError(f"No observation of {name!r} is left. Dropped: {dropped}. Check the region and the window.")
+
+    frame, before = frame.drop(columns=[f"flag {key}" for key in flags]).assign(count=1), len(frame)
+    if average is not False:
+        if "time" in frame:
+            frame["slot"] = frame["time"] if average is True else (frame["time"] - frame["time"].min()) // average
+        frame = _averaged(frame)
+        dropped["merged within a cell"] = before - len(frame)
+    frame = frame.sort_values("time", kind="stable") if "time" in frame else frame
+    prepared = xr.Dataset({key: ("obs", frame[key].to_numpy(copy=True)) for key in frame})
+    prepared = prepared.set_coords([key for key in frame if key not in ("value", "sd", "count")])
+    return prepared.assign(dropped=xr.DataArray(list(dropped.values()), {"reason": list(dropped)}))

@@ -1,0 +1,104 @@
+"""One self-contained HTML page for a run."""
+
+import base64
+import functools
+import io
+import itertools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from importlib import resources
+from typing import Any
+
+import jinja2
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pymc as pm
+from matplotlib.figure import Figure
+
+import bayesda
+from bayesda.density._datasets import to_array
+from bayesda.density._draws import stored_draws
+from bayesda.density._graph import ModelGraph
+from bayesda.density._structure import structure_of
+from bayesda.errors import BayesdaError
+from bayesda.report._fit import fit
+from bayesda.report._maps import fields
+from bayesda.report._posterior import corner, traces
+from bayesda.report._variational import history
+from bayesda.variational._analysis import Analysis
+
+_MOST_ROWS = 24
+_SMALLEST_FIELD = 16
+_MOST_SLICES = 3
+
+
+@dataclass
+class Results:
+    title: str
+    description: str
+    facts: dict[str, str]
+    model: pm.Model
+    analysis: Analysis | None
+    posterior: Any  # the draws, or None if only the analysis was asked for
+    summary: pd.DataFrame
+    verdict: str
+    warnings: list[str]
+
+
+def _field_figure(results: Results, graph: ModelGraph, name: str) -> Figure:
+    if results.posterior is not None:
+        draws = stored_draws(results.posterior, [name])[name]
+        layers = {"posterior mean": draws.mean(("chain", "draw")), "posterior sd": draws.std(("chain", "draw"))}
+    else:
+        assert results.analysis is not None
+        values = {"MAP": results.analysis.point[name], "Laplace sd": results.analysis.sd(name)}
+        layers = {key: to_array(graph.model, name, v) for key, v in values.items()}
+    centre, spread = layers.values()
+    layers = {key: layer.where(spread > 1e-12 * abs(centre)) for key, layer in layers.items()}
+    leading, shown = centre.dims[:-2], dict[str, Any]()
+    for index in itertools.islice(np.ndindex(centre.shape[:-2]), _MOST_SLICES):
+        where = ", ".join(str(centre[dim].to_numpy()[i]) for dim, i in zip(leading, index, strict=True))
+        shown |= {f"{name}{f'[{where}]' if where else ''}: {key}": layer[index] for key, layer in layers.items()}
+    return fields(shown, columns=2)
+
+
+def _figures(results: Results) -> Iterator[tuple[str, Callable[[], Figure]]]:
+    graph, analysis, draws = structure_of(results.model).graph, results.analysis, results.posterior
+    if graph.model.observed_RVs and draws is not None:
+        yield "Fit", lambda: fit(draws, results.model)
+    elif graph.model.observed_RVs and analysis is not None:
+        yield "Fit, by the Laplace approximation", lambda: fit(analysis.sample(300, random_seed=0), results.model)
+    sizes = {n: v[0, 0].size for n, v in stored_draws(draws, graph.headline_names).items()} if draws is not None else {}
+    if draws is None and analysis is not None:
+        sizes = {name: analysis.point[name].size for name in graph.headline_names}
+    for name in [name for name, size in sizes.items() if size >= _SMALLEST_FIELD]:
+        yield f"Field {name}", functools.partial(_field_figure, results, graph, name)
+    if draws is not None:
+        yield "Corner plot", lambda: corner(draws, analysis, list(sizes))
+        yield "Traces", lambda: traces(draws, list(sizes))
+    if analysis is not None:
+        yield "Minimisation", lambda: history(analysis)
+
+
+def _embedded(title: str, draw: Callable[[], Figure]) -> dict[str, str]:
+    try:
+        figure = draw()
+    except (BayesdaError, NotImplementedError, ValueError) as error:  # such as a likelihood that cannot be drawn from
+        return {"title": title, "problem": str(error)}
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=110)
+    plt.close(figure)
+    return {"title": title, "png": base64.b64encode(buffer.getvalue()).decode()}
+
+
+def render(results: Results) -> str:
+    figures = [_embedded(*figure) for figure in _figures(results)]
+    source = resources.files("bayesda.report").joinpath("page.html").read_text(encoding="utf-8")
+    stride = -(-len(results.summary) // _MOST_ROWS)
+    names = results.summary.index.str.replace(r"\[.*\]$", "", regex=True)
+    small = names.map(names.value_counts()) < _SMALLEST_FIELD
+    rows = results.summary[small | (pd.RangeIndex(len(names)) % stride == 0)]
+    return jinja2.Template(source, autoescape=True).render(
+        results=results, rows=rows, figures=figures, version=bayesda.__version__
+    )

@@ -1,0 +1,92 @@
+"""Figures of draws."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import corner as corner_library
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from bayesda._checks import names_or
+from bayesda.density._draws import element_labels, stored_draws
+from bayesda.errors import InputError
+from bayesda.report._style import ANALYSIS, POSTERIOR, panels, styled
+from bayesda.variational._analysis import Analysis, solution_of
+
+_MOST_ELEMENTS = 8
+_MOST_POINTS = 2000
+
+
+def _elements(posterior: Any, names: Sequence[str] | None) -> list[tuple[str, str, int, np.ndarray]]:
+    """Label, variable, flat index and draws of up to eight elements that vary, shared among the variables."""
+    names = names_or(names, ())
+    variables = stored_draws(posterior, names)
+    if not variables or set(names) - set(variables):
+        raise InputError(f"The posterior does not hold all of {names}.")
+    flat = {name: draws.to_numpy().reshape(*draws.shape[:2], -1) for name, draws in variables.items()}
+    varying = {name: np.flatnonzero(np.ptp(values.astype(float), axis=(0, 1)) > 0) for name, values in flat.items()}
+    chosen, room = {}, _MOST_ELEMENTS
+    for left, name in enumerate(sorted(varying, key=lambda name: varying[name].size)):
+        count = min(varying[name].size, -(-room // (len(varying) - left)))
+        chosen[name] = varying[name][((np.arange(count) + 0.5) * varying[name].size / max(count, 1)).astype(int)]
+        room -= count
+    labels = {name: element_labels(name, draws) for name, draws in variables.items()}
+    found = [(labels[name][i], name, i, flat[name][:, :, i]) for name in variables for i in chosen[name]]
+    if not found:
+        raise InputError("No variable varies between the draws, so there is nothing to draw.")
+    return found
+
+
+@styled
+def traces(posterior: Any, var_names: Sequence[str] | None = None) -> Figure:
+    """Each chain's draws in order, for up to eight elements of `var_names` (by default, of all variables)."""
+    elements = _elements(posterior, var_names)
+    figure, axes = panels(len(elements), size=(4.6, 1.7))
+    for axis, (label, _, _, draws) in zip(axes, elements, strict=True):
+        stride = max(1, draws.shape[1] // _MOST_POINTS)
+        axis.plot(np.arange(draws.shape[1])[::stride], draws[:, ::stride].T, linewidth=0.4, alpha=0.7)
+        axis.set_ylabel(label)
+    figure.supxlabel("draw (a colour for each chain)", fontsize=9)
+    return figure
+
+
+@styled
+def corner(posterior: Any, analysis: Analysis | None = None, var_names: Sequence[str] | None = None) -> Figure:
+    """Pairs of up to eight elements, with 50% and 90% contours, and the MAP of `analysis` marked."""
+    if var_names is None and analysis is not None:
+        var_names = list(stored_draws(posterior, solution_of(analysis).density.graph.headline_names))
+    elements = _elements(posterior, var_names)
+    draws = np.column_stack([values.ravel() for *_, values in elements])
+    marks = None if analysis is None else [float(analysis.point[name].flat[i]) for _, name, i, _ in elements]
+    low, high = np.quantile(draws, [0.0005, 0.9995], axis=0)
+    low, high = (low, high) if marks is None else (np.minimum(low, marks), np.maximum(high, marks))
+    side = max(4.0, 1.25 * len(elements))
+    figure = corner_library.corner(
+        draws,
+        fig=plt.figure(figsize=(side, side)),
+        labels=[label.replace("[", "\n[", 1) if len(label) > 14 else label for label, *_ in elements],
+        range=list(zip(low - 0.05 * (high - low), high + 0.05 * (high - low), strict=True)),
+        truths=marks,
+        truth_color=ANALYSIS,
+        color=POSTERIOR,
+        levels=(0.5, 0.9),
+        smooth=1.0,
+        plot_datapoints=False,
+        max_n_ticks=4,
+        labelpad=0.2,
+        quiet=True,
+    )
+    for axis in figure.axes:  # a tick at a panel's edge would run into its neighbour's
+        for side_axis in (axis.xaxis, axis.yaxis):
+            (start, stop), ticks = side_axis.get_view_interval(), np.asarray(side_axis.get_ticklocs())
+            side_axis.set_ticks(ticks[np.abs(ticks - (start + stop) / 2) < 0.42 * (stop - start)])
+    margin = 1.05 / side
+    figure.subplots_adjust(left=margin, bottom=margin, right=0.98, top=0.98)
+    handles = [
+        Line2D([], [], color=POSTERIOR, label="posterior (50%, 90%)"),
+        Line2D([], [], color=ANALYSIS, label="MAP"),
+    ]
+    figure.legend(handles=handles[: 1 + (marks is not None)], loc="upper right")
+    return figure

@@ -1,0 +1,73 @@
+"""All the draws of a run: those that a checkpoint holds, and those still to be made."""
+
+from typing import Any
+
+import numpy as np
+import psutil
+
+from bayesda._progress import progress
+from bayesda._workers import workers
+from bayesda.density._density import Density
+from bayesda.errors import InputError
+from bayesda.sampling._chain import Chain
+from bayesda.sampling._checkpoint import Checkpoint
+from bayesda.sampling._preparation import Preparation
+from bayesda.sampling._recipe import Recipe
+from bayesda.sampling._run import Piece, run_chains
+
+
+class Draws:
+    """The result's arrays, filled as pieces arrive in any order."""
+
+    def __init__(self, recipe: Recipe) -> None:
+        self.recipe, self.stretches = recipe, recipe.stretches()
+        self.values: dict[str, np.ndarray] = {}
+        self.statistics: dict[str, np.ndarray] = {}
+        self.probes: dict[tuple[int, int], np.ndarray] = {}
+
+    def add(self, chain: int, block: int, piece: Piece) -> None:
+        self.probes[chain, block] = piece.probes
+        for whole, parts in ((self.values, piece.values), (self.statistics, piece.statistics)):
+            for name, rows in parts.items():
+                if name not in whole:
+                    whole[name] = np.empty((self.recipe.chains, self.recipe.draws, *rows.shape[1:]), rows.dtype)
+                whole[name][chain, self.stretches[block].rows] = rows
+
+
+def require_memory(density: Density, recipe: Recipe) -> None:
+    function = density.variables_kernel(recipe.var_names)
+    needed, available = 8.0 * recipe.chains * recipe.draws * function.size(0), psutil.virtual_memory().available
+    if needed > available:
+        largest = recipe.var_names[int(np.argmax([np.prod(shape) for shape in function.shapes[0]]))]
+        raise InputError(
+            f"The draws would take {needed / 1e9:.3g} GB of memory, but {available / 1e9:.3g} GB is free; "
+            f"{largest!r} is the largest variable. Store fewer variables with var_names=, or fewer draws with thin=."
+        )
+
+
+def gather(
+    density: Density, recipe: Recipe, prepared: Preparation, store: Checkpoint | None, executor: Any, bar: bool | None
+) -> Draws:
+    result = Draws(recipe)
+    places = {number: (0, {"z": z}) for number, z in enumerate(prepared.positions)}
+    if store is not None:
+        places |= store.places()
+        for stored in store.pieces(recipe.var_names):
+            result.add(*stored)
+    options = {name: getattr(recipe, name) for name in ("target_accept", "delayed_rejection", "keep_adapting")}
+    chains = [Chain(density, prepared.frames[frame], **options) for frame in prepared.frame_of]
+    counts = [stretch.steps for stretch in result.stretches]
+    with (
+        workers(executor, density.thread_safe) as pool,
+        progress(recipe.method.upper(), sum(counts) * len(chains), bar) as advance,
+    ):
+        advance(sum(sum(counts[:block]) for block, _ in places.values()))
+
+        def deliver(chain: int, block: int, piece: Piece) -> None:
+            if store is not None:
+                store.add(chain, block, piece)
+            result.add(chain, block, piece)
+            advance(counts[block])
+
+        run_chains(chains, recipe, list(places.values()), pool, deliver, store.flush if store else lambda: None)
+    return result

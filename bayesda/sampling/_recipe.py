@@ -1,0 +1,55 @@
+"""The settings of a run, and the blocks into which they cut each chain."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesda.density._density import Density
+
+
+class Stretch(NamedTuple):
+    """The steps of one block, and the rows of the result that they fill."""
+
+    steps: int
+    rows: range
+
+    @property
+    def tuning(self) -> bool:
+        return not self.rows
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """All the settings on which the draws depend, and which a checkpoint must therefore match."""
+
+    method: str
+    draws: int
+    tune: int
+    chains: int
+    thin: int
+    var_names: list[str]
+    seed: int
+    target_accept: float | None
+    delayed_rejection: bool
+    keep_adapting: bool
+    whiten: bool
+    block: int
+
+    def stretches(self) -> list[Stretch]:
+        """nutpie tunes in one go. A block of draws holds whole thinning intervals."""
+        tuning = _cut(self.tune, self.tune if self.method == "nuts" else self.block)
+        drawing = _cut(self.draws, self.block // self.thin)
+        return [Stretch(len(steps), range(0)) for steps in tuning] + [Stretch(len(r) * self.thin, r) for r in drawing]
+
+
+def _cut(total: int, length: int) -> list[range]:
+    length = max(1, length)
+    return [range(total)[start : start + length] for start in range(0, total, length)]
+
+
+def default_block(method: str, density: Density) -> int:
+    """Long enough to hide a block's overhead. It cannot go by timing, as the draws depend on it."""
+    size = density.size
+    steps = {"nuts": 500 if size <= 100 else 50, "rto": 10}.get(method, int(np.clip(2e6 // size, 10, 2000)))
+    return max(1, steps // 20) if any(solver.external for solver in density.graph.solvers) else steps

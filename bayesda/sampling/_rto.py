@@ -1,0 +1,57 @@
+"""Randomised MAP: each draw minimises the cost with the background and the data perturbed by their errors."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bayesda.density._density import Density
+from bayesda.density._linearisation import LeastSquares, Linearisation, refusal
+from bayesda.errors import InputError
+from bayesda.sampling._chain import Block, Chain, State
+from bayesda.variational._gauss_newton import gauss_newton
+from bayesda.variational._result import Limits
+
+_LIMITS = Limits(100, tolerance=1e-2)
+
+
+def require_gaussian(density: Density) -> None:
+    others = [
+        f"{term.name!r} is not Gaussian" for term in density.graph.terms if term.has_residual and not term.gaussian
+    ]
+    if reason := refusal(density, "incremental") or (others and others[0]):
+        raise InputError(f'method="rto" perturbs Gaussian terms with known scales, but {reason}. Use "nuts".')
+
+
+def is_linear(density: Density, x: np.ndarray) -> bool:
+    """Whether the tangent at `x` predicts the residuals at distant points."""
+    problem, rng = LeastSquares(density), np.random.default_rng(0)
+    here = problem(x)
+    for step in 3 * rng.normal(size=(3, x.size)):
+        there = problem(x + step)
+        if here is None or there is None:
+            return False
+        change = there.residual - here.residual
+        if np.linalg.norm(change - here.tangent(step)) > 1e-8 * np.linalg.norm(change) + 1e-10:
+            return False
+    return True
+
+
+def advance(chain: Chain, state: State, count: int, tuning: bool, rng: np.random.Generator) -> Block:
+    problem, mode = LeastSquares(chain.density), chain.frame.mean
+    at_mode = problem(mode)
+    assert at_mode is not None
+    minima = []
+    for _ in range(count):
+        noise = rng.normal(size=mode.size), rng.normal(size=at_mode.residual.size)
+
+        def perturbed(x: np.ndarray, noise: tuple[np.ndarray, np.ndarray] = noise) -> Linearisation | None:
+            if (linear := problem(x)) is None:
+                return None
+            offset, residual = linear.offset + noise[0], linear.residual + noise[1]
+            costs = np.array([linear.precision @ offset**2, residual @ residual, 0]) / 2
+            return replace(linear, costs=costs, offset=offset, residual=residual)
+
+        minima.append(gauss_newton(perturbed, mode, _LIMITS, record=False))
+    points = np.array([minimum.x for minimum in minima])
+    statistics = {"lp": chain.density.logp(points), "converged": np.array([m.converged for m in minima])}
+    return Block(state, chain.frame.whiten(points), statistics)

@@ -1,0 +1,80 @@
+"""Running chains block by block on an executor.
+
+A block's random numbers depend only on the seed, the chain and the block's number, and its start only on the
+block before. So the draws do not depend on where blocks run, nor on whether the run was interrupted.
+"""
+
+import threading
+from collections.abc import Callable
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bayesda._workers import one_blas_thread
+from bayesda.sampling import _metropolis as metropolis, _nuts as nuts, _pcn as pcn, _rto as rto
+from bayesda.sampling._chain import Chain, State
+from bayesda.sampling._recipe import Recipe, Stretch
+
+SAMPLERS = {"nuts": nuts.advance, "am": metropolis.advance, "pcn": pcn.advance, "rto": rto.advance}
+_PROBES = 12  # whole positions kept for each chain, on which the step size is checked
+
+
+@dataclass
+class Piece:
+    """What a block leaves behind: the next state, and the rows that join the result."""
+
+    state: State
+    values: dict[str, np.ndarray]
+    statistics: dict[str, np.ndarray]
+    probes: np.ndarray
+
+
+def _run_block(chain: Chain, recipe: Recipe, place: tuple[int, int], stretch: Stretch, state: State) -> Piece:
+    """`place` is the chain's number and the block's."""
+    rng = np.random.default_rng([recipe.seed, 1, *place])
+    with one_blas_thread():
+        block = SAMPLERS[recipe.method](chain, state, stretch.steps, stretch.tuning, rng)
+        if stretch.tuning:
+            return Piece(block.state, {}, {}, np.empty((0, chain.density.size)))
+        kept = slice(recipe.thin - 1, None, recipe.thin)
+        points = chain.frame.colour(block.positions[kept])
+    statistics = {name: values[kept] for name, values in block.statistics.items()}
+    if "diverging" in statistics:  # thinning must not hide a divergence
+        statistics["diverging"] = block.statistics["diverging"].reshape(-1, recipe.thin).max(axis=1)
+    is_probe = np.array(stretch.rows) % -(-recipe.draws // _PROBES) == 0
+    return Piece(block.state, chain.density.variables(points, recipe.var_names), statistics, points[is_probe])
+
+
+def run_chains(
+    chains: list[Chain],
+    recipe: Recipe,
+    places: list[tuple[int, State]],
+    pool: Executor,
+    deliver: Callable[[int, int, Piece], None],
+    idle: Callable[[], None],
+) -> None:
+    """Carry each chain on from its place (the next block and its state), delivering pieces as they come."""
+    stretches, interrupted = recipe.stretches(), threading.Event()
+    if isinstance(pool, ThreadPoolExecutor):
+        chains = [replace(chain, interrupted=interrupted) for chain in chains]
+    running: dict[Future[Piece], tuple[int, int]] = {}
+
+    def launch(number: int, index: int, state: State) -> None:
+        if index < len(stretches):
+            place = number, index
+            running[pool.submit(_run_block, chains[number], recipe, place, stretches[index], state)] = place
+
+    try:
+        for number, (index, state) in enumerate(places):
+            launch(number, index, state)
+        while running:
+            idle()
+            for future in wait(running, timeout=0.5, return_when=FIRST_COMPLETED).done:
+                (number, index), piece = running.pop(future), future.result()
+                deliver(number, index, piece)
+                launch(number, index + 1, piece.state)
+    finally:
+        interrupted.set()
+        for future in running:
+            future.cancel()

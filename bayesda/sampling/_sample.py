@@ -1,0 +1,196 @@
+"""`sample`: the posterior of a model."""
+
+import os
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack, closing
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from bayesda._checks import names_or, require_choice, require_count
+from bayesda._compat import inference_data
+from bayesda._workers import one_blas_thread
+from bayesda.density._datasets import data_groups, to_dataset
+from bayesda.density._density import Density
+from bayesda.diagnostics._chains import chain_problems
+from bayesda.diagnostics._step_size import step_size_problems
+from bayesda.errors import InputError, warn
+from bayesda.sampling import _rto as rto
+from bayesda.sampling._checkpoint import Checkpoint
+from bayesda.sampling._gathering import gather, require_memory
+from bayesda.sampling._preparation import Preparation, prepare
+from bayesda.sampling._recipe import Recipe, default_block
+from bayesda.sampling._run import SAMPLERS
+
+_DEFAULTS = {"nuts": (1000, 400), "am": (10_000, 5000), "pcn": (5000, 2000), "rto": (250, 0)}
+_MOST_FOR_METROPOLIS = 2000
+
+
+def _seed(random_seed: Any) -> int:
+    if isinstance(random_seed, int | np.integer):
+        require_count("random_seed", int(random_seed), 0)
+        return int(random_seed)
+    return int(np.random.default_rng(random_seed).integers(2**62))
+
+
+def _start_problems(prepared: Preparation, approximate: bool) -> list[str]:
+    problems = []
+    if prepared.weights:
+        shares = ", ".join(f"{weight:.0%}" for weight in prepared.weights)
+        problems.append(
+            f"The posterior has several modes, whose Laplace weights are {shares}. The chains were started in modes "
+            f"{prepared.frame_of}. They seldom cross, so pooled draws do not weigh the modes rightly: look at each "
+            "chain, with at least one for each mode, or rule modes out with the priors."
+        )
+    if approximate:
+        problems.append(
+            'The model is not linear, so the draws of method="rto" are approximate. "nuts" gives exact ones.'
+        )
+    return problems
+
+
+def sample(
+    model: pm.Model | None = None,
+    *,
+    method: str = "nuts",
+    draws: int | None = None,
+    tune: int | None = None,
+    chains: int = 4,
+    random_seed: Any = None,
+    executor: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    block: int | None = None,
+    var_names: Sequence[str] | None = None,
+    thin: int = 1,
+    target_accept: float | None = None,
+    whiten: bool = True,
+    rank: int | None = None,
+    starts: int | None = None,
+    initvals: Mapping[str, Any] | None = None,
+    stages: int | Sequence[float] = 1,
+    delayed_rejection: bool = False,
+    keep_adapting: bool = False,
+    check_step: bool = True,
+    progressbar: bool | None = None,
+) -> Any:
+    """Draw from the posterior, starting from the modes that 4D-Var finds and scaled by the Hessian there.
+
+    If the best mode is a spike or has no usable Hessian, the chains adapt in the ordinary way instead, and
+    ``posterior.attrs["start"]`` is "prior" in place of "mode".
+
+    Parameters
+    ----------
+    model : pymc.Model, optional
+        By default, the model of the enclosing ``with`` block.
+    method : {"nuts", "am", "pcn", "rto"}
+        NUTS; adaptive Metropolis; Crank-Nicolson proposals; or randomised MAP, which is approximate unless the
+        model is linear. "am" and "pcn" need no gradient.
+    draws, tune : int, optional
+        Stored draws, and tuning steps, in each chain. By default 1,000 and 400 for "nuts", 10,000 and 5,000
+        for "am", 5,000 and 2,000 for "pcn". "rto" takes 250 draws and does not tune.
+    chains : int
+    random_seed : int or numpy.random.Generator, optional
+        A seed gives the same draws however the work is spread.
+    executor : concurrent.futures.Executor or distributed.Client, optional
+        Where starts and chains run. By default, on the local cores.
+    checkpoint : path, optional
+        A file that takes the draws as they come. The same call resumes from it.
+    block : int, optional
+        The steps in each piece of work that is stored or sent to a worker; the draws depend on it. Lower it for
+        a slow model. By default up to 500 for "nuts" and 2,000 for "am" and "pcn"; a twentieth with an `External`.
+    var_names : sequence of str, optional
+        The variables and deterministics to store. By default, all.
+    thin : int
+        Steps for each stored draw.
+    target_accept : float, optional
+        For "nuts" (0.8) and "pcn" (0.3).
+    whiten : bool
+        False does without the Laplace approximation: "pcn" then proposes about the prior.
+    rank, starts, initvals, stages
+        As for `find_map`.
+    delayed_rejection, keep_adapting : bool
+        For "am"; see `AdaptiveMetropolis`.
+    check_step : bool
+        Repeat the likelihood of some draws with a finer solver, and warn if that would move the posterior.
+    progressbar : bool, optional
+        By default, shown on a terminal.
+
+    Returns
+    -------
+    arviz.InferenceData or xarray.DataTree
+        Whichever the installed `pm.sample` returns. ``posterior.attrs["warnings"]`` repeats the warnings.
+
+    Warns
+    -----
+    BayesdaWarning
+        Of several modes, divergences, R-hat above 1.01, a low effective sample size, or a step that is too long.
+    """
+    require_choice("method", method, SAMPLERS)
+    draws = _DEFAULTS[method][0] if draws is None else draws
+    tune = _DEFAULTS[method][1] if tune is None or method == "rto" else tune
+    for name, count in {"draws": draws, "chains": chains, "thin": thin}.items():
+        require_count(name, count)
+    require_count("tune", tune, 0)
+    if rank is not None:
+        require_count("rank", rank)
+    if target_accept is not None and not 0 < target_accept < 1:
+        raise InputError(f"target_accept must lie between 0 and 1, but is {target_accept}.")
+    density = Density.of(model, jacobian=True)
+    if method == "rto":
+        rto.require_gaussian(density)
+    if method == "am" and density.size > _MOST_FOR_METROPOLIS:
+        raise InputError(f'Adaptive Metropolis cannot learn a covariance of {density.size} unknowns. Use "pcn".')
+
+    with ExitStack() as cleanup:
+        store = None if checkpoint is None else cleanup.enter_context(closing(Checkpoint(checkpoint)))
+        earlier = store.description["recipe"] if store is not None and store.description is not None else {}
+        seed = earlier["seed"] if earlier and random_seed is None else _seed(random_seed)
+        block = earlier.get("block", default_block(method, density)) if block is None else block
+        require_count("block", block)
+        recipe = Recipe(  # of plain Python values, since a checkpoint stores it as JSON
+            method=method,
+            draws=int(draws),
+            tune=int(tune),
+            chains=int(chains),
+            thin=int(thin),
+            var_names=names_or(var_names, density.graph.named),
+            seed=seed,
+            target_accept=None if target_accept is None else float(target_accept),
+            delayed_rejection=bool(delayed_rejection),
+            keep_adapting=bool(keep_adapting),
+            whiten=bool(whiten),
+            block=int(block),
+        )
+        require_memory(density, recipe)
+        if store is not None and store.description is not None:
+            prepared = store.resume(density, recipe)
+        else:
+            options = {"starts": starts, "initvals": initvals, "stages": stages, "executor": executor}
+            rng = np.random.default_rng([recipe.seed, 0])
+            with one_blas_thread():
+                prepared = prepare(density, method, chains, rng, whiten, rank, progressbar=progressbar, **options)
+            if store is not None:
+                store.begin(density, recipe, prepared)
+        result = gather(density, recipe, prepared, store, executor, progressbar)
+
+    approximate = method == "rto" and not rto.is_linear(density, prepared.frames[0].mean)
+    judged = {name: result.values[name] for name in density.graph.headline_names if name in result.values}
+    problems = _start_problems(prepared, approximate) + chain_problems(judged or result.values, result.statistics)
+    if check_step:
+        problems += step_size_problems(density, np.concatenate([result.probes[key] for key in sorted(result.probes)]))
+    for problem in problems:
+        warn(problem)
+    posterior = to_dataset(density.graph.model, result.values, ("chain", "draw")).assign_attrs(
+        inference_library="bayesda",
+        method=method,
+        start=prepared.start,
+        approximate=int(approximate),
+        tuning_steps=recipe.tune,
+        random_seed=str(recipe.seed),
+        warnings="\n".join(problems),
+    )
+    statistics = {name: (("chain", "draw"), values) for name, values in result.statistics.items()}
+    sample_stats = xr.Dataset(statistics, {dim: posterior[dim] for dim in ("chain", "draw")})
+    return inference_data({"posterior": posterior, "sample_stats": sample_stats, **data_groups(density)})

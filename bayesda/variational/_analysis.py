@@ -1,0 +1,147 @@
+"""`Analysis`: a minimum in the user's own variables, with its history."""
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesda._checks import names_or, require_count
+from bayesda._compat import inference_data
+from bayesda._files import write_netcdf
+from bayesda.density._datasets import data_groups, to_dataset
+from bayesda.density._linearisation import term_costs
+from bayesda.density._terms import KINDS
+from bayesda.errors import InputError
+from bayesda.variational._search import Search
+from bayesda.variational._solution import Solution
+
+
+class Analysis:
+    """The minimum of the cost, and the Gaussian (Laplace) approximation about it. `find_map` makes it.
+
+    Attributes
+    ----------
+    point : dict of str to ndarray
+        The model's own variables at the minimum, with the deterministics.
+    converged : bool
+    method : str
+    cost : float
+        J. A term whose scale is known counts as in 4D-Var, without its constant: half its squared
+        standardised residuals, if it is Gaussian. Any other term counts as its negative log density.
+    cost_by_term : pandas.Series
+    history : pandas.DataFrame
+        J, Jb (priors), Jo (observations) and Jc (penalties) at the start and after each iteration or outer loop.
+    inner_history : pandas.DataFrame
+        The same for each inner iteration, by the quadratic model, with its outer loop. Empty for L-BFGS.
+    minima : pandas.DataFrame
+        The distinct minima, best first: `cost`, `converged`, how many `starts` led there, and the `point`.
+    """
+
+    def __init__(self, found: Search, rank: int | None = None) -> None:
+        best, graph = found.minima[0], found.density.graph
+        self._density, self._solution = found.density, Solution(found.density, best, found.starts.scale, rank)
+        self.method, self.converged = found.method, best.converged
+        self.point = self._point(best.x, None)
+        costs = term_costs(self._density, best.x)
+        self.cost = float(costs.sum())
+        self.cost_by_term = pd.Series(costs, [term.name for term in graph.terms], name="cost")
+
+        history = np.array(best.history)
+        if self.method == "lbfgs":
+            membership = np.array([[term.kind == kind for kind in KINDS] for term in graph.terms])
+            history = (history - history[-1] + costs) @ membership
+        self.history = _cost_table(history).rename_axis("iteration")
+        inner = np.array(best.inner_history).reshape(-1, 4)
+        self.inner_history = _cost_table(inner[:, 1:]).assign(outer=inner[:, 0].astype(int))
+        self.inner_history.index = pd.RangeIndex(1, len(inner) + 1, name="iteration")
+        minima = [m for m in found.minima if m.converged or m is best]
+        self.minima = pd.DataFrame(
+            {
+                "cost": [self.cost + minimum.cost - best.cost for minimum in minima],
+                "converged": [minimum.converged for minimum in minima],
+                "starts": [minimum.starts for minimum in minima],
+                "point": [self._point(minimum.x, list(graph.slices)) for minimum in minima],
+            }
+        )
+
+    def _point(self, x: np.ndarray, names: list[str] | None) -> dict[str, np.ndarray]:
+        return {name: values[0, ...] for name, values in self._density.variables(x[None], names).items()}
+
+    def __repr__(self) -> str:
+        state = "converged" if self.converged else "NOT converged"
+        lines = [f"Analysis by {self.method}: {state} after {len(self.history) - 1} iterations, J = {self.cost:.6g}"]
+        with np.printoptions(precision=5, threshold=8, edgeitems=2):
+            for name in self._density.graph.headline_names:
+                value = self.point[name]
+                lines.append(f"  {name}: {np.array2string(value) if value.ndim < 2 else f'array {value.shape}'}")
+        return "\n".join(lines)
+
+    @property
+    def ill_posed(self) -> list[str]:
+        """The variables along which the cost has no curvature: unconstrained, or at a bound or a kink."""
+        return self._solution.ill_posed
+
+    def sample(self, draws: int = 1000, *, random_seed: Any = None, var_names: Sequence[str] | None = None) -> Any:
+        """Draws from the Laplace approximation, as one chain in the container that `pm.sample` returns.
+
+        The Gaussian lives in PyMC's unconstrained space, so every draw respects the priors' bounds.
+        """
+        require_count("draws", draws)
+        z = np.random.default_rng(random_seed).normal(size=(draws, self._density.size))
+        values = self._density.variables(
+            self._solution.gaussian.colour(z), names_or(var_names, self._density.graph.named)
+        )
+        posterior = to_dataset(self._density.graph.model, {n: v[None] for n, v in values.items()}, ("chain", "draw"))
+        posterior.attrs |= {"method": "laplace", "approximate": 1}
+        return inference_data({"posterior": posterior, **data_groups(self._density)})
+
+    def sd(self, quantity: Any, *, draws: int | None = None, random_seed: Any = 0) -> np.ndarray:
+        """The Laplace standard deviation of a variable, by linear propagation and without a dense matrix.
+
+        It is exact for that Gaussian unless the quantity is derived and both it and the control have more than
+        5,000 elements. Then it comes from 400 draws, to about 3.5%.
+
+        Parameters
+        ----------
+        quantity : str or tensor
+            The name of a variable or deterministic, or a tensor built from the model's variables.
+        draws : int, optional
+            Estimate it from this many draws, to a relative error of (2 draws)^-½, each a linear assimilation of
+            perturbed data. That needs no eigenpairs, so it suits data that determine thousands of directions.
+        random_seed : int or numpy.random.Generator
+        """
+        if draws is not None:
+            require_count("draws", draws)
+        return np.asarray(np.sqrt(self._solution.variances(quantity, draws, np.random.default_rng(random_seed))))
+
+    def to_dataset(self) -> xr.Dataset:
+        """`point`, with the model's dimensions and coordinates."""
+        dataset = to_dataset(self._density.graph.model, self.point)
+        return dataset.assign_attrs(method=self.method, converged=int(self.converged), cost=self.cost)
+
+    def to_netcdf(self, path: str | os.PathLike[str]) -> None:
+        """Write `point` at the root, and the costs, histories and minima as groups."""
+        points = {name: np.array([p[name] for p in self.minima["point"]]) for name in self.minima["point"][0]}
+        summary = self.minima.drop(columns="point").astype({"converged": int}).rename_axis("minimum")
+        groups = {
+            "/": self.to_dataset(),
+            "bayesda/cost_by_term": self.cost_by_term.rename_axis("term").to_frame().to_xarray(),
+            "bayesda/history": self.history.to_xarray(),
+            "bayesda/inner_history": self.inner_history.to_xarray(),
+            "bayesda/minima": summary.to_xarray(),
+            "bayesda/minima_points": to_dataset(self._density.graph.model, points, ["minimum"]),
+        }
+        write_netcdf(groups, path, "analysis")
+
+
+def _cost_table(costs: np.ndarray) -> pd.DataFrame:
+    return pd.DataFrame({"J": costs.sum(axis=1), **dict(zip(KINDS, costs.T, strict=True))})
+
+
+def solution_of(analysis: Any) -> Solution:
+    if not isinstance(analysis, Analysis):
+        raise InputError(f"Expected the analysis that find_map returns, but got {type(analysis).__name__}.")
+    return analysis._solution

@@ -1,0 +1,102 @@
+"""`find_map`: the 4D-Var analysis of a model."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from bayesda._checks import require_count, require_positive
+from bayesda.density._density import Density
+from bayesda.errors import warn
+from bayesda.variational._analysis import Analysis, solution_of
+from bayesda.variational._laplace import DENSE_LIMIT
+from bayesda.variational._search import choose_method, default_limits, search
+from bayesda.variational._solution import no_curvature
+
+
+def find_map(
+    model: pm.Model | None = None,
+    *,
+    method: str = "auto",
+    max_iterations: int | None = None,
+    random_seed: Any = None,
+    inner_iterations: int = 300,
+    tolerance: float | None = None,
+    starts: int | None = None,
+    initvals: Mapping[str, Any] | None = None,
+    stages: int | Sequence[float] = 1,
+    rank: int | None = None,
+    executor: Any = None,
+    progressbar: bool | None = None,
+) -> Analysis:
+    """The 4D-Var analysis: the minimum of the cost in the model's own variables, with no Jacobian term.
+
+    Parameters
+    ----------
+    model : pymc.Model, optional
+        By default, the model of the enclosing ``with`` block.
+    method : {"auto", "lbfgs", "incremental", "dual"}
+        "auto" is incremental for over 100 unknowns, if the model's terms allow it, and otherwise L-BFGS.
+    max_iterations : int, optional
+        L-BFGS iterations (2,000) or outer loops (100), for each start and stage.
+    random_seed : int or numpy.random.Generator, optional
+        For the starts.
+    inner_iterations : int
+        The most conjugate-gradient iterations in an outer loop.
+    tolerance : float, optional
+        How far from the minimum to stop, in posterior standard deviations. By default it aims for 1e-7
+        (1e-3 above 2,000 unknowns), and accepts 1e-3.
+    starts : int, optional
+        The initial point, then draws from the priors. 24 for L-BFGS on up to 100 unknowns; otherwise 1.
+    initvals : dict, optional
+        Values of free variables for the first start.
+    stages : int or sequence of float
+        Lengthen the window in this many equal stages, or through these end times, each stage starting from
+        the last one's answer. It keeps a long chaotic window out of false minima; errors should no more than
+        about double from one stage to the next.
+    rank : int, optional
+        The most eigenpairs in the Laplace approximation. Without it, up to 400 unknowns have the full Hessian.
+    executor : concurrent.futures.Executor or distributed.Client, optional
+        Where the starts run.
+    progressbar : bool, optional
+        By default, shown on a terminal.
+
+    Warns
+    -----
+    BayesdaWarning
+        If the search did not converge, or if the cost is flat in some direction.
+    """
+    density = Density.of(model, jacobian=False)
+    method = choose_method(density, method)
+    limits = default_limits(method)
+    iterations = limits.iterations if max_iterations is None else max_iterations
+    require_count("max_iterations", iterations)
+    require_count("inner_iterations", inner_iterations)
+    if rank is not None:
+        require_count("rank", rank)
+    if tolerance is not None:
+        require_positive("tolerance", tolerance)
+    limits = replace(limits, iterations=iterations, inner_iterations=inner_iterations, tolerance=tolerance)
+    options = {"starts": starts, "initvals": initvals, "stages": stages, "executor": executor}
+    found = search(density, method, limits, np.random.default_rng(random_seed), progressbar=progressbar, **options)
+    return checked(Analysis(found, rank), iterations)
+
+
+def checked(analysis: Analysis, iterations: int) -> Analysis:
+    """Warn of whatever makes an analysis doubtful."""
+    graph = solution_of(analysis).density.graph
+    if not analysis.converged:
+        remedy = (
+            "Raise max_iterations (or inner_iterations), or loosen tolerance."
+            if len(analysis.history) > iterations
+            else "The cost may have no minimum, as in a centred hierarchical model, or may not be smooth: "
+            "check_adjoint tests the gradient, and sample does not need a minimum."
+        )
+        warn(f"The minimisation did not converge in {len(analysis.history) - 1} iterations. {remedy}")
+    elif graph.size <= DENSE_LIMIT and not graph.all_standard:
+        sparse = {term.name for term in graph.priors if term.family == "laplace"}
+        if set(analysis.ill_posed) - sparse:
+            warn(no_curvature(analysis.ill_posed))
+    return analysis

@@ -1,0 +1,90 @@
+"""The Hessian of the cost at a minimum: in full for few unknowns, and of low rank for many."""
+
+import numpy as np
+
+from bayesda.density._density import Density, Objective
+from bayesda.density._linearisation import LeastSquares, refusal
+from bayesda.variational._eigenpairs import leading_eigenpairs
+from bayesda.variational._gaussian import Curvature, Gaussian
+
+DENSE_LIMIT = 400
+
+_STEP = 1e-3  # of the differences, in standard deviations
+_PASSES = 6
+_DEFAULT_NUMBERS = 3e7  # the default rank fills this many numbers, within the next two bounds
+_LEAST_RANK, _MOST_RANK = 100, 1000
+
+
+def hessian_product(objective: Objective, x: np.ndarray, direction: np.ndarray) -> np.ndarray:
+    """The Hessian times a direction, by central differences of the exact gradient."""
+    for step in _STEP * np.logspace(0, -9, 4):
+        product = (objective(x + step * direction)[1] - objective(x - step * direction)[1]) / (2 * step)
+        if np.isfinite(product).all():
+            return product
+    return np.zeros(x.size)
+
+
+def dense_curvature(objective: Objective, x: np.ndarray, scale: np.ndarray) -> Curvature:
+    """Each pass differences along the principal axes of the last, until the Hessian there is near identity.
+
+    That makes it independent of units and conditioning. A direction that never settles has no curvature of
+    its own: the cost is flat along it, or falls towards a bound.
+    """
+    basis = np.diag(0.1 * scale)
+    for attempt in range(_PASSES):
+        hessian = np.array([hessian_product(objective, x, column) for column in basis.T]) @ basis
+        values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
+        settled = np.abs(np.log(np.abs(values).clip(1e-300))) < np.log(2)
+        basis = basis @ vectors / np.sqrt(np.abs(values).clip(1e-4))
+        if settled.all() and attempt:
+            break
+    good = settled & (values > 0) & (np.abs(basis / scale[:, None]).max(axis=0) < 1e7)
+    good[good] = [_rises(objective, x, column) for column in basis.T[good]]
+    if good.all():
+        return Curvature(Gaussian.from_root(x, basis), root=basis)
+    directions = basis[:, ~good] / scale[:, None]
+    flat = (np.linalg.qr(directions / np.linalg.norm(directions, axis=0))[0] ** 2).sum(axis=1)
+    return Curvature(None, flat, root=basis[:, good], saddle=bool((settled & (values < 0)).any()))
+
+
+def _rises(objective: Objective, x: np.ndarray, direction: np.ndarray) -> bool:
+    """Whether another step gives about the same curvature, and the cost climbs on both sides.
+
+    A shorter step suits a sharply bent valley, and a longer one an adaptive solver's noise.
+    """
+
+    def curvature(step: float) -> float:
+        return (objective(x + step * direction)[1] - objective(x - step * direction)[1]) @ direction / (2 * step)
+
+    value, gradient = objective(x)
+    climbs = all(objective(x + side * direction)[0] > value + side * gradient @ direction + 1e-2 for side in (1, -1))
+    return climbs and any(0.2 < curvature(step) < 5 for step in (10 * _STEP, _STEP / 10))
+
+
+def _low_rank_curvature(density: Density, x: np.ndarray, scale: np.ndarray, rank: int | None) -> Curvature:
+    """The scaled Hessian as the identity plus its leading eigenpairs; Gauss-Newton's, if the model has one."""
+    linear = None if refusal(density, "incremental") else LeastSquares(density)(x)
+    definite = linear is not None and bool((linear.precision > 0).all())
+    if linear is not None and definite:
+        scale = 1 / np.sqrt(linear.precision)
+
+    def apply(z: np.ndarray) -> np.ndarray:
+        if linear is None:
+            return scale * hessian_product(objective, x, scale * z) - z
+        return scale * linear.adjoint(linear.tangent(scale * z)) if definite else scale * linear.hessian(scale * z) - z
+
+    objective = Objective(density)
+    rank = rank or int(np.clip(_DEFAULT_NUMBERS / x.size, _LEAST_RANK, _MOST_RANK))
+    values, vectors, neglected = leading_eigenpairs(apply, x.size, rank, definite)
+    if (flat := 1 + values < 1e-9 * (1 + values.max(initial=0))).any() and not definite:
+        return Curvature(None, (vectors[flat] ** 2).sum(axis=0), neglected)
+    kept = np.abs(values) > 1e-7
+    return Curvature(Gaussian(x, scale, vectors[kept], 1 / np.sqrt(1 + values[kept])), neglected=neglected)
+
+
+def curvature_at(density: Density, x: np.ndarray, scale: np.ndarray, rank: int | None = None) -> Curvature:
+    if (kinked := density.graph.mask(lambda term: term.family == "laplace")).any():
+        return Curvature(None, kinked.astype(float))
+    if x.size <= DENSE_LIMIT and rank is None:
+        return dense_curvature(Objective(density), x, scale)
+    return _low_rank_curvature(density, x, scale, rank)

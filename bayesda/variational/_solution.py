@@ -1,0 +1,105 @@
+"""A minimum on the flat vector and its uncertainty: what lies behind an `Analysis`."""
+
+import functools
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, cg
+
+from bayesda._workers import workers
+from bayesda.density._density import Density
+from bayesda.density._jacobian import linearised
+from bayesda.density._linearisation import LeastSquares
+from bayesda.errors import NumericalError, warn
+from bayesda.variational._gaussian import Curvature, Gaussian
+from bayesda.variational._laplace import DENSE_LIMIT, curvature_at
+from bayesda.variational._result import Minimum
+
+_EXACT_PRODUCTS = 5000
+_SD_DRAWS = 400
+_NOTABLE_NEGLECT = 0.1
+
+
+@dataclass(frozen=True)
+class Solution:
+    density: Density
+    minimum: Minimum
+    scale: np.ndarray  # of the priors
+    rank: int | None = None
+
+    @functools.cached_property
+    def curvature(self) -> Curvature:
+        known = self.minimum.curvature if self.rank is None else None
+        curvature = known or curvature_at(self.density, self.minimum.x, self.scale, self.rank)
+        if curvature.gaussian is None:
+            return curvature
+        return replace(curvature, gaussian=replace(curvature.gaussian, mean=self.minimum.x))
+
+    @property
+    def ill_posed(self) -> list[str]:
+        flat = self.curvature.flat
+        return [] if flat is None else self.density.graph.owners(flat, 0.01 / flat.sum())
+
+    @functools.cached_property
+    def gaussian(self) -> Gaussian:
+        """The Laplace approximation, for reporting: it warns if it is cut short."""
+        if self.curvature.gaussian is None:
+            raise NumericalError(f"There is no Laplace approximation. {no_curvature(self.ill_posed)}")
+        if self.curvature.neglected > _NOTABLE_NEGLECT:
+            warn(
+                f"The Laplace approximation was cut at rank {len(self.curvature.gaussian.vectors)}, leaving out "
+                f"eigenvalues that sum to {self.curvature.neglected:.3g}, so its variances are too large in the "
+                "directions that it misses. Pass a larger rank= to find_map, or use sd(..., draws=)."
+            )
+        return self.curvature.gaussian
+
+    def variances(self, quantity: Any, draws: int | None, rng: np.random.Generator) -> np.ndarray:
+        """By linear propagation, along whichever route takes the fewest products."""
+        value, tangent, adjoint = linearised(self.density, quantity, self.minimum.x)
+        n = self.density.size
+        total: Any
+        if draws is not None:
+            total = sum(tangent(move) ** 2 for move in _linear_draws(self.density, self.minimum.x, draws, rng)) / draws
+        elif n > DENSE_LIMIT and self.density.graph.is_elementwise(quantity):
+            total = tangent(np.sqrt(self.gaussian.variances())) ** 2
+        elif value.size < n and value.size <= _EXACT_PRODUCTS:
+            rows = (adjoint(np.eye(1, value.size, i)[0]) for i in range(value.size))
+            total = np.array([np.sum(self.gaussian.spread_transposed(row) ** 2) for row in rows])
+        elif n <= _EXACT_PRODUCTS:
+            total = sum(tangent(self.gaussian.spread(np.eye(1, n, i)[0])) ** 2 for i in range(n))
+        else:
+            total = sum(tangent(self.gaussian.spread(rng.normal(size=n))) ** 2 for _ in range(_SD_DRAWS)) / _SD_DRAWS
+        return total.reshape(value.shape)
+
+
+def no_curvature(names: list[str]) -> str:
+    return (
+        f"The cost has no curvature along {names}: either the problem is ill-posed there, with neither prior nor "
+        "data to constrain it, or the minimum lies on a bound, a kink or a spike. Add a prior or a Penalty, or "
+        "use sample for the uncertainty."
+    )
+
+
+def _linear_draws(density: Density, x: np.ndarray, count: int, rng: np.random.Generator) -> Iterator[np.ndarray]:
+    """Departures from `x` with the Gauss-Newton covariance: prior draws, each fitted to perturbed data."""
+    linear = LeastSquares(density, "dual")(x)
+    assert linear is not None
+    root = np.sqrt(linear.precision)
+    hessian = LinearOperator((x.size, x.size), lambda z: linear.hessian(z / root) / root, dtype=float)
+
+    def draw(own: np.random.Generator) -> tuple[np.ndarray, int]:
+        prior = own.normal(size=x.size)
+        pull = linear.adjoint(linear.tangent(prior / root) + own.normal(size=linear.residual.size)) / root
+        # The residual bounds the error, counted in posterior sd; in practice the error is several times less.
+        fitted, unfinished = cg(
+            hessian, pull, rtol=0, atol=0.3 * np.sqrt(min(x.size, linear.residual.size)), maxiter=1000
+        )
+        return (prior - fitted) / root, unfinished
+
+    with workers(None, density.thread_safe) as pool:
+        for departure, unfinished in pool.map(draw, rng.spawn(count)):
+            if unfinished:
+                warn("A draw did not converge in 1,000 iterations, so the standard deviations are too large.")
+            yield departure

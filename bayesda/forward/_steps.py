@@ -22,6 +22,7 @@ from bayesda.kernels._abi import Kernel
 from bayesda.kernels._arrays import Array
 from bayesda.kernels._machine import compile_procedure
 from bayesda.kernels._procedure import Procedure
+from bayesda.kernels._tiling import tiled
 
 
 @dataclass(frozen=True)
@@ -100,7 +101,7 @@ class _GeneratedStep(Step):
     def build(self, kind: str) -> Kernel:
         frame = _Frame(self, kind)
         getattr(self, f"_write_{kind}")(frame, frame.first, frame.second)
-        return compile_procedure(frame)
+        return compile_procedure(tiled(frame))
 
 
 class RungeKuttaStep(_GeneratedStep):

@@ -57,11 +57,17 @@ class Buffer:
     data: np.ndarray | None = None
     parent: "Buffer | None" = None
     offset: int = 0
-    shift: Expr | None = None  # a further offset, known only at run time
+    shift: Expr | None = None  # a further offset, known only at run time, from an argument that is not written
 
     @property
     def root(self) -> "Buffer":
         return self if self.parent is None else self.parent.root
+
+    @property
+    def start(self) -> int | None:
+        """The offset in `root`, unless it is known only at run time."""
+        before = 0 if self.parent is None else self.parent.start
+        return None if before is None or self.shift is not None else before + self.offset
 
 
 class Address(NamedTuple):

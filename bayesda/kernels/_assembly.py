@@ -9,6 +9,8 @@ import itertools
 import math
 import struct
 
+import numpy as np
+
 from bayesda.kernels._abi import RAISED, Kernel
 from bayesda.kernels._arrays import Buffer
 from bayesda.kernels._procedure import Call, Loop, Procedure
@@ -124,6 +126,7 @@ class _LoopFunction(_Function):
         # Long loops may multiply by a reciprocal; short ones hold the arithmetic on times, which stays exact.
         super().__init__(module, "contract" if self.short else "contract arcp")
         self.buffers = loop.buffers
+        self._range = "" if loop.cut is None else ", i64 %start, i64 %stop"
         self._block = "%entry"
         self._nest(loop, list(loop.lengths))
         self.key = "\n".join(self.lines)
@@ -136,12 +139,12 @@ class _LoopFunction(_Function):
             self.lines.append(f"store double {self.value(loop.value)}, ptr {self.address(loop.target)}")
             return
         k = counters[0]
-        is_sum = loop.accumulates and loop.value.op == "fadd" and loop.value.args[0] is loop.target
-        in_register = is_sum and len(counters) == 1 and not loop.target.args
+        start, stop = ("%start", "%stop") if k == loop.cut else (0, loop.lengths[k])
+        in_register = loop.is_sum and len(counters) == 1 and not loop.target.args
         in_register = in_register and k not in dict(loop.target.data.strides)
         before, self._block = self._block, f"%head{k}"
         initial = self.value(loop.target) if in_register else ""
-        self.lines += [f"br label %head{k}", f"head{k}:", f"%i{k} = phi i64 [0, {before}], [%n{k}, %tail{k}]"]
+        self.lines += [f"br label %head{k}", f"head{k}:", f"%i{k} = phi i64 [{start}, {before}], [%n{k}, %tail{k}]"]
         if in_register:
             self.lines.append(f"%partial = phi double [{initial}, {before}], [%sum, %tail{k}]")
             self.lines.append(f"%sum = fadd reassoc contract double %partial, {self.value(loop.value.args[1])}")
@@ -152,7 +155,7 @@ class _LoopFunction(_Function):
             f"br label %tail{k}",
             f"tail{k}:",
             f"%n{k} = add nuw nsw i64 %i{k}, 1",
-            f"%more{k} = icmp slt i64 %n{k}, {loop.lengths[k]}",
+            f"%more{k} = icmp slt i64 %n{k}, {stop}",
             f"br i1 %more{k}, label %head{k}, label %done{k}{hints}",
             f"done{k}:",
         ]
@@ -171,7 +174,7 @@ class _LoopFunction(_Function):
             lines.append(instruction)
         arguments = ", ".join(f"ptr noalias %b{i}" for i in range(len(self.buffers)))
         inlining = "alwaysinline" if self.short else "noinline"
-        head = f"define internal void {name}({arguments}) nounwind {inlining} {{"
+        head = f"define internal void {name}({arguments}{self._range}) nounwind {inlining} {{"
         return "\n".join([head, "entry:", *lines, "ret void", "}"])
 
 
@@ -181,13 +184,39 @@ class _ProcedureFunction(_Function):
         self.stack: list[str] = []
         self._offsets, self._callee_work = procedure.placement
         self._pointers = {buffer: f"%a{i}" for i, buffer in enumerate(procedure.arguments)}
+        if procedure.order is None:
+            self._in_sequence(procedure.statements)
+        else:
+            self._by_table([loop for loop in procedure.statements if isinstance(loop, Loop)], procedure.order)
+
+    def _arguments(self, statement: Loop | Call) -> str:
+        return ", ".join(f"ptr {self.pointer(buffer)}" for buffer in statement.buffers)
+
+    def _loop_call(self, loop: Loop, span: str = "") -> str:
+        return f"call void {self.module.loop_name(loop)}({self._arguments(loop)}{span})"
+
+    def _by_table(self, loops: list[Loop], order: np.ndarray) -> None:
+        """The table is data, so the code does not grow with the number of bands."""
+        calls = [self._loop_call(loop, "" if loop.cut is None else ", i64 %start, i64 %stop") for loop in loops]
+        table = self._closed_over(Buffer(order.size, np.ascontiguousarray(order, np.int64)))
+        self.lines += ["br label %before", "before:", "br label %row", "row:"]
+        self.lines.append("%at = phi i64 [0, %before], [%following, %after]")
+        for column, name in enumerate(("number", "start", "stop")):
+            self.lines.append(f"%{name} = load i64, ptr {self.offset(self.offset(table, '%at'), column)}")
+        cases = " ".join(f"i64 {number}, label %loop{number}" for number in range(len(loops)))
+        self.lines.append(f"switch i64 %number, label %after [{cases}]")
+        for number, call in enumerate(calls):
+            self.lines += [f"loop{number}:", call, "br label %after"]
+        self.lines += ["after:", "%following = add i64 %at, 3", f"%more = icmp slt i64 %following, {order.size}"]
+        self.lines += ["br i1 %more, label %row, label %end", "end:", "ret i32 0"]
+
+    def _in_sequence(self, statements: list[Loop | Call]) -> None:
         status = "0"
-        for number, statement in enumerate(procedure.statements):
-            pointers = ", ".join(f"ptr {self.pointer(buffer)}" for buffer in statement.buffers)
+        for number, statement in enumerate(statements):
             if isinstance(statement, Loop):
-                self.lines.append(f"call void {module.loop_name(statement)}({pointers})")
+                self.lines.append(self._loop_call(statement))
                 continue
-            status = self.emit(f"or i32 {status}, {self._call(statement, pointers)}")
+            status = self.emit(f"or i32 {status}, {self._call(statement, self._arguments(statement))}")
             raised = self.emit(f"icmp uge i32 {status}, {RAISED}")
             self.lines += [f"br i1 {raised}, label %abort, label %next{number}", f"next{number}:"]
         self.lines += [f"ret i32 {status}", "abort:", f"ret i32 {RAISED}"]

@@ -5,6 +5,8 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from bayesda.kernels import _arrays as arrays, _scalars as scalars
 from bayesda.kernels._abi import Kernel, Shape
 from bayesda.kernels._arrays import Array, Buffer, Index, Straddle
@@ -24,6 +26,11 @@ class Loop:
     target: Expr
     value: Expr
     accumulates: bool
+    cut: int | None = None  # the counter that runs over only part of its range at a time
+
+    @property
+    def is_sum(self) -> bool:
+        return self.accumulates and self.value.op == "fadd" and self.value.args[0] is self.target
 
     @functools.cached_property
     def buffers(self) -> list[Buffer]:
@@ -49,12 +56,16 @@ class Call:
 
 
 class Procedure:
-    """Collects statements; `machine.compile_procedure` turns them into a kernel."""
+    """Collects statements; `compile_procedure` turns them into a kernel.
 
-    def __init__(self) -> None:
-        self.arguments: list[Buffer] = []
+    They run in order, unless there is an `order`: rows of a loop's number, and the start and stop of its cut counter.
+    """
+
+    def __init__(
+        self, arguments: Sequence[Buffer] = (), statements: Sequence[Loop | Call] = (), order: np.ndarray | None = None
+    ) -> None:
+        self.arguments, self._statements, self.order = list(arguments), list(statements), order
         self.fallbacks: list[str] = []
-        self._statements: list[Loop | Call] = []
 
     def argument(self, shape: Sequence[int]) -> Array:
         """Declare the next argument. Memory that is written must not overlap another argument."""

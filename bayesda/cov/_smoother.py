@@ -13,43 +13,48 @@ from scipy.special import ive
 from bayesda._grids import open_faces
 
 _TRUNCATION = 1e-11
+# In cells: a slab that fits the cache, and the band of a larger one that all the passes cross while it is there.
+_FITS, _BAND = 30_000, 1000
 
 
 @numba.njit(cache=True, fastmath={"contract"}, no_cpython_wrapper=True, no_cfunc_wrapper=True)
-def _pass(
-    out: Any, b: Any, x: Any, weight: float, factor: float, centre: Any, east: Any, north: Any, width: int
-) -> None:
-    """Clenshaw's recurrence, out = weight x + factor A b - out, on flat arrays with a rim."""
+def _pass(out: Any, b: Any, x: Any, weight: float, factor: float, stencil: Any, width: int, rows: Any) -> None:
+    """Clenshaw's recurrence, out = weight x + factor A b - out, on some rows of flat arrays with a rim."""
+    centre, east, north = stencil
     one, row = np.uint64(1), np.uint64(width)  # unsigned indices need no test for wrapping round
-    for i in range(row + one, np.uint64(b.size) - row - one):
+    for i in range(np.uint64(rows[0]) * row + one, np.uint64(rows[1]) * row - one):
         along = east[i] * b[i + one] + east[i - one] * b[i - one]
         across = north[i] * b[i + row] + north[i - row] * b[i - row]
         out[i] = weight * x[i] + factor * (centre[i] * b[i] + along + across) - out[i]
+    for j in range(rows[0] * width, rows[1] * width, width):
+        out[j], out[j + width - 1] = out[j + width - 2], out[j + 1]
 
 
 @numba.njit(cache=True, nogil=True)
-def _series(slabs: Any, weights: Any, centre: Any, east: Any, north: Any, wraps: bool) -> None:
-    rows, columns = slabs.shape[1:]
+def _series(slabs: Any, weights: Any, centre: Any, east: Any, north: Any, wraps_north: bool) -> None:
+    """Each pass trails the one before by a row. If the first row needs the last, there is only one band."""
+    (rows, columns), terms = slabs.shape[1:], len(weights)
     width, size = columns + 2, (rows + 2) * (columns + 2)
-    x, b, older = np.zeros(size), np.empty(size), np.empty(size)
+    band = rows + terms if wraps_north or size <= _FITS else 1 + _BAND // width
+    x, pair = np.zeros(size), np.empty((2, size))
     for s in range(len(slabs)):
         k = s % len(centre)
+        stencil = centre[k], east[k], north[k]
         for j in range(rows):
             for i in range(columns):
                 x[(j + 1) * width + i + 1] = slabs[s, j, i]
         for i in range(size):
-            b[i] = older[i] = 0.0
-        for term in range(len(weights) - 1, -1, -1):
-            if wraps:
-                for j in range(width, size - width, width):
-                    b[j], b[j + columns + 1] = b[j + columns], b[j + 1]
-                for i in range(width):
+            pair[0, i] = pair[1, i] = 0.0
+        for top in range(1, rows + terms, band):
+            for done in range(max(0, top - rows), min(terms, top + band - 1)):
+                b, term = pair[done % 2], terms - 1 - done
+                for i in range(width if wraps_north else 0):
                     b[i], b[size - width + i] = b[size - 2 * width + i], b[width + i]
-            _pass(older, b, x, weights[term], 2.0 if term else 1.0, centre[k], east[k], north[k], width)
-            b, older = older, b
+                span = max(1, top - done), min(rows + 1, top + band - done)
+                _pass(pair[1 - done % 2], b, x, weights[term], 2.0 if term else 1.0, stencil, width, span)
         for j in range(rows):
             for i in range(columns):
-                slabs[s, j, i] = b[(j + 1) * width + i + 1]
+                slabs[s, j, i] = pair[terms % 2, (j + 1) * width + i + 1]
 
 
 class Smoother:
@@ -79,7 +84,7 @@ class Smoother:
         weights = ive(np.arange(int(10 * np.sqrt(half)) + 30), half)
         self.weights = weights[weights > _TRUNCATION] * 2
         self.weights[0] /= 2
-        self.scale, self._wraps = water / np.sqrt(sizes), any(periodic)
+        self.scale, self._wraps_north = water / np.sqrt(sizes), periodic[0]
         rim = ((0, 0), (1, 1), (1, 1))
         self._stencil = [
             np.pad(v, rim, "wrap").reshape(len(v), -1)
@@ -88,5 +93,5 @@ class Smoother:
 
     def apply(self, slabs: np.ndarray, transposed: bool = False) -> np.ndarray:
         result = np.multiply(slabs, self.scale if transposed else 1.0, order="C")
-        _series(result, self.weights, *self._stencil, self._wraps)
+        _series(result, self.weights, *self._stencil, self._wraps_north)
         return result if transposed else np.multiply(result, self.scale, out=result)

@@ -19,10 +19,10 @@ from bayesda.kernels._procedure import Loop, Procedure
 from bayesda.kernels._scalars import Expr
 
 # In numbers: the memory that a procedure may touch and still fit a core's cache, and what one band should touch.
-_FITS, _BAND = 300_000, 40_000
+_FITS, _BAND = 300_000, 15_000
 _SHORT_AXIS = 8  # such as the variables of a stacked state; the next axis is cut instead
 _LEAST_WORK = 64  # for each band; a loop with less is an edge, which runs as soon as it may
-_MOST_BANDS = np.iinfo(np.int16).max
+_MOST_BANDS = 64  # a field that would need more comes from main memory, which streams best in long runs
 
 
 class _Shadow:
@@ -30,12 +30,12 @@ class _Shadow:
 
     def __init__(self, procedure: Procedure, loops: list[Loop]) -> None:
         self._offsets, work = procedure.placement
-        self._bands: dict[Buffer | None, np.ndarray] = {None: np.zeros((2, work), np.int16)}  # None is the work space
+        self._bands: dict[Buffer | None, np.ndarray] = {None: np.zeros((2, work), np.int8)}  # None is the work space
         # Sums that nothing reads here, such as the parameters' gradients, may be added to in any order.
         ordered = {load.data.buffer.root for loop in loops for load in _reads(loop)}
         ordered |= {loop.written[0].root for loop in loops if not loop.is_sum}
         roots = {loop.written[0].root for loop in loops} & ordered
-        self._bands |= {root: np.zeros((2, root.size), np.int16) for root in roots if root not in self._offsets}
+        self._bands |= {root: np.zeros((2, root.size), np.int8) for root in roots if root not in self._offsets}
 
     def views(self, access: Expr, loop: Loop) -> np.ndarray | None:
         """What a load or a store reaches, with the axes (written or touched, pass, ...)."""
@@ -78,7 +78,7 @@ def _assign_bands(loop: Loop, shadow: _Shadow, count: int) -> np.ndarray:
     """The earliest band for each pass, which is then marked in the shadow."""
     reads = [view for load in _reads(loop) if (view := shadow.views(load, loop)) is not None]
     writes = [view for view in [shadow.views(loop.target, loop)] if view is not None]
-    bands = np.zeros(1 if loop.cut is None else loop.lengths[loop.cut], np.int16)
+    bands = np.zeros(1 if loop.cut is None else loop.lengths[loop.cut], np.int8)
     for earlier in [view[0] for view in reads] + [view[1] for view in writes]:
         np.maximum(bands, earlier.max(axis=tuple(range(1, earlier.ndim))), out=bands)
     if not bands.any() and math.prod(loop.lengths.values()) >= _LEAST_WORK * count:

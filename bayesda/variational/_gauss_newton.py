@@ -2,9 +2,10 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-from scipy.linalg.blas import daxpy
+from scipy.linalg.blas import daxpy, idamax
 from scipy.sparse.linalg import LinearOperator, cg
 
 from bayesda.density._linearisation import Linearisation
@@ -54,24 +55,25 @@ def _dual(linear: Linearisation, gradient: np.ndarray, warm: bool) -> _Inner:
 
 def _solve(inner: _Inner, atol: float, iterations: int, report: Callable[[], None] | None) -> bool:
     """Conjugate gradients. Each iterate moves along the last direction, so δ and G δ follow at no cost."""
-    last: list[np.ndarray] = []
-    previous = np.zeros(inner.right_side.size)
+    last: list[Any] = []
+    solution = np.zeros(inner.right_side.size)
 
     def product(p: np.ndarray) -> np.ndarray:
-        result, *parts = inner.apply(p)
-        last[:] = [p, *parts]
+        result, step, image = inner.apply(p)
+        k = idamax(p)  # SciPy does not tell a step's length, but the element that moves most shows it
+        last[:] = k, p[k], solution[k], step, image
         return result
 
-    def follow(solution: np.ndarray) -> None:
-        p, step, image = last
-        length = np.subtract(solution, previous, out=previous) @ p / (p @ p)
-        previous[:] = solution
+    def follow(iterate: np.ndarray) -> None:
+        nonlocal solution
+        solution, (k, slope, before, step, image) = iterate, last
+        length = (solution[k] - before) / slope
         inner.step = daxpy(step, inner.step, a=length)  # in place, with no temporary
         inner.image = daxpy(image, inner.image, a=length) if image.size else image
         if report is not None:
             report()
 
-    operator = LinearOperator((previous.size, previous.size), product, dtype=float)
+    operator = LinearOperator((solution.size, solution.size), product, dtype=float)
     with np.errstate(all="ignore"):
         return cg(operator, inner.right_side, rtol=1e-15, atol=atol, maxiter=iterations, callback=follow)[1] == 0
 

@@ -7,6 +7,7 @@ import pandas as pd
 import pymc as pm
 import pytest
 import scipy.linalg
+import scipy.sparse.linalg
 import xarray as xr
 from support import assert_moments, assert_transpose, dense
 
@@ -162,6 +163,20 @@ def test_diffusion_is_gaussian_in_open_water_unit_by_coasts_and_stops_at_land():
     for point in [(0, 0), (89, 79), (45, 79), (77, 30)]:
         column = (correlation @ ((y == point[0]) & (x == point[1])).ravel()).reshape(water.shape)
         assert column[point] == pytest.approx(1, abs=1e-9) and not column[:, 80:].any()
+
+
+def test_a_grid_large_enough_to_be_swept_in_bands_matches_scipy():
+    rng = np.random.default_rng(1)
+    water, length = rng.random((190, 200)) > 0.1, 3.0
+    cells, laplacian = np.arange(water.size).reshape(water.shape), 0
+    for here, there in ((cells[:-1], cells[1:]), (cells, np.roll(cells, -1, 1))):
+        identity = scipy.sparse.eye_array(water.size, format="csr")
+        both = water.ravel()[here] & water.ravel()[there]
+        difference = identity[there[both]] - identity[here[both]]
+        laplacian -= difference.T @ difference
+    correlation, v = cov.Diffusion(water, 1.0, length, periodic="x", normalization=20), rng.normal(size=water.size)
+    exact = correlation.normalization.ravel() * scipy.sparse.linalg.expm_multiply(length**2 / 4 * laplacian, v)
+    np.testing.assert_allclose(correlation.sqrt @ v, exact, rtol=0, atol=1e-9 * np.abs(exact).max())
 
 
 def test_closer_probes_leave_under_one_percent(monkeypatch):

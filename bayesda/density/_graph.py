@@ -37,9 +37,8 @@ class ModelGraph:
         self.model, self.shapes, self._edit = model, list(shapes), edit
         self.terms = read_terms(model, standardise)
         self.priors = self.terms[: len(shapes)]
-        self.coordinates = [
-            pt.tensor(term.name, dtype="float64", shape=s) for term, s in zip(self.priors, shapes, strict=True)
-        ]
+        # Not `pt.tensor`, which refuses any name that NumPy reads as a dtype, such as "half" or "U10".
+        self.coordinates = [pt.TensorType("float64", s)(t.name) for t, s in zip(self.priors, shapes, strict=True)]
         ends = list(itertools.accumulate(math.prod(shape) for shape in shapes))
         self.slices = {term.name: slice(a, b) for term, a, b in zip(self.priors, [0, *ends], ends, strict=False)}
         self.size = ends[-1]

@@ -23,6 +23,7 @@ from bayesda.kernels._graphs import interpreted
 
 REMEMBERED_MODELS = 4
 _REMEMBERED_KERNELS = 64
+_RESERVED_NAMES = {"chain", "draw", "bayesda"}
 
 # PyTensor's settings are global, and its functions hold state, so one thread at a time uses them.
 graph_lock = threading.RLock()
@@ -36,6 +37,8 @@ class Structure:
     def __init__(self, model: pm.Model, standardise: bool, edit: Edit | None = None) -> None:
         if not model.free_RVs:
             raise InputError("The model has no unknowns. Give a prior to the initial state or to a parameter.")
+        if taken := sorted(_RESERVED_NAMES & {*model.named_vars, *model.coords}):
+            raise InputError(f"Results keep the name {taken[0]!r} for their own use. Rename it in the model.")
         self.model, self.standardise, self.token = model, standardise, uuid.uuid4().hex
         self._values = [model.rvs_to_values[rv] for rv in model.free_RVs]
         observed = [model.rvs_to_values[rv] for rv in model.observed_RVs]

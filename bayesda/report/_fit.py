@@ -5,16 +5,18 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+import xarray as xr
 from matplotlib.figure import Figure
 from pytensor.graph import Variable
+from pytensor.graph.replace import graph_replace
 
-from bayesda.density._datasets import data_groups
+from bayesda.density._datasets import data_groups, to_array
 from bayesda.density._density import Density
 from bayesda.density._draws import element_labels, pooled_draws
 from bayesda.density._prediction import evaluate_on_draws
 from bayesda.errors import InputError
 from bayesda.forward._integrator import runs_behind
-from bayesda.kernels._graphs import interpreted
+from bayesda.kernels._graphs import interpreted, shape_of, value_of
 from bayesda.report._style import DATA, POSTERIOR, panels, styled
 
 _DRAWS = 500
@@ -43,6 +45,18 @@ def _predictions(density: Density, rv: Variable, draws: dict[str, np.ndarray]) -
     )
 
 
+def _with_gaps(model: pm.Model, rv: Variable, observed: xr.DataArray, bands: np.ndarray) -> tuple[Any, np.ndarray]:
+    """PyMC flattens observations among which some are NaN. This gives them, and their bands, their shape back."""
+    stem = rv.name.removesuffix("_observed")
+    if not {stem, f"{stem}_unobserved"} <= set(model.named_vars) or stem == rv.name:
+        return observed, bands
+    gaps = model[f"{stem}_unobserved"]
+    numbered = {rv: np.arange(observed.size), gaps: np.full(shape_of(gaps), -1)}
+    places = value_of(graph_replace(model[stem], {v: pt.constant(n).astype(v.dtype) for v, n in numbered.items()}))
+    spread = np.where(places < 0, np.nan, np.vstack([observed, bands])[:, places.astype(int)])
+    return to_array(model, stem, spread[0]), spread[1:]
+
+
 def _times(density: Density, rv: Variable, observed: Any) -> tuple[np.ndarray, str] | None:
     """What to plot a series against: its first dimension's labels, or else the times of its system."""
     first = observed.dims[0]
@@ -57,6 +71,8 @@ def _times(density: Density, rv: Variable, observed: Any) -> tuple[np.ndarray, s
 
 
 def _series(axis: Any, times: np.ndarray, observed: np.ndarray, bands: np.ndarray) -> None:
+    known = ~np.isnan(observed)
+    times, observed, bands = times[known], observed[known], bands[:, known]
     if (times[1:] < times[:-1]).any():  # several series end to end
         order = np.argsort(times, kind="stable")
         axis.vlines(
@@ -72,10 +88,10 @@ def _series(axis: Any, times: np.ndarray, observed: np.ndarray, bands: np.ndarra
 
 
 def _scatter(axis: Any, observed: np.ndarray, bands: np.ndarray) -> None:
-    some = slice(None, None, max(1, observed.size // 2000))
+    some = np.flatnonzero(~np.isnan(observed))[:: max(1, observed.size // 2000)]
     axis.vlines(observed[some], bands[0][some], bands[4][some], color=POSTERIOR, alpha=0.25, label="90% of predictions")
     axis.plot(observed[some], bands[2][some], ".", color=POSTERIOR, markersize=3)
-    axis.axline((observed[0], observed[0]), slope=1, color=DATA, linewidth=0.8, label="observed")
+    axis.axline((observed[some[0]],) * 2, slope=1, color=DATA, linewidth=0.8, label="observed")
 
 
 @styled
@@ -89,14 +105,20 @@ def fit(posterior: Any, model: pm.Model | None = None) -> Figure:
     data, drawings = data_groups(density).get("observed_data", {}), list[tuple[Any, ...]]()
     for rv, observed in zip(density.graph.model.observed_RVs, data.values(), strict=True):
         bands = np.nanquantile(_predictions(density, rv, draws).astype(float), [0.05, 0.25, 0.5, 0.75, 0.95], axis=0)
+        observed, bands = _with_gaps(density.graph.model, rv, observed, bands)
         narrow = observed.ndim and 1 < len(observed) <= _LONGEST_SERIES and observed[0].size <= _MOST_PANELS
         if narrow and (times := _times(density, rv, observed)):
             values, bands = observed.to_numpy().reshape(len(observed), -1), bands.reshape(5, len(observed), -1)
-            for i, label in enumerate(element_labels(rv.name, observed[0])):
+            for i, label in enumerate(element_labels(str(observed.name), observed[0])):
                 drawings.append((label, times[1], _series, (times[0], values[:, i], bands[:, :, i])))
         else:
             drawings.append(
-                (f"{rv.name}, predicted", "observed", _scatter, (observed.to_numpy().ravel(), bands.reshape(5, -1)))
+                (
+                    f"{observed.name}, predicted",
+                    "observed",
+                    _scatter,
+                    (observed.to_numpy().ravel(), bands.reshape(5, -1)),
+                )
             )
     if not drawings:
         raise InputError("The model has no observed variable, so there is no fit to draw.")

@@ -21,7 +21,6 @@ from bayesda.density._datasets import to_array
 from bayesda.density._draws import stored_draws
 from bayesda.density._graph import ModelGraph
 from bayesda.density._structure import structure_of
-from bayesda.errors import BayesdaError
 from bayesda.report._fit import fit
 from bayesda.report._maps import fields
 from bayesda.report._posterior import corner, traces
@@ -84,7 +83,7 @@ def _figures(results: Results) -> Iterator[tuple[str, Callable[[], Figure]]]:
 def _embedded(title: str, draw: Callable[[], Figure]) -> dict[str, str]:
     try:
         figure = draw()
-    except (BayesdaError, NotImplementedError, ValueError) as error:  # such as a likelihood that cannot be drawn from
+    except Exception as error:  # such as a likelihood that cannot be drawn from; it must not cost the run its results
         return {"title": title, "problem": str(error)}
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=110)

@@ -68,7 +68,7 @@ def corner(posterior: Any, analysis: Analysis | None = None, var_names: Sequence
         fig=plt.figure(figsize=(side, side)),
         labels=[label.replace("[", "\n[", 1) if len(label) > 14 else label for label, *_ in elements],
         range=list(zip(low - 0.05 * (high - low), high + 0.05 * (high - low), strict=True)),
-        truths=marks,
+        truths=marks if len(elements) > 1 else None,  # the library fails to mark a lone histogram
         truth_color=ANALYSIS,
         color=POSTERIOR,
         levels=(0.5, 0.9),
@@ -78,6 +78,8 @@ def corner(posterior: Any, analysis: Analysis | None = None, var_names: Sequence
         labelpad=0.2,
         quiet=True,
     )
+    if marks is not None and len(elements) == 1:
+        figure.axes[0].axvline(marks[0], color=ANALYSIS)
     for axis in figure.axes:  # a tick at a panel's edge would run into its neighbour's
         for side_axis in (axis.xaxis, axis.yaxis):
             (start, stop), ticks = side_axis.get_view_interval(), np.asarray(side_axis.get_ticklocs())
@@ -85,7 +87,7 @@ def corner(posterior: Any, analysis: Analysis | None = None, var_names: Sequence
     margin = 1.05 / side
     figure.subplots_adjust(left=margin, bottom=margin, right=0.98, top=0.98)
     handles = [
-        Line2D([], [], color=POSTERIOR, label="posterior (50%, 90%)"),
+        Line2D([], [], color=POSTERIOR, label="posterior (50%, 90%)" if len(elements) > 1 else "posterior"),
         Line2D([], [], color=ANALYSIS, label="MAP"),
     ]
     figure.legend(handles=handles[: 1 + (marks is not None)], loc="upper right")

@@ -125,15 +125,20 @@ class Analysis:
     def to_netcdf(self, path: str | os.PathLike[str]) -> None:
         """Write `point` at the root, and the costs, histories and minima as groups."""
         points = {name: np.array([p[name] for p in self.minima["point"]]) for name in self.minima["point"][0]}
-        summary = self.minima.drop(columns="point").astype({"converged": int}).rename_axis("minimum")
-        groups = {
-            "/": self.to_dataset(),
-            "bayesda/cost_by_term": self.cost_by_term.rename_axis("term").to_frame().to_xarray(),
-            "bayesda/history": self.history.to_xarray(),
-            "bayesda/inner_history": self.inner_history.to_xarray(),
-            "bayesda/minima": summary.to_xarray(),
-            "bayesda/minima_points": to_dataset(self._density.graph.model, points, ["minimum"]),
+        root = self.to_dataset()
+
+        def free(dim: str) -> str:
+            """Groups inherit the root's dimensions, so theirs must not be among the model's names."""
+            return free(f"{dim}_") if dim in root.variables else dim
+
+        tables = {
+            "cost_by_term": self.cost_by_term.to_frame().rename_axis(free("term")),
+            "history": self.history.rename_axis(free("iteration")),
+            "inner_history": self.inner_history.rename_axis(free("iteration")),
+            "minima": self.minima.drop(columns="point").astype({"converged": int}).rename_axis(free("minimum")),
         }
+        groups = {"/": root} | {f"bayesda/{name}": table.to_xarray() for name, table in tables.items()}
+        groups["bayesda/minima_points"] = to_dataset(self._density.graph.model, points, [free("minimum")])
         write_netcdf(groups, path, "analysis")
 
 

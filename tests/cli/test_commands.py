@@ -63,6 +63,37 @@ def test_an_earlier_result_is_replaced_only_when_asked(bayesda, tmp_path):
     assert sorted(folder.name for folder in (tmp_path / "results").iterdir()) == ["predator-prey", "predator-prey-2"]
 
 
+LONE_UNKNOWN = """
+import pymc as pm
+
+def build(obs):
+    with pm.Model(coords={{{dim!r}: ["a"]}}) as model:
+        pm.Normal("y", pm.Normal({name!r}, dims={dim!r}), 1, observed=[1.0])
+    return model
+"""
+
+
+@pytest.mark.parametrize(("name", "dim"), [("half", "term"), ("U10", "iteration"), ("minimum", "site")])
+def test_one_unknown_of_any_name(bayesda, tmp_path, name, dim):
+    (tmp_path / "own.py").write_text(LONE_UNKNOWN.format(name=name, dim=dim))
+    assert bayesda("run", "own.py", "--out", "out", "--seed", 0, "--block", 300)[0] == 0
+    assert "Not drawn" not in (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
+    with xr.open_datatree(tmp_path / "out" / "analysis.nc") as stored:
+        assert stored[name].sel({dim: "a"}).item() == pytest.approx(0.5)
+
+
+def test_a_name_that_results_need_is_refused_before_the_run(bayesda, tmp_path):
+    (tmp_path / "own.py").write_text(LONE_UNKNOWN.format(name="draw", dim="site"))
+    code, output = bayesda("run", "own.py")
+    assert code == 1 and "'draw'" in output and "Rename" in output
+
+
+def test_a_figure_that_fails_does_not_cost_the_results(bayesda, tmp_path, monkeypatch):
+    monkeypatch.setattr("bayesda.report._page.history", None)
+    assert bayesda("run", "predator-prey", "--method", "map", "--out", "out")[0] == 0
+    assert (tmp_path / "out" / "report.html").read_text(encoding="utf-8").count("Not drawn") == 1
+
+
 def test_names_stay_text(bayesda, tmp_path):
     (tmp_path / "own.py").write_text(OWN_MODEL)
     (tmp_path / "obs.csv").write_text("time,level\n0,1.0\n1,0.61\n2,0.36\n3,0.23\n")

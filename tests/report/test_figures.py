@@ -85,3 +85,19 @@ def test_a_model_in_place_of_an_analysis_is_named(fitted):
     for call in (bd.diagnose, lambda m: bd.observation_impact(m, "x0"), lambda m: bd.plot.corner(posterior, m)):
         with pytest.raises(bd.InputError, match="find_map returns, but got Model"):
             call(model)
+
+
+@pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
+def test_a_series_with_gaps_is_still_drawn_against_time():
+    days = np.arange(1, 6)
+    seen = np.exp(-days / 4)[:, None] * [1, 10]
+    seen[0, 0] = seen[3, 1] = np.nan
+    with pm.Model(coords={"day": days, "tank": ["a", "b"]}):
+        path = bd.ODE(lambda t, x, p: -x / 4)(pm.Normal("x0", 0, 100, shape=2), days, t0=0)
+        pm.Normal("level", path, 0.001, observed=seen, dims=("day", "tank"))
+        axes = bd.plot.fit(bd.find_map(random_seed=0).sample(200, random_seed=0)).axes
+    assert [(axis.get_xlabel(), axis.get_ylabel()) for axis in axes] == [("day", "level[a]"), ("day", "level[b]")]
+    for axis, column in zip(axes, seen.T, strict=True):
+        median, points = axis.lines
+        np.testing.assert_array_equal(points.get_xydata(), np.column_stack([days, column])[~np.isnan(column)])
+        np.testing.assert_allclose(median.get_xydata(), points.get_xydata(), atol=0.001)

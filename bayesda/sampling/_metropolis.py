@@ -173,5 +173,7 @@ def advance(chain: Chain, state: State, count: int, tuning: bool, rng: np.random
     n = chain.density.size
     if "factor" not in state:
         state = initial_state(state["z"], 2.4**2 / n * np.eye(n))
-    settings = Settings(max(100, 10 * n), delayed_rejection=chain.delayed_rejection, keep_adapting=chain.keep_adapting)
+    # A Laplace proposal beats the history's until that has about 10 n independent points, at 3 n steps each.
+    initial_steps = max(100, 30 * n**2 if len(chain.frame.vectors) else 10 * n)
+    settings = Settings(initial_steps, delayed_rejection=chain.delayed_rejection, keep_adapting=chain.keep_adapting)
     return walk(whitened(chain.density, chain.frame, gradient=False), state, np.arange(n), settings, count, tuning, rng)

@@ -157,3 +157,12 @@ def test_rto_is_labelled_approximate_unless_linear():
 def test_bad_arguments(options):
     with pytest.raises(bd.InputError):
         bd.sample(correlated_gaussian()[0], **options)
+
+
+def test_metropolis_keeps_a_good_laplace_proposal():
+    """The best random walk gives about 0.3 / n effective draws a step; a short history gives a tenth of that."""
+    with pm.Model():
+        pm.Normal("y", pm.Normal("x", shape=20), 0.5, observed=np.ones(20))
+        posterior = bd.sample(method="am", draws=30_000, random_seed=0).posterior
+    assert az.ess(posterior)["x"].min() > 0.5 * 0.3 / 20 * 4 * 30_000
+    assert_moments(posterior["x"], 0.8, 0.2**0.5)

@@ -1,9 +1,14 @@
-"""How the shallow-water gradient grows with the cells and the steps."""
+"""How a gradient's time grows with the cells and the steps."""
 
 import os
 import tempfile
+from collections.abc import Callable
+from typing import Any
 
-from benchmarks.measure import alone, best, report, seconds, timed
+import numpy as np
+
+import bayesda as bd
+from benchmarks.measure import alone, best, report, seconds, timed, value_and_gradient
 from benchmarks.problems import sea_gradient
 
 
@@ -14,6 +19,11 @@ def _first_call() -> float:
 def _seconds_a_step(steps: int) -> float:
     gradient = sea_gradient(256, steps)
     return min(timed(gradient)[0] for _ in range(2 if steps > 100 else 6)) / steps
+
+
+def _column_gradient(levels: int) -> Callable[[], Any]:
+    column = bd.dynamics.sea_temperature(np.ones(levels), dt=1)
+    return value_and_gradient(lambda x: (column(x, [100], t0=0) ** 2).sum(), np.linspace(0, 1, levels))
 
 
 def main() -> None:
@@ -30,6 +40,8 @@ def main() -> None:
     ):
         short, long = best(sea_gradient(*small), sea_gradient(*large), rounds=3)
         report(f"time for {what}", long / short, f"{seconds(long)} against {seconds(short)}", most=13)
+    short, long = best(_column_gradient(100), _column_gradient(1000))
+    report("implicit diffusion: time for ten times the levels", long / short, most=13)
     (stored, _), (recomputed, peak) = alone(_seconds_a_step, 100), alone(_seconds_a_step, 2000)
     report("3x256x256, 2,000 steps: peak memory in GB", peak, most=2)
     report(

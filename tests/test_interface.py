@@ -60,6 +60,12 @@ def test_the_interface_is_as_recorded():
     assert list(interface()) == Path(__file__).with_name("interface.txt").read_text().splitlines()
 
 
+def test_the_eddies_command_has_the_defaults_of_its_function():
+    """It spells them out, so that its help needs no heavy import."""
+    flags = {p.name: p.default for p in typer.main.get_command(app).commands["eddies"].params}
+    assert bd.ocean.detect_eddies.__kwdefaults__.items() <= flags.items()
+
+
 def test_every_other_module_is_private():
     package = Path(bd.__file__).parent
     found = {str(file.relative_to(package)) for file in package.rglob("[!_]*.py") if file.parent.name != "models"}

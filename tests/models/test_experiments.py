@@ -116,7 +116,8 @@ def test_the_gaussian_is_enough_for_short_windows_only():
 
 
 def test_the_shallow_water_posterior_converges():
-    result = bd.sample(shallow_water.build(), var_names=["state"], random_seed=0)
-    rhat, ess = rhat_and_ess(result.posterior["state"].values.reshape(4, 1000, 3072))
+    # With 1,000 draws the largest of so many R-hats comes near the limit by chance alone.
+    result = bd.sample(shallow_water.build(), draws=2000, var_names=["state"], random_seed=0)
+    rhat, ess = rhat_and_ess(result.posterior["state"].values.reshape(4, 2000, 3072))
     print(f"\nlargest R-hat {rhat.max():.4f}, least ESS {ess.min():.0f}")
     assert rhat.max() < 1.01

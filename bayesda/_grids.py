@@ -1,5 +1,6 @@
 """What all code on grids shares: masks, axes that wrap round, and fields whose labels must agree."""
 
+import re
 from collections.abc import Hashable
 from typing import Any
 
@@ -65,6 +66,11 @@ def is_global(longitude: np.ndarray) -> bool:
     return longitude.size > 2 and abs(np.ptp(longitude) * longitude.size / (longitude.size - 1) - 360) < 1e-2
 
 
+def _shared(first: xr.DataArray, second: xr.DataArray) -> list[Hashable]:
+    """In the first's order. The names that xarray makes up for itself say nothing."""
+    return [dim for dim in first.dims if dim in second.dims and not re.fullmatch(r"dim_\d+", str(dim))]
+
+
 def _agree(first: xr.DataArray, second: xr.DataArray, dim: Hashable) -> bool:
     if first.sizes[dim] != second.sizes[dim]:
         return False
@@ -80,7 +86,7 @@ def aligned(field: Any, like: Any, what: str) -> Any:
     """`field` with the axes that it shares with `like` in the same order, if both are labelled."""
     if not isinstance(field, xr.DataArray) or not isinstance(like, xr.DataArray):
         return field
-    shared = [dim for dim in like.dims if dim in field.dims]
+    shared = _shared(like, field)
     if differing := [dim for dim in shared if not _agree(field, like, dim)]:
         raise InputError(
             f"{what} are on different grids: they differ along {differing}. Bring one to the other's coordinates, "
@@ -94,6 +100,5 @@ def laid_out_alike(first: xr.DataArray | None, second: xr.DataArray | None) -> b
     """Whether no labels tell against pairing two fields element by element."""
     if first is None or second is None:
         return True
-    shared = [dim for dim in first.dims if dim in second.dims]
-    in_order = shared == [dim for dim in second.dims if dim in first.dims]
-    return in_order and all(_agree(first, second, dim) for dim in shared)
+    shared = _shared(first, second)
+    return shared == _shared(second, first) and all(_agree(first, second, dim) for dim in shared)

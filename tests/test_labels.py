@@ -18,8 +18,8 @@ CORRELATION = cov.Diffusion(WATER, 1.0, (1.0, 2.0))
 STILL = bd.Discrete(lambda t, x, p: x)
 
 
-def cycled(background=FIELD, values=MEMBERS[:1]):
-    found = bd.cycle(STILL, [1], values, 1.0, background=background, cov=CORRELATION, t0=0, window=1)
+def cycled(background=FIELD, values=MEMBERS[:1], sd=1.0):
+    found = bd.cycle(STILL, [1], values, sd, background=background, cov=CORRELATION, t0=0, window=1)
     return found["analysis"].transpose("time", "lat", "lon").values
 
 
@@ -45,6 +45,7 @@ PAIRINGS = {
     "Ensemble": (MEMBERS, lambda members: dense(cov.Ensemble(members, CORRELATION))),
     "cycle's background": (FIELD, cycled),
     "cycle's values": (MEMBERS[:1], lambda values: cycled(values=values)),
+    "cycle's sd": (FIELD, lambda sd: cycled(sd=sd)),
     "prepare_observations": (FIELD, checked_against),
     "mixed layer": (FIELD, lambda depth: dense(ocean_balance(mixed_layer=33 * depth))),
     "temperature": (MEMBERS[:2], lambda temperature: dense(ocean_balance(temperature=temperature))),
@@ -68,6 +69,13 @@ def test_covariances_laid_out_differently_are_not_mixed(members):
         cov.Hybrid(CORRELATION, cov.Ensemble(members), 0.5)
     assert cov.Blocks([CORRELATION, cov.Ensemble(members)]).like is None
     assert cov.Blocks([CORRELATION, cov.Ensemble(MEMBERS)]).like.dims == ("variable", "lat", "lon")
+
+
+def test_labels_that_nobody_chose_do_not_count():
+    unnamed = cov.Ensemble(xr.DataArray(MEMBERS.values), cov.Diffusion(xr.DataArray(WATER.values), 1.0, (1.0, 2.0)))
+    np.testing.assert_allclose(dense(unnamed), dense(cov.Ensemble(MEMBERS, CORRELATION)))
+    members = MEMBERS.expand_dims({"variable": ["u", "v"]}, 1)
+    assert cov.Hybrid(cov.Blocks([CORRELATION] * 2), cov.Ensemble(members), 0.5).field_shape == (2, 6, 6)
 
 
 ROTATING = {

@@ -99,7 +99,7 @@ class Blocks(Covariance):
             _by_parts([part.sqrt.matvec for part in parts], columns),
             _by_parts([part.sqrt.rmatvec for part in parts], rows),
         )
-        names = list(blocks) if isinstance(blocks, Mapping) else list(range(len(parts)))
+        names = list(blocks) if isinstance(blocks, Mapping) else len(parts)
         like = parts[0].like
         if like is not None:  # the first block's labels serve for all, unless another's contradict them
             like = like.expand_dims(variable=names) if all(laid_out_alike(like, p.like) for p in parts) else None

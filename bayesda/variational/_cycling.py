@@ -141,6 +141,7 @@ def cycle(
     integrator, u = bind_numbers(system, first, params, None)
     dynamics, state = Dynamics(integrator, u[first.size :]), first.ravel()
     values = aligned(values, like, "values and the background") if operator is None else values
+    sd = aligned(aligned(sd, like if operator is None else None, "sd and the background"), values, "sd and values")
     windows = by_window(observations_by_time(times, values, sd, operator, first), t0, times[-1], window, shift)
     ensemble = np.array([state + static.sqrt.matvec(rng.normal(size=static.sqrt.shape[1])) for _ in range(members)])
 

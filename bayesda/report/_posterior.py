@@ -75,7 +75,7 @@ def corner(posterior: Any, analysis: Analysis | None = None, var_names: Sequence
         smooth=1.0,
         plot_datapoints=False,
         max_n_ticks=4,
-        labelpad=0.2,
+        labelpad=0.2 if len(elements) > 1 else -0.12,  # it counts in panels, and a lone one is large
         quiet=True,
     )
     if marks is not None and len(elements) == 1:

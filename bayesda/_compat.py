@@ -1,6 +1,7 @@
 """Every difference between PyMC 5 (PyTensor 2, ArviZ 0) and PyMC 6 (PyTensor 3, ArviZ 1)."""
 
 import dataclasses
+import importlib
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -8,8 +9,12 @@ from typing import Any
 import numpy as np
 import pytensor
 import xarray as xr
+from pytensor.compile import optdb
 from pytensor.gradient import DisconnectedType
+from pytensor.graph import FunctionGraph
 from pytensor.graph.op import Op
+from pytensor.graph.rewriting.db import RewriteDatabaseQuery
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor import subtensor
 
 with warnings.catch_warnings():
@@ -63,6 +68,54 @@ def axis_and_operands(node: Any, position: int) -> tuple[int, list[Any]]:
         return node.op.axis, list(node.inputs)
     operands = list(node.inputs)
     return int(pytensor.tensor.get_scalar_constant_value(operands.pop(position))), operands
+
+
+def linear_algebra_op(name: str) -> type:
+    """The class of an op that PyTensor 3 keeps in another module than PyTensor 2."""
+    homes = ["slinalg", "nlinalg"]
+    if _PYTENSOR_3:
+        parts = ["decomposition.cholesky", "solvers.triangular", "solvers.psd", "solvers.general", "inverse", "summary"]
+        homes = [f"linalg.{part}" for part in parts]
+    modules = [importlib.import_module(f"pytensor.tensor.{home}") for home in homes]
+    return next(getattr(module, name) for module in modules if hasattr(module, name))
+
+
+def lower_named_dimensions(graph: Any) -> None:
+    """Turn the operations of `pymc.dims` in a `FunctionGraph` into those of plain tensors."""
+    if any(hasattr(variable.type, "dims") for variable in graph.variables):
+        optdb.query(RewriteDatabaseQuery(include=["lower_xtensor", "inline_ofg_expansion_xtensor"])).rewrite(graph)
+
+
+def allow_a_zero_mean(graph: Any) -> None:
+    """PyMC 6 gives a negative binomial of mean zero its limit, as for a Poisson. PyMC 5 calls it invalid."""
+    for check in graph.toposort():
+        if getattr(check.op, "msg", None) == "mu > 0, alpha > 0":
+            tests = [v for v in ancestors(check.inputs[1:]) if v.owner and str(v.owner.op) == "Gt"]
+            for test in [v for v in tests if not getattr(v.owner.tag, "as_written", True)]:
+                relaxed = pytensor.tensor.ge(*test.owner.inputs)
+                relaxed.owner.tag = test.owner.tag
+                graph.replace(test, relaxed)
+
+
+def plain(variable: Any) -> Any:
+    """A variable of `pymc.dims` as an ordinary tensor, with its axes in the same order."""
+    return variable.values if hasattr(variable.type, "dims") else variable
+
+
+def with_dimensions_of(model_variable: Any, tensor: Any) -> Any:
+    """The inverse of `plain`."""
+    if not hasattr(model_variable.type, "dims"):
+        return tensor
+    from pytensor.xtensor import as_xtensor
+
+    return as_xtensor(tensor, dims=model_variable.type.dims)
+
+
+def plain_graphs(outputs: Sequence[Any]) -> list[Any]:
+    """Graphs of the same inputs, with no named dimensions inside or at the end."""
+    graph = FunctionGraph(outputs=list(map(plain, outputs)), clone=True, copy_inputs=False, copy_orphans=False)
+    lower_named_dimensions(graph)
+    return list(graph.outputs)
 
 
 def inference_data(groups: dict[str, xr.Dataset]) -> Any:

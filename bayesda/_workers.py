@@ -4,12 +4,13 @@ import functools
 import os
 import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import Executor, Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from concurrent.futures import Executor, Future, ThreadPoolExecutor, wait
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
+from bayesda._interrupts import stopping_other_threads
 from bayesda.errors import InputError
 
 _limits: list[Any] = []
@@ -21,6 +22,23 @@ class _InPlace(Executor):
         future: Future[Any] = Future()
         future.set_result(function(*args, **kwargs))
         return future
+
+
+class Threads(Executor):
+    """A pool of this process's threads, whose work can be ended in the middle of a compiled run."""
+
+    def __init__(self, pool: ThreadPoolExecutor) -> None:
+        self._pool, self._unfinished = pool, set[Future[Any]]()
+
+    def submit(self, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
+        future = self._pool.submit(function, *args, **kwargs)
+        self._unfinished.add(future)
+        future.add_done_callback(self._unfinished.discard)
+        return future
+
+    def interrupt(self) -> None:
+        with stopping_other_threads():
+            wait([future for future in self._unfinished.copy() if not future.cancel()])
 
 
 def local_cores() -> int:
@@ -56,12 +74,16 @@ def workers(executor: Any, threads: bool) -> Iterator[Executor]:
         executor = executor.get_executor(pure=False)
     if executor is not None and not hasattr(executor, "submit"):
         raise InputError(f"executor must be a concurrent.futures executor or a Dask client, not {executor!r}.")
-    with one_blas_thread():
-        if executor is not None or not threads or local_cores() == 1:
+    with one_blas_thread(), ExitStack() as cleanup:
+        if executor is None and threads and local_cores() > 1:
+            executor = ThreadPoolExecutor(local_cores())
+            cleanup.callback(executor.shutdown, cancel_futures=True)
+        if not isinstance(executor, ThreadPoolExecutor):
             yield executor or _InPlace()
             return
-        pool = ThreadPoolExecutor(local_cores())
+        pool = Threads(executor)
         try:
             yield pool
-        finally:
-            pool.shutdown(cancel_futures=True)
+        except KeyboardInterrupt:
+            pool.interrupt()
+            raise

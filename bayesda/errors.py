@@ -18,6 +18,10 @@ class NoGradient(InputError):
     """The model cannot be differentiated."""
 
 
+class IndexOutOfRange(InputError, IndexError):
+    """An index that the model computed, or was given as data, lies outside its array."""
+
+
 class NumericalError(BayesdaError, ArithmeticError):
     """A computation failed at the values that it was given.
 

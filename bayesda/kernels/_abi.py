@@ -11,7 +11,7 @@ Generated loops, Numba drivers and Python callbacks all follow it, so each can c
 import ctypes
 import functools
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numba
@@ -20,7 +20,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from bayesda.errors import NumericalError
+from bayesda._interrupts import WATCH
 
 OK, NOT_FINITE, OUT_OF_STEPS, RAISED = 0, 1, 2, 4
 
@@ -30,14 +30,14 @@ _JIT = {"cache": True, "error_model": "numpy"}
 _BARE_RECORD = np.dtype([("function", np.int64)])
 
 # By thread, the exception of a Python callback, held while compiled frames unwind.
-_raised: dict[int, BaseException] = {}
+HELD_EXCEPTIONS: dict[int, BaseException] = {}
 
 
 class Kernel:
     """A compiled function together with what it closes over."""
 
     def __init__(self, record: np.ndarray, work_size: int, keep: Any) -> None:
-        self.record, self.work_size, self._keep = record, work_size, keep
+        self.record, self.work_size, self.keep = record, work_size, [keep]
         self.handle: int = record.ctypes.data
         self._local = threading.local()
 
@@ -69,10 +69,13 @@ def floats(value: Any) -> np.ndarray:
 
 def take_exception() -> BaseException:
     """The exception behind a `RAISED` status; a sampler may have met it on a thread of its own."""
-    own = _raised.pop(threading.get_ident(), None)
-    if own is None and _raised:
-        return _raised.popitem()[1]
-    return own or RuntimeError("A callback failed, and its exception was reported on another thread.")
+    if (own := HELD_EXCEPTIONS.pop(threading.get_ident(), None)) is not None:
+        return own
+    if WATCH["stopping"]:
+        return KeyboardInterrupt()
+    if HELD_EXCEPTIONS:
+        return HELD_EXCEPTIONS.popitem()[1]
+    return RuntimeError("A callback failed, and its exception was reported on another thread.")
 
 
 @functools.cache
@@ -80,41 +83,23 @@ def _prototype(arguments: int) -> Any:
     return ctypes.CFUNCTYPE(ctypes.c_int32, *[ctypes.c_void_p] * (arguments + 2))
 
 
-def python_kernel(function: Callable[..., Sequence[Any]], inputs: Sequence[Shape], outputs: Sequence[Shape]) -> Kernel:
-    """A kernel that calls ``function(*inputs) -> outputs`` in Python.
-
-    A `NumericalError` rejects the point; any other exception reaches the Python caller of the outermost
-    kernel.
-    """
-    shapes = [*inputs, *outputs]
-    blocks: list[Any] = [ctypes.c_double * int(np.prod(shape)) for shape in shapes]
-
-    def callback(_self: int, _work: int, *addresses: int) -> int:
-        arrays = [
-            np.frombuffer(block.from_address(address or 0)).reshape(shape)
-            for block, address, shape in zip(blocks, addresses, shapes, strict=True)
-        ]
-        results = arrays[len(inputs) :]
-        try:
-            for target, value in zip(results, function(*arrays[: len(inputs)]), strict=True):
-                target[...] = value
-        except NumericalError:
-            for target in results:
-                target[...] = np.inf
-            return NOT_FINITE
-        except BaseException as error:
-            _raised[threading.get_ident()] = error
-            return RAISED
-        return OK
-
-    compiled = _prototype(len(shapes))(callback)
-    return Kernel(np.array([ctypes.cast(compiled, ctypes.c_void_p).value], np.int64), 0, compiled)
-
-
-def record_type(**fields: type) -> np.dtype:
-    """The layout of what a Numba kernel closes over: `float` fields, and `int` for counts and addresses."""
-    kinds = [(name, np.float64 if kind is float else np.int64) for name, kind in fields.items()]
+def record_type(**fields: type | np.dtype) -> np.dtype:
+    """The layout of what a Numba kernel closes over: `float` fields, `int` for counts and addresses, and records."""
+    kinds = [(name, np.int64 if kind is int else kind) for name, kind in fields.items()]
     return np.dtype([("function", np.int64), *kinds])
+
+
+def packed(layout: np.dtype, fields: Mapping[str, Any]) -> np.ndarray:
+    """A record of `fields`, in which kernels and arrays are addresses. The caller keeps those alive."""
+    record = np.zeros((), layout)
+    for name, value in fields.items():
+        if isinstance(value, Mapping):
+            value = packed(layout[name], value)
+        elif isinstance(value, np.ndarray) and value.ndim:
+            assert value.flags.c_contiguous
+            value = value.ctypes.data
+        record[name] = value.handle if isinstance(value, Kernel) else value
+    return record
 
 
 @functools.cache
@@ -125,17 +110,11 @@ def _c_function(function: Callable[..., int]) -> Any:
 
 
 def numba_kernel(
-    function: Callable[..., int], layout: np.dtype = _BARE_RECORD, work_size: int = 0, **fields: Any
+    function: Callable[..., int], layout: np.dtype = _BARE_RECORD, work_size: int = 0, /, **fields: Any
 ) -> Kernel:
     """A kernel from a function that Numba compiles once and caches; kernels and arrays go in by address."""
-    record = np.zeros(1, layout)
-    record["function"] = _c_function(function).address
-    for name, value in fields.items():
-        if isinstance(value, np.ndarray):
-            assert value.dtype == np.float64 and value.flags.c_contiguous
-            value = value.ctypes.data
-        record[name] = value.handle if isinstance(value, Kernel) else value
-    return Kernel(record, work_size, fields)
+    record = packed(layout, fields | {"function": _c_function(function).address})
+    return Kernel(record.reshape(1), work_size, fields)
 
 
 def compiled(function: Callable[..., Any]) -> Any:
@@ -146,6 +125,11 @@ def compiled(function: Callable[..., Any]) -> Any:
 def helper(function: Callable[..., Any]) -> Any:
     """Decorate a Numba function that only compiled code calls, which spares the wrappers' compile time."""
     return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, error_model="numpy")(function)
+
+
+def inlined_helper(function: Callable[..., Any]) -> Any:
+    """Decorate a small `helper` of an inner loop."""
+    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, error_model="numpy", forceinline=True)(function)
 
 
 def _raw_pointer(context: Any, builder: Any, kind: Any, value: Any) -> Any:
@@ -165,6 +149,37 @@ def at(_typing: Any, base: Any, offset: Any) -> Any:
         return builder.gep(_raw_pointer(context, builder, base, values[0]), [values[1]])
 
     return _POINTER(base, types.int64), generate
+
+
+@intrinsic
+def aligned(_typing: Any, base: Any) -> Any:
+    """In Numba: the first start of a cache line at or after a pointer, which is under 8 numbers further on."""
+
+    def generate(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        word = ir.IntType(64)
+        address = builder.and_(builder.add(builder.ptrtoint(values[0], word), word(63)), word(-64))
+        return builder.inttoptr(address, values[0].type)
+
+    return _POINTER(base), generate
+
+
+@intrinsic
+def _untyped(_typing: Any, base: Any) -> Any:
+    def generate(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        return builder.bitcast(_raw_pointer(context, builder, base, values[0]), context.get_value_type(types.voidptr))
+
+    return types.voidptr(base), generate
+
+
+@inlined_helper
+def records_at(base: Any, count: int, layout: Any) -> Any:
+    """In Numba: the memory at a pointer or an address, as an array of `layout`."""
+    return numba.carray(_untyped(base), count, layout)
+
+
+@inlined_helper
+def record_at(base: Any, layout: Any) -> Any:
+    return numba.carray(_untyped(base), 1, layout)[0]
 
 
 @intrinsic

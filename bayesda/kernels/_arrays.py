@@ -248,8 +248,8 @@ def patched(base: Array, chosen: Sequence[range | int], patch: Array, replace: b
     return Array(base.shape, choose, [base, patch])
 
 
-def gathered(array: Array, offsets: np.ndarray) -> Array:
+def gathered(array: Array, offsets: Array) -> Array:
     """The elements of a stored array at the given flat offsets."""
     assert array.buffer is not None
-    table, start = constant(offsets), Address(array.buffer, 0, ())
-    return Array(offsets.shape, lambda position: Expr("load", (table.at(position),), start))
+    start = Address(array.buffer, 0, ())
+    return Array(offsets.shape, lambda position: Expr("load", (offsets.at(position),), start), [offsets])

@@ -14,11 +14,18 @@ import numpy as np
 from bayesda.kernels._abi import RAISED, Kernel
 from bayesda.kernels._arrays import Buffer
 from bayesda.kernels._procedure import Call, Loop, Procedure
-from bayesda.kernels._scalars import Expr
+from bayesda.kernels._scalars import STRICT, Expr
+from bayesda.kernels._special import SPECIAL_FUNCTIONS
 
-SPECIAL_FUNCTIONS = ("psi", "erfcx")
-_INTRINSICS = ("sqrt", "fabs", "floor", "ceil", "trunc", "rint", "exp", "log", "sin", "cos", "pow")
+_SPECIAL = {name for name, _ in SPECIAL_FUNCTIONS.values()}
+_INTRINSICS = ("sqrt", "fabs", "floor", "ceil", "trunc", "rint", "round", "exp", "log", "sin", "cos", "pow")
 _COMPARISONS = ("olt", "ogt", "ole", "oge", "oeq", "une")
+_CONVERSIONS = {
+    "float32": ("fptrunc", "float", "fpext"),
+    "bits": ("bitcast", "i64", "sitofp"),
+    "from_bits": ("fptosi", "i64", "bitcast"),
+}
+LANES = 8
 _SHORT_LOOP = 16
 _METADATA = """
 !0 = !{!"llvm.loop.unroll.disable"}
@@ -26,10 +33,32 @@ _METADATA = """
 """
 
 
+def fits_lanes(procedure: Procedure) -> bool:
+    """Whether it can run in vector lanes: all lanes must take the same path, and use the same places in memory."""
+    for statement in procedure.statements:
+        if any(buffer.start is None for buffer in statement.buffers):
+            return False
+        if isinstance(statement, Call):
+            reads_constants = any(buffer.root.data is not None for buffer in statement.buffers)
+            if statement.repeat_while or reads_constants or not isinstance(statement.callee, Procedure):
+                return False
+            if not fits_lanes(statement.callee):
+                return False
+            continue
+        offsets = [
+            arg for part in statement.value.walk() + statement.target.walk() if part.op == "load" for arg in part.args
+        ]
+        if any(part.op == "load" and part.data.buffer.data is None for offset in offsets for part in offset.walk()):
+            return False
+    return True
+
+
 class Module:
     """The text of a procedure and those that it calls, and what its record must point to."""
 
-    def __init__(self, procedure: Procedure) -> None:
+    def __init__(self, procedure: Procedure, lanes: int = 1) -> None:
+        self.lanes = lanes
+        self.number = self.of("double")
         self.closure: dict[Buffer | Kernel, int] = {}
         self.declarations: dict[str, None] = {}
         self.metadata: list[str] = []
@@ -38,6 +67,10 @@ class Module:
         self._loops: dict[str, str] = {}
         self._define(procedure, "@kernel", "")
         self.text = "\n".join([*self.declarations, *self._functions, _METADATA, *self.metadata])
+
+    def of(self, kind: str) -> str:
+        """The type of one value of this kind in each lane."""
+        return kind if self.lanes == 1 else f"<{self.lanes} x {kind}>"
 
     def slot(self, item: Buffer | Kernel) -> int:
         return self.closure.setdefault(item, len(self.closure) + 1)
@@ -79,17 +112,23 @@ class _Function:
     def pointer(self, buffer: Buffer) -> str:
         raise NotImplementedError
 
-    def offset(self, pointer: str, offset: int | str) -> str:
-        return self.emit(f"getelementptr inbounds double, ptr {pointer}, i64 {offset}") if offset else pointer
+    def offset(self, pointer: str, offset: int | str, kind: str | None = None) -> str:
+        step = kind or self.module.number
+        return self.emit(f"getelementptr inbounds {step}, ptr {pointer}, i64 {offset}") if offset else pointer
 
-    def shift(self, pointer: str, by: Expr) -> str:
-        return self.offset(pointer, self.emit(f"fptosi double {self.value(by)} to i64"))
+    def _stored_kind(self, buffer: Buffer) -> str:
+        """Constants are stored once for all lanes."""
+        return self.module.number if buffer.root.data is None else "double"
+
+    def shift(self, pointer: str, by: Expr, kind: str | None = None) -> str:
+        return self.offset(pointer, self.emit(f"fptosi double {self._lane(self.value(by), 0)} to i64"), kind)
 
     def address(self, load: Expr) -> str:
-        pointer = self.offset(self.pointer(load.data.buffer), load.data.offset)
+        kind = self._stored_kind(load.data.buffer)
+        pointer = self.offset(self.pointer(load.data.buffer), load.data.offset, kind)
         for loop, stride in load.data.strides:
-            pointer = self.offset(pointer, self.emit(f"mul nsw i64 %i{loop}, {stride}"))
-        return self.shift(pointer, load.args[0]) if load.args else pointer
+            pointer = self.offset(pointer, self.emit(f"mul nsw i64 %i{loop}, {stride}"), kind)
+        return self.shift(pointer, load.args[0], kind) if load.args else pointer
 
     def value(self, expr: Expr) -> str:
         for part in expr.walk():
@@ -97,46 +136,83 @@ class _Function:
                 self.values[part] = self._compute(part, [self.values[arg] for arg in part.args])
         return self.values[expr]
 
+    def _lane(self, value: str, lane: int) -> str:
+        return (
+            value if self.module.lanes == 1 else self.emit(f"extractelement {self.module.number} {value}, i32 {lane}")
+        )
+
+    def _from_lanes(self, values: list[str]) -> str:
+        vector = values[0] if self.module.lanes == 1 else "poison"
+        for lane, value in enumerate(values if self.module.lanes > 1 else ()):
+            vector = self.emit(f"insertelement {self.module.number} {vector}, double {value}, i32 {lane}")
+        return vector
+
+    def _literal(self, value: float) -> str:
+        text = "0x" + struct.pack(">d", value).hex().upper()
+        return text if self.module.lanes == 1 else f"splat (double {text})"
+
     def _compute(self, expr: Expr, args: list[str]) -> str:
+        number, truth, zero = self.module.number, self.module.of("i1"), self._literal(0)
         if expr.op == "literal":
-            return "0x" + struct.pack(">d", expr.data).hex().upper()
+            return self._literal(expr.data)
         if expr.op == "load":
-            return self.emit(f"load double, ptr {self.address(expr)}")
+            kind = self._stored_kind(expr.data.buffer)
+            loaded = self.emit(f"load {kind}, ptr {self.address(expr)}, align 8")
+            return loaded if kind == number else self._from_lanes([loaded] * self.module.lanes)
         if expr.op in ("fadd", "fmul", "fdiv", "fneg"):
-            return self.emit(f"{expr.op} {self.flags} double {', '.join(args)}")
+            return self.emit(f"{expr.op} {'' if expr.data is STRICT else self.flags} {number} {', '.join(args)}")
+        if expr.op == "unless_zero":
+            result, *factors = args
+            for factor in factors:
+                is_zero = self.emit(f"fcmp oeq {number} {factor}, {zero}")
+                result = self.emit(f"select {truth} {is_zero}, {number} {zero}, {number} {result}")
+            return result
+        if expr.op in ("first_int32", "second_int32"):
+            pair = self.emit(f"bitcast double {args[0]} to <2 x i32>")
+            half = self.emit(f"extractelement <2 x i32> {pair}, i32 {int(expr.op == 'second_int32')}")
+            return self.emit(f"sitofp i32 {half} to double")
+        if expr.op in _CONVERSIONS:
+            there, kind, back = _CONVERSIONS[expr.op]
+            converted = self.emit(f"{there} {number} {args[0]} to {self.module.of(kind)}")
+            return self.emit(f"{back} {self.module.of(kind)} {converted} to {number}")
         if expr.op in _COMPARISONS:
-            holds = self.emit(f"fcmp {expr.op} double {args[0]}, {args[1]}")
-            return self.emit(f"uitofp i1 {holds} to double")
+            holds = self.emit(f"fcmp {expr.op} {number} {args[0]}, {args[1]}")
+            return self.emit(f"uitofp {truth} {holds} to {number}")
         if expr.op == "select":
-            holds = self.emit(f"fcmp une double {args[0]}, 0.0")
-            return self.emit(f"select i1 {holds}, double {args[1]}, double {args[2]}")
-        name, typed = expr.op, [f"double {arg}" for arg in args]
-        if name in _INTRINSICS:
-            name = f"llvm.{name}.f64"
-        elif name in SPECIAL_FUNCTIONS:
-            name, typed = f"bayesda_{name}", [*typed, "i32 0"]  # Cython's skip_dispatch argument
-        kinds = ", ".join(argument.split()[0] for argument in typed)
-        self.module.declarations[f"declare double @{name}({kinds}) nounwind willreturn memory(none)"] = None
-        return self.emit(f"call double @{name}({', '.join(typed)})")
+            holds = self.emit(f"fcmp une {number} {args[0]}, {zero}")
+            return self.emit(f"select {truth} {holds}, {number} {args[1]}, {number} {args[2]}")
+        if expr.op in _INTRINSICS:
+            suffix = "f64" if self.module.lanes == 1 else f"v{self.module.lanes}f64"
+            return self._call_function(f"llvm.{expr.op}.{suffix}", number, [(number, arg) for arg in args])
+        # Cython's functions take a further argument, skip_dispatch.
+        name, extra = (f"bayesda_{expr.op}", [("i32", "0")]) if expr.op in _SPECIAL else (expr.op, [])
+        by_lane = [[("double", self._lane(arg, lane)) for arg in args] for lane in range(self.module.lanes)]
+        return self._from_lanes([self._call_function(name, "double", own + extra) for own in by_lane])
+
+    def _call_function(self, name: str, result: str, arguments: list[tuple[str, str]]) -> str:
+        kinds = ", ".join(kind for kind, _ in arguments)
+        self.module.declarations[f"declare {result} @{name}({kinds}) nounwind willreturn memory(none)"] = None
+        return self.emit(f"call {result} @{name}({', '.join(map(' '.join, arguments))})")
 
 
 class _LoopFunction(_Function):
     def __init__(self, module: Module, loop: Loop) -> None:
         self.short = math.prod(loop.lengths.values()) <= _SHORT_LOOP
-        # Long loops may multiply by a reciprocal; short ones hold the arithmetic on times, which stays exact.
+        # Only in a long loop does multiplying by a reciprocal pay.
         super().__init__(module, "contract" if self.short else "contract arcp")
         self.buffers = loop.buffers
         self._range = "" if loop.cut is None else ", i64 %start, i64 %stop"
-        self._block = "%entry"
+        self._block, self._hints = "%entry", dict[int, str]()
         self._nest(loop, list(loop.lengths))
-        self.key = "\n".join(self.lines)
+        self.key = "\n".join([*self.lines, str(self.short)])
 
     def pointer(self, buffer: Buffer) -> str:
         return f"%b{self.buffers.index(buffer)}"
 
     def _nest(self, loop: Loop, counters: list[int]) -> None:
+        number = self.module.number
         if not counters:
-            self.lines.append(f"store double {self.value(loop.value)}, ptr {self.address(loop.target)}")
+            self.lines.append(f"store {number} {self.value(loop.value)}, ptr {self.address(loop.target)}, align 8")
             return
         k = counters[0]
         start, stop = ("%start", "%stop") if k == loop.cut else (0, loop.lengths[k])
@@ -146,32 +222,32 @@ class _LoopFunction(_Function):
         initial = self.value(loop.target) if in_register else ""
         self.lines += [f"br label %head{k}", f"head{k}:", f"%i{k} = phi i64 [{start}, {before}], [%n{k}, %tail{k}]"]
         if in_register:
-            self.lines.append(f"%partial = phi double [{initial}, {before}], [%sum, %tail{k}]")
-            self.lines.append(f"%sum = fadd reassoc contract double %partial, {self.value(loop.value.args[1])}")
+            self.lines.append(f"%partial = phi {number} [{initial}, {before}], [%sum, %tail{k}]")
+            # A long sum is split among vector lanes even if it is strict: NumPy does not add in order either.
+            flags = "reassoc contract" if loop.value.data is not STRICT else "" if self.short else "reassoc"
+            self.lines.append(f"%sum = fadd {flags} {number} %partial, {self.value(loop.value.args[1])}")
         else:
             self._nest(loop, counters[1:])
-        hints = "" if self.short else f", !llvm.loop <{'' if in_register else ', !1'}>"
         self.lines += [
             f"br label %tail{k}",
             f"tail{k}:",
             f"%n{k} = add nuw nsw i64 %i{k}, 1",
             f"%more{k} = icmp slt i64 %n{k}, {stop}",
-            f"br i1 %more{k}, label %head{k}, label %done{k}{hints}",
-            f"done{k}:",
+            f"br i1 %more{k}, label %head{k}, label %done{k}",
         ]
+        if not self.short:
+            self._hints[len(self.lines) - 1] = "!0" if in_register else "!0, !1"
+        self.lines.append(f"done{k}:")
         self._block = f"%done{k}"
         if in_register:
-            self.lines.append(f"store double %sum, ptr {self.address(loop.target)}")
+            self.lines.append(f"store {number} %sum, ptr {self.address(loop.target)}, align 8")
 
     def text(self, name: str) -> str:
-        lines = []
-        for line in self.lines:
-            instruction, _, hints = line.partition("<")
-            if hints:  # each loop needs a metadata node of its own
-                node = f"!{len(self.module.metadata) + 2}"
-                self.module.metadata.append(f"{node} = distinct !{{{node}, !0{hints[:-1]}}}")
-                instruction += node
-            lines.append(instruction)
+        lines = list(self.lines)
+        for branch, hints in self._hints.items():  # each loop needs a metadata node of its own
+            node = f"!{len(self.module.metadata) + 2}"
+            self.module.metadata.append(f"{node} = distinct !{{{node}, {hints}}}")
+            lines[branch] += f", !llvm.loop {node}"
         arguments = ", ".join(f"ptr noalias %b{i}" for i in range(len(self.buffers)))
         inlining = "alwaysinline" if self.short else "noinline"
         head = f"define internal void {name}({arguments}{self._range}) nounwind {inlining} {{"
@@ -216,13 +292,28 @@ class _ProcedureFunction(_Function):
             if isinstance(statement, Loop):
                 self.lines.append(self._loop_call(statement))
                 continue
-            status = self.emit(f"or i32 {status}, {self._call(statement, self._arguments(statement))}")
+            pointers = self._arguments(statement)
+            outcome = (
+                self._repeat(statement, pointers, number) if statement.repeat_while else self._call(statement, pointers)
+            )
+            status = self.emit(f"or i32 {status}, {outcome}")
             raised = self.emit(f"icmp uge i32 {status}, {RAISED}")
             self.lines += [f"br i1 {raised}, label %abort, label %next{number}", f"next{number}:"]
         self.lines += [f"ret i32 {status}", "abort:", f"ret i32 {RAISED}"]
 
+    def _repeat(self, call: Call, pointers: str, number: int) -> str:
+        assert call.repeat_while is not None
+        flag, test, body, end = self.pointer(call.repeat_while), f"test{number}", f"body{number}", f"end{number}"
+        self.lines += [f"br label %{test}", f"{test}:"]
+        is_set = self.emit(f"fcmp une double {self.emit(f'load double, ptr {flag}')}, 0.0")
+        self.lines += [f"br i1 {is_set}, label %{body}, label %{end}", f"{body}:"]
+        outcome = self._call(call, pointers)
+        succeeded = self.emit(f"icmp eq i32 {outcome}, 0")
+        self.lines += [f"br i1 {succeeded}, label %{test}, label %{end}", f"{end}:"]
+        return self.emit(f"phi i32 [0, %{test}], [{outcome}, %{body}]")
+
     def _closed_over(self, item: Buffer | Kernel) -> str:
-        return self.emit(f"load ptr, ptr {self.offset('%self', self.module.slot(item))}")
+        return self.emit(f"load ptr, ptr {self.offset('%self', self.module.slot(item), 'ptr')}")
 
     def _call(self, call: Call, pointers: str) -> str:
         if isinstance(call.target, Procedure):
@@ -236,7 +327,7 @@ class _ProcedureFunction(_Function):
     def pointer(self, buffer: Buffer) -> str:
         if buffer not in self._pointers:
             if buffer.parent is not None:
-                pointer = self.offset(self.pointer(buffer.parent), buffer.offset)
+                pointer = self.offset(self.pointer(buffer.parent), buffer.offset, self._stored_kind(buffer))
                 pointer = pointer if buffer.shift is None else self.shift(pointer, buffer.shift)
             elif buffer.data is not None:
                 pointer = self._closed_over(buffer)
@@ -244,6 +335,6 @@ class _ProcedureFunction(_Function):
                 pointer = self.offset("%work", self._offsets[buffer])
             else:
                 pointer = f"%s{len(self.stack)}"
-                self.stack.append(f"{pointer} = alloca [{buffer.size} x double]")
+                self.stack.append(f"{pointer} = alloca [{buffer.size} x {self.module.number}]")
             self._pointers[buffer] = pointer
         return self._pointers[buffer]

@@ -1,5 +1,6 @@
 """Kernels for operations that have no rule: PyTensor's own Numba backend, behind the common convention."""
 
+import threading
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -11,9 +12,14 @@ import pytensor.tensor as pt
 from numba.core.errors import NumbaError
 from pytensor.graph import Variable
 
-from bayesda.errors import NumericalError
-from bayesda.kernels._abi import Kernel, Shape, floats, invoke, numba_kernel, python_kernel
-from bayesda.kernels._graphs import interpreted
+from bayesda.errors import IndexOutOfRange, NumericalError
+from bayesda.kernels._abi import Kernel, Shape, floats, invoke, numba_kernel
+from bayesda.kernels._callbacks import python_kernel
+from bayesda.kernels._graphs import graph_lock, interpreted, is_fixed, operation_name
+from bayesda.kernels._roles import all_nodes
+
+# A PyTensor function holds its state between calls, and the Python of a user's op may too.
+_one_at_a_time = threading.RLock()
 
 
 def interpreter(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> Callable[..., Any]:
@@ -21,12 +27,26 @@ def interpreter(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> Call
 
     def evaluate(*values: np.ndarray) -> Any:
         try:
-            with np.errstate(all="ignore"):
+            with _one_at_a_time, np.errstate(all="ignore"):
                 return function(*map(floats, values))
         except np.linalg.LinAlgError as error:
             raise NumericalError(str(error)) from error
+        except IndexError as error:
+            raise IndexOutOfRange(f"In the model, {str(error).splitlines()[0]}. Count from 0, or clip it.") from error
 
     return evaluate
+
+
+def _has_unchecked_index(outputs: Sequence[Variable]) -> bool:
+    """Numba does not check bounds, so it would read or write wherever such an index points."""
+    for node in all_nodes(outputs):
+        if "Subtensor" in (name := operation_name(node.op)):
+            indices = node.inputs[2 if "Inc" in name else 1 :]
+            op = getattr(node.op, "core_op", node.op)
+            only_slices = "Advanced" not in name and all(isinstance(entry, slice) for entry in op.idx_list)
+            if not only_slices and any("int" in getattr(i, "dtype", "") and not is_fixed(i) for i in indices):
+                return True
+    return False
 
 
 def fallback_kernel(inputs: Sequence[Variable], outputs: Sequence[Variable], shapes: Sequence[Shape]) -> Kernel:
@@ -36,6 +56,8 @@ def fallback_kernel(inputs: Sequence[Variable], outputs: Sequence[Variable], sha
     outputs = [pt.specify_shape(output, shape) for output, shape in zip(outputs, shapes, strict=True)]
     # Compiled code cannot say which exception it met, so the interpreter repeats a call that fails.
     slow = python_kernel(interpreter(inputs, outputs), given, shapes)
+    if _has_unchecked_index(outputs):
+        return slow
     names = ", ".join(f"a{i}" for i in range(len(given) + len(shapes)))
     views = [f"carray(a{i}, {shape})" for i, shape in enumerate([*given, *shapes])]
     source = [
@@ -47,7 +69,7 @@ def fallback_kernel(inputs: Sequence[Variable], outputs: Sequence[Variable], sha
         f"        return invoke({slow.handle}, (work, {names}))",
         "    return 0",
     ]
-    with warnings.catch_warnings(), pytensor.config.change_flags(cxx=""):
+    with graph_lock, warnings.catch_warnings(), pytensor.config.change_flags(cxx=""):
         warnings.simplefilter("ignore", numba.NumbaWarning)
         warnings.filterwarnings("error", "Numba will use object mode")
         try:

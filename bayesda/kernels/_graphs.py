@@ -1,6 +1,8 @@
 """Questions about PyTensor graphs, and their derivatives."""
 
 import functools
+import hashlib
+import threading
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,22 +11,46 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
 from pytensor.compile.mode import Mode
-from pytensor.graph import Constant, FunctionGraph, Variable
+from pytensor.graph import Constant, Variable
 from pytensor.graph.replace import graph_replace
-from pytensor.graph.rewriting.basic import in2out
-from pytensor.graph.traversal import graph_inputs, toposort
+from pytensor.graph.traversal import ancestors, graph_inputs, toposort
 from pytensor.tensor.math import Prod
 from pytensor.tensor.random.type import RandomType
-from pytensor.tensor.rewriting.math import local_div_switch_sink, local_mul_switch_sink
 
 from bayesda.kernels._abi import Shape
+from bayesda.kernels._markers import Seed
+
+# PyTensor's settings are global, and its functions hold state, so one thread at a time uses them.
+graph_lock = threading.RLock()
 
 
 def interpreted(inputs: Sequence[Variable], outputs: Any, **options: Any) -> Any:
     """A function run by PyTensor's interpreter, for graphs that are evaluated too seldom to compile."""
-    with pytensor.config.change_flags(cxx=""):
+    with graph_lock, pytensor.config.change_flags(cxx=""):
         mode = Mode(linker="py", optimizer="fast_compile").including("ShapeOpt", "canonicalize")
         return pytensor.function(list(inputs), outputs, mode=mode, on_unused_input="ignore", **options)
+
+
+def operation_name(op: Any) -> str:
+    """The class name of an op, or of the one that it applies to each element or block."""
+    op = getattr(op, "core_op", op)
+    return type(op.scalar_op if isinstance(op, pt.elemwise.Elemwise) else op).__name__.removeprefix("Scalar")
+
+
+def inner_outputs(op: Any) -> list[Variable]:
+    """Of the graph inside a `Scan` or an `OpFromGraph`; none for other ops."""
+    return list(getattr(getattr(op, "core_op", op), "inner_outputs", ()))
+
+
+def fingerprint(outputs: Sequence[Variable]) -> bytes:
+    """A digest of a graph's constants as they are now. PyTensor holds the user's own arrays, which may change."""
+    digest = hashlib.sha1(usedforsecurity=False)
+    for variable in ancestors(outputs):
+        if isinstance(variable, Constant) and isinstance(variable.data, np.ndarray | np.generic):
+            digest.update(np.ascontiguousarray(variable.data).data)
+        elif variable.owner is not None and (inner := inner_outputs(variable.owner.op)):
+            digest.update(fingerprint(inner))
+    return digest.digest()
 
 
 def value_of(variable: Variable) -> np.ndarray:
@@ -53,17 +79,23 @@ def is_random(variable: Variable) -> bool:
 
 
 def pullback(outputs: Sequence[Variable], wrt: Sequence[Variable], cotangents: Sequence[Variable]) -> list[Any]:
-    """The product of the transposed Jacobian of `outputs` with `cotangents`."""
+    """The product of the transposed Jacobian of `outputs` with `cotangents`.
+
+    Once lowered, a zero in it absorbs an infinity or a NaN, so that a branch that is not taken adds nothing.
+    """
+    return _transposed(outputs, wrt, [Seed()(pt.as_tensor(bar)) for bar in cotangents])
+
+
+def _transposed(outputs: Sequence[Variable], wrt: Sequence[Variable], cotangents: Sequence[Variable]) -> list[Any]:
     pairing = pt.add(*[(output * bar).sum() for output, bar in zip(outputs, cotangents, strict=True)], 0.0)
-    constant = [bar for bar in cotangents if isinstance(bar, Variable)]
-    return pytensor.grad(pairing, list(wrt), consider_constant=constant, disconnected_inputs="ignore")
+    return pytensor.grad(pairing, list(wrt), consider_constant=list(cotangents), disconnected_inputs="ignore")
 
 
 def pushforward(outputs: Sequence[Variable], wrt: Sequence[Variable], tangents: Sequence[Variable]) -> list[Any]:
     """The product of the Jacobian with `tangents`: the transpose of `pullback`, which every op defines."""
     outputs = _without_products(outputs)
     cotangents = [pt.ones_like(output, dtype="float64") for output in outputs]
-    return pullback(pullback(outputs, wrt, cotangents), cotangents, tangents)
+    return pullback(_transposed(outputs, wrt, cotangents), cotangents, tangents)
 
 
 def _without_products(outputs: Sequence[Variable]) -> Sequence[Variable]:
@@ -76,14 +108,3 @@ def _without_products(outputs: Sequence[Variable]) -> Sequence[Variable]:
             chain = functools.reduce(pt.mul, (leading[i] for i in np.ndindex(*(shape[axis] for axis in axes))))
             return _without_products(graph_replace(list(outputs), {node.outputs[0]: chain}))
     return outputs
-
-
-def guard_branches(outputs: Sequence[Variable]) -> list[Variable]:
-    """Keep the NaN of a branch that is not taken out of a derivative, as PyTensor's compiler does."""
-    graph = FunctionGraph(outputs=list(outputs), clone=True, copy_inputs=False, copy_orphans=False)
-    for _ in range(8):
-        before = set(graph.apply_nodes)
-        in2out(local_mul_switch_sink, local_div_switch_sink).rewrite(graph)
-        if graph.apply_nodes == before:
-            break
-    return list(graph.outputs)

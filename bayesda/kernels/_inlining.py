@@ -32,7 +32,7 @@ class _Copy:
 
 def _expanded(procedure: Procedure) -> Iterator[Loop | Call]:
     for statement in procedure.statements:
-        if isinstance(statement, Loop) or not isinstance(statement.callee, Procedure):
+        if isinstance(statement, Loop) or not isinstance(statement.callee, Procedure) or statement.repeat_while:
             yield statement
             continue
         copy = _Copy(dict(zip(statement.callee.arguments, statement.buffers, strict=True)))
@@ -43,6 +43,6 @@ def _expanded(procedure: Procedure) -> Iterator[Loop | Call]:
 
 
 def inlined(procedure: Procedure) -> Procedure | None:
-    """None if anything that it calls is a kernel, whose loops cannot be seen."""
+    """None if anything that it calls is a kernel, whose loops cannot be seen, or is called repeatedly."""
     statements = list(_expanded(procedure))
     return None if any(isinstance(s, Call) for s in statements) else Procedure(procedure.arguments, statements)

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 from pytensor.graph import Variable
 
-from bayesda.kernels._abi import Shape, python_kernel
+from bayesda.kernels._abi import Shape
+from bayesda.kernels._callbacks import python_kernel
 from bayesda.kernels._ops import Plan, Solver
 
 

@@ -8,20 +8,18 @@ from typing import Any
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
-from pytensor.compile.builders import OpFromGraph
 from pytensor.graph import Apply, Constant, Variable
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.scalar import ScalarType
 from pytensor.tensor.basic import infer_static_shape
 from pytensor.tensor.random.op import RNGConsumerOp
-from pytensor.tensor.shape import Shape as ShapeOp, Shape_i
 
 from bayesda.errors import InputError
-from bayesda.kernels import _arrays as arrays
+from bayesda.kernels import _arrays as arrays, _composites, _indexing, _linear_algebra, _roles as roles  # noqa: F401
 from bayesda.kernels._arrays import Array
 from bayesda.kernels._fallback import fallback_kernel, interpreter
-from bayesda.kernels._graphs import interpreted
+from bayesda.kernels._graphs import interpreted, operation_name
 from bayesda.kernels._procedure import Procedure
 from bayesda.kernels._rules import NoRule, lower_node
 
@@ -41,6 +39,8 @@ class Lowering:
         The arrays of the graph's inputs, and of any inner variables that are already computed.
     present
         Current values of inputs. One that is needed as a shape or an index is built in, and `frozen` lists it.
+    absorbing
+        Whether a zero factor in a derivative absorbs an infinity or a NaN. That costs a test for each product.
     """
 
     def __init__(
@@ -48,8 +48,11 @@ class Lowering:
         procedure: Procedure,
         given: Mapping[Variable, Array],
         present: Mapping[Variable, np.ndarray] | None = None,
+        absorbing: bool = True,
     ) -> None:
-        self.procedure = procedure
+        self.procedure, self._absorbing = procedure, absorbing
+        # Values that feed a jump; values whose rounding could show in any way; parts of a tangent or an adjoint.
+        self.compared, self._strict, self.derivatives = set[Variable](), set[Variable](), set[Variable]()
         self.frozen: set[Variable] = set()
         self.readers: collections.Counter[Variable] = collections.Counter()
         self._arrays = dict(given)
@@ -58,8 +61,15 @@ class Lowering:
         self._twins: dict[Variable, Variable] = {}
 
     def evaluate(self, outputs: Sequence[Variable]) -> list[Array]:
-        for node in self._distinct_nodes(outputs):
-            self._lower(node)
+        nodes = self._distinct_nodes(outputs)
+        self.compared = roles.feeding(nodes, roles.jumps, self._twin, self.compared)
+        self._strict = roles.feeding(nodes, roles.shows_rounding, self._twin, self._strict)
+        self.derivatives = roles.derivatives(nodes, self._twin, self.derivatives)
+        for variable in self._strict.intersection(self._arrays):
+            self._arrays[variable] = self.procedure.strict(self._arrays[variable])
+        for node in nodes:
+            with self.procedure.rounding(strict=not self._strict.isdisjoint(node.outputs)):
+                self._lower(node)
         for output in outputs:
             if not self._is_lowered(output):  # its shape depends on values; take the shape that it has at one
                 self._fall_back([self._twin(output)], by_trial=True)
@@ -90,6 +100,22 @@ class Lowering:
     def is_read(self, variable: Variable) -> bool:
         return self.readers[self._twin(variable)] > 0
 
+    def is_derivative(self, variable: Variable) -> bool:
+        """Whether the products that give this variable must let a zero absorb."""
+        return self._absorbing and variable in self.derivatives
+
+    def inline(self, node: Apply, inputs: Sequence[Variable], outputs: Sequence[Variable]) -> list[Array]:
+        """The results of `node`, by a graph of `inputs` that stand for its own."""
+        pairs = list(zip(inputs, node.inputs, strict=True))
+        given = {own: self.array(outer) for own, outer in pairs if not self._is_constant(outer)}
+        inner = Lowering(self.procedure, given, absorbing=self._absorbing)
+        inner._constants = {own: self.static(outer) for own, outer in pairs if self._is_constant(outer)}
+        inner.derivatives = {own for own, outer in pairs if self._twin(outer) in self.derivatives}
+        for own, outer in zip(outputs, node.outputs, strict=True):
+            inner.compared.update([own] if outer in self.compared else [])
+            inner._strict.update([own] if outer in self._strict else [])
+        return inner.evaluate(outputs)
+
     def _twin(self, variable: Variable) -> Variable:
         return self._twins.get(variable, variable)
 
@@ -107,9 +133,8 @@ class Lowering:
             original = first.setdefault((node.op, *operands), node)
             if original is not node:
                 self._twins.update(zip(node.outputs, original.outputs, strict=True))
-            elif not isinstance(node.op, ShapeOp | Shape_i):
-                is_fill = isinstance(getattr(node.op, "scalar_op", None), pytensor.scalar.Second)
-                self.readers.update({self._twin(v) for v in node.inputs[is_fill:]})
+            else:
+                self.readers.update(set(map(self._twin, roles.value_inputs(node))))
         self.readers.update(map(self._twin, outputs))
         return list(first.values())
 
@@ -120,28 +145,37 @@ class Lowering:
                 "Declare the noise as a variable of the PyMC model, and pass it in params or model_error."
             )
         if all(map(self._is_constant, node.inputs)):
-            values = _run(node, [self.static(v) for v in node.inputs])
+            operands = [self.static(v) for v in node.inputs]
+            values = _run(node, operands)
+            if node.outputs[0] in self.derivatives and operation_name(node.op) in ("Mul", "TrueDiv"):
+                for factor in operands if operation_name(node.op) == "Mul" else operands[:1]:
+                    values[0] = np.where(factor == 0, 0, values[0]).astype(node.outputs[0].dtype)
             self._constants.update(zip(node.outputs, values, strict=True))
             return
         try:
-            results = self._inline(node) if isinstance(node.op, OpFromGraph) else lower_node(node.op, node, self)
+            results = lower_node(node.op, node, self)
         except NoRule:
             self._fall_back(node.outputs)
+            if not all(map(self._is_lowered, node.outputs)):
+                self._build_in(node)
             return
         for variable, result in zip(node.outputs, results, strict=True):
             if not isinstance(result, Array):
                 self._constants[variable] = result
                 continue
+            result = self.procedure.strict(result) if variable in self._strict else result
             shared = self.readers[variable] > 1 and result.buffer is None
             if result.depth > _DEEPEST_FUSION or (shared and result.cost() > _RECOMPUTED_COST):
                 result = self.procedure.store(result)
             self._arrays[variable] = result
 
-    def _inline(self, node: Apply) -> list[Array]:
-        pairs = list(zip(node.op.inner_inputs, node.inputs, strict=True))
-        inner = Lowering(self.procedure, {i: self.array(v) for i, v in pairs if not self._is_constant(v)})
-        inner._constants = {i: self.static(v) for i, v in pairs if self._is_constant(v)}
-        return inner.evaluate(node.op.inner_outputs)
+    def _build_in(self, node: Apply) -> None:
+        """A result whose shape depends on the values of data, as that of `arange` may, is taken as it now stands."""
+        frozen = set(self.frozen)
+        try:
+            self._constants.update(zip(node.outputs, _run(node, [self.static(v) for v in node.inputs]), strict=True))
+        except NoRule:
+            self.frozen = frozen
 
     def _fall_back(self, outputs: Sequence[Variable], by_trial: bool = False) -> None:
         """Hand `outputs` to PyTensor. If their shapes depend on values, a later node takes them along."""

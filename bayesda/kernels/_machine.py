@@ -10,12 +10,12 @@ from typing import Any
 import llvmlite.binding as llvm
 import numpy as np
 from numba.core.compiler_lock import global_compiler_lock
-from numba.extending import get_cython_function_address
 
 from bayesda._files import atomic
 from bayesda.kernels._abi import Kernel
-from bayesda.kernels._assembly import SPECIAL_FUNCTIONS, Module
+from bayesda.kernels._assembly import Module
 from bayesda.kernels._procedure import Procedure
+from bayesda.kernels._special import SPECIAL_FUNCTIONS, special_address
 
 _OPTIMISATION_LEVEL = 3
 
@@ -25,23 +25,29 @@ def cache_directory() -> Path:
     return Path(os.environ.get("BAYESDA_CACHE") or Path(home) / "bayesda")
 
 
-def compile_procedure(procedure: Procedure) -> Kernel:
-    module = Module(procedure)
+def load_function(text: str) -> tuple[int, Any]:
+    """The address of the function "kernel" of an LLVM module, and the engine that keeps it alive."""
     with global_compiler_lock:
-        engine = _load(module.text)
-        addresses = [engine.get_function_address("kernel")]
+        engine = _load(text)
+        return engine.get_function_address("kernel"), engine
+
+
+def compile_procedure(procedure: Procedure, lanes: int = 1) -> Kernel:
+    """With several `lanes`, each number of every argument is that many, side by side; see `fits_lanes`."""
+    module = Module(procedure, lanes)
+    address, engine = load_function(module.text)
+    addresses = [address]
     for item in module.closure:
         addresses.append(item.handle if isinstance(item, Kernel) else np.asarray(item.data).ctypes.data)
-    return Kernel(np.array(addresses, np.int64), procedure.work_size, (engine, module.closure))
+    return Kernel(np.array(addresses, np.int64), procedure.work_size * lanes, (engine, module.closure))
 
 
 @functools.cache
 def _processor() -> tuple[str, str]:
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
-    for name in SPECIAL_FUNCTIONS:
-        address = get_cython_function_address("scipy.special.cython_special", f"__pyx_fuse_1{name}")
-        llvm.add_symbol(f"bayesda_{name}", address)
+    for name, count in SPECIAL_FUNCTIONS.values():
+        llvm.add_symbol(f"bayesda_{name}", special_address(name, count))
     return llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
 
 

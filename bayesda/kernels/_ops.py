@@ -17,8 +17,10 @@ from pytensor.link.numba.dispatch.basic import numba_funcify, numba_njit
 from pytensor.tensor.rewriting.basic import register_specialize
 
 from bayesda._compat import DifferentiableOp
+from bayesda.errors import NumericalError
 from bayesda.kernels._abi import RAISED, Kernel, Shape, floats, invoke, take_exception
 from bayesda.kernels._arrays import Array
+from bayesda.kernels._graphs import is_fixed, value_of
 from bayesda.kernels._rules import rule
 
 _NO_SETTING = np.zeros(0)
@@ -59,6 +61,24 @@ class Solver(ABC):
     external = False  # someone else's code, which may be very slow
     has_adjoint = has_tangent = thread_safe = True
 
+    @property
+    def noise(self) -> float:
+        """The relative size of the jumps that its result makes as u varies, as when it chooses its steps afresh."""
+        return 0.0
+
+    @property
+    def graphs(self) -> list[Variable]:
+        """Of the user's functions that it calls."""
+        return []
+
+    def refined(self) -> "Solver | None":
+        """The same map with far less discretisation error, if it has any that can be lessened."""
+        return None
+
+    def failure(self, tape: np.ndarray) -> str:
+        """Why the forward run that left `tape` failed, and what to do."""
+        return f"{self.label} failed, or gave a result that is not finite."
+
     @abstractmethod
     def prepare(self, setting: np.ndarray, taped: bool) -> Plan: ...
 
@@ -76,6 +96,20 @@ class Solver(ABC):
 
     def apply(self, u: Variable, setting: Any = _NO_SETTING) -> Variable:
         return Forward(self, taped=True)(u, setting)[0]
+
+    def evaluate(self, u: np.ndarray, setting: np.ndarray = _NO_SETTING) -> np.ndarray:
+        """The result for numbers. A failure is an error here, where it cannot be a point to reject."""
+        status, y, tape = self.plan(setting, taped=False).run(floats(u))
+        if status:
+            raise NumericalError(self.failure(tape))
+        return y
+
+    def apply_or_evaluate(self, u: Variable, setting: Variable | None = None) -> Variable:
+        """`apply`; but for plain numbers the result is found at once, so that a failure is an error at the call."""
+        setting = pt.constant(_NO_SETTING) if setting is None else setting
+        if is_fixed(u) and is_fixed(setting):
+            return pt.constant(self.evaluate(value_of(u), value_of(setting)))
+        return self.apply(u, setting)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in self.__dict__.items() if name != "_plans"}

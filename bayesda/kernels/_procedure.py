@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
@@ -49,6 +50,7 @@ class Call:
     callee: "Procedure | Callable[[], Kernel]"
     buffers: list[Buffer]
     written: list[Buffer]
+    repeat_while: Buffer | None = None  # the call is made for as long as this number is not zero, or until it fails
 
     @functools.cached_property
     def target(self) -> "Procedure | Kernel":
@@ -66,6 +68,24 @@ class Procedure:
     ) -> None:
         self.arguments, self._statements, self.order = list(arguments), list(statements), order
         self.fallbacks: list[str] = []
+        self._strict, self._strict_forms = False, dict[Expr, Expr]()
+
+    @contextmanager
+    def rounding(self, strict: bool) -> Iterator[None]:
+        """If `strict`, what is stored meanwhile is rounded as written."""
+        before, self._strict = self._strict, strict
+        try:
+            yield
+        finally:
+            self._strict = before
+
+    def strict(self, value: Array) -> Array:
+        """`value`, rounded as written wherever it comes to be computed."""
+        if value.buffer is not None or value.uniform is not None:
+            return value
+        result = Array(value.shape, lambda position: scalars.strict(value.at(position), self._strict_forms))
+        result.depth = value.depth
+        return result
 
     def argument(self, shape: Sequence[int]) -> Array:
         """Declare the next argument. Memory that is written must not overlap another argument."""
@@ -115,6 +135,8 @@ class Procedure:
                 continue
             lengths = {axis: len(span) for axis, span in enumerate(block) if len(span) > 1}
             result = element if combine is None else combine(place, element)
+            if self._strict:
+                place, result = (scalars.strict(expr, self._strict_forms) for expr in (place, result))
             self._statements.append(Loop(lengths, place, result, combine is not None))
 
     def deliver(self, target: Array, value: Array) -> None:
@@ -126,13 +148,23 @@ class Procedure:
             source.parent = target.buffer
 
     def call(
-        self, callee: "Procedure | Callable[[], Kernel]", inputs: Sequence[Array], outputs: Sequence[Array]
+        self,
+        callee: "Procedure | Callable[[], Kernel]",
+        inputs: Sequence[Array],
+        outputs: Sequence[Array],
+        repeat_while: Array | None = None,
+        guards: Sequence[Array] = (),
     ) -> None:
-        """Call with `inputs` and then `outputs`, which must be stored arrays."""
+        """Call with `inputs` and then `outputs`, which must be stored arrays.
+
+        `repeat_while` is one of the outputs. The call is kept if an output, or an array that it `guards`, is used.
+        """
         read = [buffer for value in inputs if (buffer := self.store(value).buffer) is not None]
         written = [value.buffer for value in outputs if value.buffer is not None]
         assert len(written) == len(outputs)
-        self._statements.append(Call(callee, read + written, written))
+        guarded = [value.buffer for value in guards if value.buffer is not None]
+        flag = None if repeat_while is None else repeat_while.buffer
+        self._statements.append(Call(callee, read + written, written + guarded, flag))
 
     @functools.cached_property
     def statements(self) -> list[Loop | Call]:

@@ -6,23 +6,28 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+import pytensor
 import pytensor.scalar as ps
 from pytensor.compile.ops import DeepCopyOp, TypeCastingOp
 from pytensor.graph import Apply
 from pytensor.raise_op import CheckAndRaise
-from pytensor.tensor import basic, extra_ops, math as tensor_math, subtensor
+from pytensor.tensor import basic, extra_ops
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 
-from bayesda._compat import axis_and_operands, numpy_index
+from bayesda._compat import axis_and_operands
 from bayesda.kernels import _arrays as arrays, _scalars as scalars
 from bayesda.kernels._arrays import Array
+from bayesda.kernels._callbacks import python_kernel
+from bayesda.kernels._graphs import operation_name
+from bayesda.kernels._markers import Marker
 from bayesda.kernels._procedure import Combine, Procedure
 from bayesda.kernels._scalars import Expr
 
 _UNROLLED_TERMS = 4
-_BLAS_SIDE = 48
+_ABSORBING: dict[str, Callable[..., Expr]] = {"Mul": scalars.absorbing_product, "TrueDiv": scalars.absorbing_quotient}
+_BATCHED: set[Callable[..., Any]] = set()
 
 
 class NoRule(Exception):
@@ -44,26 +49,56 @@ def rule(*op_types: type) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     return register
 
 
-def _named(module: Any, *names: str) -> list[type]:
+def batched_rule(*op_types: type) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """A rule that also takes the op's operands stacked along leading axes, as `Blockwise` holds them."""
+
+    def register(function: Callable[..., Any]) -> Callable[..., Any]:
+        _BATCHED.add(function)
+        return rule(*op_types)(function)
+
+    return register
+
+
+def existing(module: Any, *names: str) -> list[type]:
+    """Those of the ops that this release of PyTensor has."""
     return [getattr(module, name) for name in names if hasattr(module, name)]
 
 
-def _scalar_function(op: Any, dtype: str) -> Callable[..., Expr]:
-    name = type(op).__name__
-    if not type(op).__module__.startswith("pytensor.") or dtype.startswith("complex"):
+@rule(Blockwise)
+def _stacked(op: Any, node: Apply, graph: Any) -> Sequence[Any]:
+    function = lower_node.dispatch(type(op.core_op))
+    if op.batch_ndim(node) and function not in _BATCHED:
+        raise NoRule
+    return function(op.core_op, node, graph)
+
+
+def _cast(source: str, target: str, in_derivative: bool) -> Callable[..., Expr]:
+    if target == "bool":
+        return scalars.truth
+    # With floatX at float32 every variable is cast to it, and that is no wish to lose digits.
+    if (source, target) == ("float64", "float32") and not in_derivative and pytensor.config.floatX == "float64":
+        return scalars.primitive("float32")
+    return scalars.ARITHMETIC["Identity" if target.startswith("float") else "Trunc"]
+
+
+def _scalar_function(op: Any, node: Apply, graph: Any) -> Callable[..., Expr]:
+    name, output = operation_name(op), node.outputs[0]
+    if not type(op).__module__.startswith("pytensor.") or output.dtype.startswith("complex"):
         raise NoRule
     if name == "Cast":
-        if dtype == "bool":
-            return scalars.truth
-        return scalars.ARITHMETIC["Identity" if dtype.startswith("float") else "Trunc"]
-    if dtype == "bool" and name in scalars.LOGIC:
+        return _cast(node.inputs[0].dtype, output.dtype, output in graph.derivatives)
+    if output.dtype == "bool" and name in scalars.LOGIC:
         return scalars.LOGIC[name]
+    if name in _ABSORBING and graph.is_derivative(output):
+        return _ABSORBING[name]
+    if name == "Pow" and output in graph.compared:
+        return scalars.numpy_power
     if name not in scalars.ARITHMETIC:
         raise NoRule
     return scalars.ARITHMETIC[name]
 
 
-def _spread(procedure: Procedure, operand: Array, shape: Sequence[int]) -> Array:
+def spread(procedure: Procedure, operand: Array, shape: Sequence[int]) -> Array:
     """Broadcast, computing the operand only once for all the elements that share it."""
     if operand.size < math.prod(shape) and operand.cost() > 0:
         operand = procedure.store(operand)
@@ -73,6 +108,8 @@ def _spread(procedure: Procedure, operand: Array, shape: Sequence[int]) -> Array
 @rule(Elemwise, ps.ScalarOp)
 def _elementwise(op: Any, node: Apply, graph: Any) -> list[Any]:
     scalar_op = getattr(op, "scalar_op", op)
+    if (own_rule := lower_node.dispatch(type(scalar_op))) is not _elementwise:
+        return list(own_rule(scalar_op, node, graph))
     operands = [graph.array(variable) for variable in node.inputs]
     shape = np.broadcast_shapes(*(operand.shape for operand in operands))
     for variable, operand in zip(node.inputs, operands, strict=True):
@@ -83,16 +120,16 @@ def _elementwise(op: Any, node: Apply, graph: Any) -> list[Any]:
     if isinstance(scalar_op, ps.Second):
         if operands[1].uniform is not None:
             return [np.broadcast_to(np.array(operands[1].uniform, node.outputs[0].dtype), shape)]
-        return [_spread(graph.procedure, operands[1], shape)]
-    function = _scalar_function(scalar_op, node.outputs[0].dtype)
-    if function in (scalars.add, scalars.multiply):
-        kept = [operand for operand in operands if operand.uniform != (function is scalars.multiply)]
+        return [spread(graph.procedure, operands[1], shape)]
+    function = _scalar_function(scalar_op, node, graph)
+    if function in (scalars.add, scalars.multiply, scalars.absorbing_product):
+        kept = [operand for operand in operands if operand.uniform != (function is not scalars.add)]
         if len(kept) == 1:
-            return [_spread(graph.procedure, kept[0], shape)]
-    return [arrays.elementwise(function, *(_spread(graph.procedure, o, shape) for o in operands))]
+            return [spread(graph.procedure, kept[0], shape)]
+    return [arrays.elementwise(function, *(spread(graph.procedure, o, shape) for o in operands))]
 
 
-def _reduced(procedure: Procedure, value: Array, axes: Sequence[int], combine: Combine, start: float) -> Array:
+def reduced(procedure: Procedure, value: Array, axes: Sequence[int], combine: Combine, start: float) -> Array:
     kept = [axis for axis in range(len(value.shape)) if axis not in axes]
     shape = [value.shape[axis] for axis in kept]
     lengths = [value.shape[axis] for axis in axes]
@@ -109,32 +146,15 @@ def _reduced(procedure: Procedure, value: Array, axes: Sequence[int], combine: C
 
 @rule(CAReduce)
 def _reduction(op: Any, node: Apply, graph: Any) -> list[Array]:
-    value, name = graph.array(node.inputs[0]), type(op.scalar_op).__name__.removeprefix("Scalar")
+    value, name = graph.array(node.inputs[0]), operation_name(op.scalar_op)
     starts = {"Add": 0, "Mul": 1, "AND": 1, "OR": 0, "Maximum": -np.inf, "Minimum": np.inf}
     if name not in starts:
         raise NoRule
-    combine = _scalar_function(op.scalar_op, node.outputs[0].dtype)
+    combine = _scalar_function(op.scalar_op, node, graph)
     if name in ("AND", "OR"):
         value = arrays.elementwise(scalars.truth, value)
     axes = range(len(value.shape)) if op.axis is None else sorted(a % len(value.shape) for a in op.axis)
-    return [_reduced(graph.procedure, value, axes, combine, starts[name])]
-
-
-@rule(tensor_math.Dot, Blockwise)
-def _product(op: Any, node: Apply, graph: Any) -> list[Array]:
-    if not isinstance(getattr(op, "core_op", op), tensor_math.Dot):
-        raise NoRule
-    left, right = (graph.array(variable) for variable in node.inputs)
-    if left.shape[-1] != right.shape[-2]:
-        raise ValueError(f"cannot multiply matrices of shapes {left.shape} and {right.shape}")
-    if min(*left.shape[-2:], right.shape[-1]) >= _BLAS_SIDE:
-        raise NoRule
-    batch = list(range(len(left.shape) - 2))
-    left = arrays.transposed(left, [*batch, len(batch), len(batch) + 1, "x"])
-    right = arrays.transposed(right, [*batch, "x", len(batch), len(batch) + 1])
-    shape = np.broadcast_shapes(left.shape, right.shape)
-    terms = _spread(graph.procedure, left, shape) * _spread(graph.procedure, right, shape)
-    return [_reduced(graph.procedure, terms, [len(batch) + 1], scalars.add, 0)]
+    return [reduced(graph.procedure, value, axes, combine, starts[name])]
 
 
 @rule(extra_ops.CumOp)
@@ -150,7 +170,7 @@ def _cumulative(op: Any, node: Apply, graph: Any) -> list[Array]:
     return [total]
 
 
-@rule(TypeCastingOp, DeepCopyOp, basic.TensorFromScalar, basic.ScalarFromTensor)
+@rule(Marker, TypeCastingOp, DeepCopyOp, basic.TensorFromScalar, basic.ScalarFromTensor)
 def _identity(op: Any, node: Apply, graph: Any) -> list[Array]:
     return [graph.array(node.inputs[0])]
 
@@ -165,9 +185,19 @@ def _specified(op: Any, node: Apply, graph: Any) -> list[Array]:
 
 @rule(CheckAndRaise)
 def _checked(op: Any, node: Apply, graph: Any) -> list[Array]:
-    if not all(graph.static(condition) for condition in node.inputs[1:]):
+    def fail() -> list[Any]:
         raise op.exc_type(op.msg)
-    return [graph.array(node.inputs[0])]
+
+    value, procedure = graph.array(node.inputs[0]), graph.procedure
+    try:
+        return [value] if all(graph.static(condition) for condition in node.inputs[1:]) else fail()
+    except NoRule:
+        held = arrays.elementwise(scalars.LOGIC["AND"], *map(graph.array, node.inputs[1:]))
+    result, failed = procedure.temporary(value.shape), procedure.temporary(())
+    procedure.assign(result, value)
+    procedure.assign(failed, arrays.full((), 1) - held)
+    procedure.call(functools.partial(python_kernel, fail, [], [()]), [], [failed], repeat_while=failed, guards=[result])
+    return [result]
 
 
 @rule(Shape, Shape_i)
@@ -194,7 +224,7 @@ def _reshaped(op: Any, node: Apply, graph: Any) -> list[Array]:
 @rule(basic.Alloc)
 def _filled(op: Any, node: Apply, graph: Any) -> list[Array]:
     shape = [int(graph.static(length)) for length in node.inputs[1:]]
-    return [_spread(graph.procedure, graph.array(node.inputs[0]), shape)]
+    return [spread(graph.procedure, graph.array(node.inputs[0]), shape)]
 
 
 @rule(basic.AllocEmpty)
@@ -221,50 +251,3 @@ def _split(op: Any, node: Apply, graph: Any) -> list[Array]:
     if len(ends) > 2 and value.cost() > 2 * _UNROLLED_TERMS:
         value = graph.procedure.store(value)
     return [arrays.sliced(value, (*before, slice(a, b))) for a, b in zip([0, *ends], ends, strict=False)]
-
-
-def _index(op: Any, variables: Sequence[Any], graph: Any) -> tuple[Any, ...]:
-    values = [graph.static(variable) for variable in variables]
-    return numpy_index(op, [v.item() if getattr(v, "ndim", None) == 0 else v for v in values])
-
-
-def _flat_offsets(shape: Sequence[int], index: tuple[Any, ...]) -> np.ndarray:
-    grids = zip(np.indices(shape, sparse=True), arrays.strides_of(tuple(shape)), strict=True)
-    return np.asarray(sum(np.broadcast_to(grid * stride, shape)[index] for grid, stride in grids))
-
-
-@rule(subtensor.Subtensor)
-def _sliced(op: Any, node: Apply, graph: Any) -> list[Array]:
-    return [arrays.sliced(graph.array(node.inputs[0]), _index(op, node.inputs[1:], graph))]
-
-
-@rule(subtensor.IncSubtensor)
-def _patched(op: Any, node: Apply, graph: Any) -> list[Array]:
-    base, patch = graph.array(node.inputs[0]), graph.array(node.inputs[1])
-    index = _index(op, node.inputs[2:], graph)
-    chosen = arrays.selections(base.shape, index)
-    if all(isinstance(c, int) or c.step == 1 for c in chosen):
-        return [arrays.patched(base, chosen, patch, op.set_instead_of_inc)]
-    result = graph.procedure.temporary(base.shape)
-    graph.procedure.assign(result, base)
-    graph.procedure.assign(arrays.sliced(result, index), patch, None if op.set_instead_of_inc else scalars.add)
-    return [result]
-
-
-@rule(*_named(subtensor, "AdvancedSubtensor", "AdvancedSubtensor1"))
-def _gathered(op: Any, node: Apply, graph: Any) -> list[Array]:
-    source = graph.array(node.inputs[0])
-    offsets = _flat_offsets(source.shape, _index(op, node.inputs[1:], graph))
-    return [arrays.gathered(graph.procedure.store(source), offsets)]
-
-
-@rule(*_named(subtensor, "AdvancedIncSubtensor", "AdvancedIncSubtensor1"))
-def _scattered(op: Any, node: Apply, graph: Any) -> list[Array]:
-    base, patch = graph.array(node.inputs[0]), graph.array(node.inputs[1])
-    offsets = _flat_offsets(base.shape, _index(op, node.inputs[2:], graph))
-    if getattr(op, "ignore_duplicates", False) and np.unique(offsets).size < offsets.size:
-        raise NoRule
-    result = graph.procedure.temporary(base.shape)
-    graph.procedure.assign(result, base)
-    graph.procedure.assign(arrays.gathered(result, offsets), patch, None if op.set_instead_of_inc else scalars.add)
-    return [result]

@@ -9,10 +9,15 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from bayesda.kernels._special import SPECIAL_FUNCTIONS
+
+# The `data` of arithmetic that rounds as written: it is not fused, and a quotient does not become a product.
+STRICT = "strict"
+
 
 @dataclass(frozen=True, eq=False, slots=True)
 class Expr:
-    """An operation on other expressions; `data` is a literal's value or a load's address."""
+    """An operation on other expressions; `data` is a literal's value, a load's address, or `STRICT`."""
 
     op: str
     args: tuple["Expr", ...] = ()
@@ -72,6 +77,34 @@ def divide(x: Expr, y: Expr) -> Expr:
     return x if x.equals(0) or y.equals(1) else Expr("fdiv", (x, y))
 
 
+def strict(expr: Expr, known: dict[Expr, Expr]) -> Expr:
+    """`expr` with all its arithmetic `STRICT`. `known` keeps shared parts shared from one call to the next."""
+    for part in [] if expr in known else expr.walk():
+        if part not in known:
+            args = tuple(known[arg] for arg in part.args)
+            data = STRICT if part.op in ("fadd", "fmul", "fdiv") else part.data
+            known[part] = part if args == part.args and data is part.data else Expr(part.op, args, data)
+            known[known[part]] = known[part]
+    return known[expr]
+
+
+def _is_ordinary(x: Expr) -> bool:
+    return x.op == "literal" and math.isfinite(x.data)
+
+
+def absorbing_product(*factors: Expr) -> Expr:
+    """A product that is zero if any factor is, even beside an infinity or a NaN."""
+    product, doubtful = multiply(*factors), [factor for factor in factors if not _is_ordinary(factor)]
+    return product if len(doubtful) < 2 or product.equals(0) else Expr("unless_zero", (product, *doubtful))
+
+
+def absorbing_quotient(x: Expr, y: Expr) -> Expr:
+    """A quotient that is zero if `x` is."""
+    if x.op == "literal" or (_is_ordinary(y) and y.data):
+        return divide(x, y)
+    return Expr("unless_zero", (divide(x, y), x))
+
+
 def select(condition: Expr, then: Expr, otherwise: Expr) -> Expr:
     if condition.op == "literal":
         return then if condition.data else otherwise
@@ -85,26 +118,53 @@ def _power(x: Expr, y: Expr) -> Expr:
     return Expr("sqrt", (x,)) if y.equals(0.5) else Expr("pow", (x, y))
 
 
+def numpy_power(x: Expr, y: Expr) -> Expr:
+    """With no more short cuts than NumPy takes, for a result whose last digit shows."""
+    return _power(x, y) if y.op == "literal" and y.data in (-1, 0, 0.5, 1, 2) else Expr("pow", (x, y))
+
+
+# LAPACK writes 32-bit integers, two to the place of a number.
+first_int32, second_int32 = primitive("first_int32"), primitive("second_int32")
+bits, from_bits = primitive("bits"), primitive("from_bits")  # a number's bits, read as a whole number, and back
+at_least = primitive("oge")
 _exp, _log1p, _abs = map(primitive, ("exp", "log1p", "fabs"))
-_less, _greater, _equal, _unequal = map(primitive, ("olt", "ogt", "oeq", "une"))
+less, _greater, _equal, _unequal = map(primitive, ("olt", "ogt", "oeq", "une"))
 
 
-def _maximum(x: Expr, y: Expr) -> Expr:
+def maximum(x: Expr, y: Expr) -> Expr:
     return select(_unequal(x, x), x, select(_greater(x, y), x, y))  # NaN wins, as in NumPy
 
 
-def _minimum(x: Expr, y: Expr) -> Expr:
-    return select(_unequal(x, x), x, select(_less(x, y), x, y))
+def larger(x: Expr, y: Expr) -> Expr:
+    """`maximum` in one instruction, for operands that are known to be numbers."""
+    return select(_greater(x, y), x, y)
+
+
+def minimum(x: Expr, y: Expr) -> Expr:
+    return select(_unequal(x, x), x, select(less(x, y), x, y))
 
 
 def _modulo(x: Expr, y: Expr) -> Expr:
     rest = Expr("fmod", (x, y))
-    return select(_less(multiply(rest, y), ZERO), add(rest, y), rest)
+    opposed = select(less(y, ZERO), _greater(rest, ZERO), less(rest, ZERO))
+    return select(opposed, add(rest, y), rest)
+
+
+def _floor_quotient(x: Expr, y: Expr) -> Expr:
+    return select(_equal(y, ZERO), Expr("fdiv", (x, y)), Expr("rint", (divide(subtract(x, _modulo(x, y)), y),)))
+
+
+def is_nan(x: Expr) -> Expr:
+    return _unequal(x, x)
+
+
+def finite_or_zero(x: Expr) -> Expr:
+    return x if _is_ordinary(x) else select(less(_abs(x), literal(math.inf)), x, ZERO)
 
 
 def _log1mexp(x: Expr) -> Expr:
     near_zero = Expr("log", (negate(Expr("expm1", (x,))),))
-    return select(_less(x, literal(-math.log(2))), _log1p(negate(_exp(x))), near_zero)
+    return select(less(x, literal(-math.log(2))), _log1p(negate(_exp(x))), near_zero)
 
 
 def truth(x: Expr) -> Expr:
@@ -121,7 +181,8 @@ def _folded(combine: Callable[..., Expr]) -> Callable[..., Expr]:
 # Functions of the C library and of scipy.special, by the name of PyTensor's scalar op.
 LIBRARY = {
     **{name: name.lower() for name in ("Exp", "Exp2", "Expm1", "Log", "Log2", "Log10", "Log1p")},
-    **{name: name.lower() for name in ("Erf", "Erfc", "Erfcx", "Psi")},
+    **{name: name.lower() for name in ("Erf", "Erfc")},
+    **{name: function for name, (function, _) in SPECIAL_FUNCTIONS.items()},
     **{name: name.lower() for name in ("Sin", "Cos", "Tan", "Sinh", "Cosh", "Tanh")},
     **{f"Arc{name}": f"a{name.lower()}" for name in ("Sin", "Cos", "Tan", "Sinh", "Cosh", "Tanh", "Tan2")},
     "GammaLn": "lgamma",
@@ -139,34 +200,33 @@ ARITHMETIC: dict[str, Callable[..., Expr]] = {
     "Sqr": lambda x: multiply(x, x),
     "Sqrt": primitive("sqrt"),
     "Reciprocal": lambda x: divide(ONE, x),
-    "IntDiv": lambda x, y: Expr("rint", (divide(subtract(x, _modulo(x, y)), y),)),
+    "IntDiv": _floor_quotient,
     "Mod": _modulo,
     "Abs": _abs,
-    "Sign": lambda x: select(_unequal(x, x), x, subtract(_greater(x, ZERO), _less(x, ZERO))),
+    "Sign": lambda x: select(_unequal(x, x), x, subtract(_greater(x, ZERO), less(x, ZERO))),
     "Floor": primitive("floor"),
     "Ceil": primitive("ceil"),
     "Trunc": primitive("trunc"),
     "RoundHalfToEven": primitive("rint"),
-    "Maximum": _maximum,
-    "Minimum": _minimum,
-    "ScalarMaximum": _maximum,
-    "ScalarMinimum": _minimum,
-    "Clip": lambda x, low, high: select(_less(x, low), low, select(_greater(x, high), high, x)),
+    "RoundHalfAwayFromZero": primitive("round"),
+    "Maximum": maximum,
+    "Minimum": minimum,
+    "Clip": lambda x, low, high: select(less(x, low), low, select(_greater(x, high), high, x)),
     "Switch": select,
-    "LT": _less,
+    "LT": less,
     "GT": _greater,
     "LE": primitive("ole"),
-    "GE": primitive("oge"),
+    "GE": at_least,
     "EQ": _equal,
     "NEQ": _unequal,
-    "IsNan": lambda x: _unequal(x, x),
+    "IsNan": is_nan,
     "IsInf": lambda x: _equal(_abs(x), literal(math.inf)),
     "Identity": lambda x: x,
     "Conj": lambda x: x,
     "Deg2Rad": lambda x: multiply(x, literal(math.pi / 180)),
     "Rad2Deg": lambda x: multiply(x, literal(180 / math.pi)),
     "Sigmoid": lambda x: divide(ONE, add(ONE, _exp(negate(x)))),
-    "Softplus": lambda x: add(_maximum(x, ZERO), _log1p(_exp(negate(_abs(x))))),
+    "Softplus": lambda x: add(maximum(x, ZERO), _log1p(_exp(negate(_abs(x))))),
     "Log1mexp": _log1mexp,
 }
 ARITHMETIC |= {name: primitive(function) for name, function in LIBRARY.items()}
@@ -180,7 +240,7 @@ LOGIC: dict[str, Callable[..., Expr]] = {
     "Add": _folded(add),
 }
 
-_COSTS = {"literal": 0, "load": 0, "fneg": 0, "fdiv": 4, "sqrt": 6, "fmod": 20, "pow": 20}
+_COSTS = {"literal": 0, "load": 0, "fneg": 0, "unless_zero": 0, "fdiv": 4, "sqrt": 6, "fmod": 20, "pow": 20}
 _COSTS |= dict.fromkeys(LIBRARY.values(), 20)
 
 

@@ -53,7 +53,8 @@ def _scalar_ops():
 @pytest.mark.parametrize("op", _scalar_ops(), ids=str)
 def test_every_scalar_operation(op):
     values = np.array([-800, -2.5, -1, -0.3, 0, 1e-12, 0.4, 1, 1.5, 2.5, 40, np.nan])
-    operands = np.meshgrid(*[values] * (op.nin if op.nin > 0 else 2))
+    count = {"BetaInc": 3, "BetaIncInv": 3}.get(type(op).__name__, op.nin if op.nin > 0 else 2)
+    operands = np.meshgrid(*[values] * count)
     inputs = [pt.tensor(shape=operand.shape) for operand in operands]
     y = pt.elemwise.Elemwise(op)(*inputs)
     with np.errstate(all="ignore"):

@@ -7,7 +7,7 @@ from hypothesis import given, settings, strategies
 from support import assert_derivatives, lowered
 
 import bayesda as bd
-from bayesda.forward import _steps as steps
+from bayesda.forward import _step as steps
 from bayesda.kernels import _graphs as graphs, _tiling as tiling
 
 SIDE, RNG = 20, np.random.default_rng(0)
@@ -42,7 +42,7 @@ def runs(build, u):
     x, dx = pt.tensor(shape=u.shape), pt.tensor(shape=u.shape)
     y = build(x)
     derivatives = graphs.pushforward([y], [x], [dx]) + graphs.pullback([y], [x], [pt.cos(y)])
-    return lowered([x, dx], [y, *graphs.guard_branches(derivatives)])(u, np.cos(u))
+    return lowered([x, dx], [y, *derivatives])(u, np.cos(u))
 
 
 def assert_unchanged(build, u, band=200):

@@ -1,0 +1,221 @@
+"""A matrix that is banded once its unknowns are reordered.
+
+LAPACK factorises it. The substitutions are written here, since LAPACK's make two calls for each row, which on a narrow
+band take several times as long as the arithmetic. The factors keep the reciprocal of their diagonal.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+from scipy import sparse
+
+from bayesda.kernels._abi import (
+    NOT_FINITE,
+    OK,
+    Kernel,
+    at,
+    fill,
+    helper,
+    invoke,
+    numba_kernel,
+    record_at,
+    record_type,
+    records_at,
+)
+from bayesda.kernels._lapack import Operand, routine_kernel
+from bayesda.kernels._layout import Layout
+
+# `sign` is that of a definite matrix with a Cholesky factor, or 0 for LU. `reach` is the upper bandwidth of U.
+_FACTORS = Layout("sign", "reach", "info", "pivots", "band")
+_ENTRY = np.dtype([(name, np.int64) for name in ("source", "row", "column", "mirror")])
+_RECORD = record_type(
+    size=int,
+    lower=int,
+    upper=int,
+    height=int,  # of a column of LU's band
+    entries=int,
+    entry_count=int,
+    order=int,
+    lu=int,
+    cholesky=int,  # 0 if it is not to be tried
+    factors=_FACTORS.dtype,
+)
+_ASYMMETRY = 1e-14
+_summing = numba.njit(fastmath={"reassoc", "contract"}, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+
+
+class Banded:
+    def __init__(self, pattern: sparse.coo_array, sources: np.ndarray, order: np.ndarray, symmetric: bool) -> None:
+        self._order, self._symmetric, n = order.astype(np.int64), symmetric, len(order)
+        place = np.argsort(order)
+        self._rows, self._columns, self._sources = place[pattern.row], place[pattern.col], sources
+        self._lower, self._upper = int((self._rows - self._columns).max()), int((self._columns - self._rows).max())
+        self._height = 2 * self._lower + self._upper + 1
+        self._layout = _FACTORS.place(sign=1, reach=1, info=1, pivots=(n + 1) // 2, band=n * self._height)
+        self.size, self.multiplications = int(self._layout["end"]), n * self._lower * (self._lower + self._upper)
+
+    @functools.cached_property
+    def _fields(self) -> dict[str, Any]:
+        n, lower, upper = len(self._order), self._lower, self._upper
+        by_column = np.lexsort((self._rows, self._columns))
+        entries = np.zeros(len(by_column), _ENTRY)
+        entries["row"], entries["column"] = self._rows[by_column], self._columns[by_column]
+        entries["source"] = self._sources[by_column]
+        by_row = np.lexsort((entries["column"], entries["row"]))
+        entries["mirror"] = entries["source"][by_row]
+        mirrored = all(
+            np.array_equal(entries[a][by_row], entries[b]) for a, b in (("row", "column"), ("column", "row"))
+        )
+        band, pivots, info = Operand(0, 0), Operand(1, 0), Operand(2, 0)
+        cholesky = routine_kernel("dpbtrf", ["L", n, lower, band, lower + 1, Operand(1, 0)], 1)
+        return {
+            "size": n,
+            "lower": lower,
+            "upper": upper,
+            "height": self._height,
+            "entries": entries,
+            "entry_count": len(entries),
+            "order": self._order,
+            "lu": routine_kernel("dgbtrf", [n, n, lower, upper, band, self._height, pivots, info], 1),
+            "cholesky": cholesky if self._symmetric and mirrored else 0,
+            "factors": self._layout,
+        }
+
+    def _kernel(self, function: Callable[..., int]) -> Kernel:
+        return numba_kernel(function, _RECORD, len(self._order), **self._fields)
+
+    @functools.cached_property
+    def factorise(self) -> Kernel:
+        return self._kernel(_factorise)
+
+    @functools.cached_property
+    def solve(self) -> Kernel:
+        return self._kernel(_solve)
+
+    @functools.cached_property
+    def solve_transposed(self) -> Kernel:
+        return self._kernel(_solve_transposed)
+
+
+@helper
+def _entry_value(entry: Any, values: Any, shift: float) -> float:
+    value = -values[entry.source] if abs(values[entry.source]) < np.inf else 0.0
+    return value + shift if entry.row == entry.column else value
+
+
+@helper
+def _try_cholesky(s: Any, work: Any, values: Any, shift: float, factors: Any) -> bool:
+    entries, band, height = records_at(s.entries, s.entry_count, _ENTRY), at(factors, s.factors.band), s.lower + 1
+    sign = 1.0 if _entry_value(entries[0], values, shift) > 0 else -1.0
+    fill(band, 0.0, s.size * height)
+    for entry in entries:
+        if entry.row >= entry.column:
+            value, mirror = values[entry.source], values[entry.mirror]
+            if not abs(value - mirror) <= _ASYMMETRY * abs(value):
+                return False
+            band[entry.column * height + entry.row - entry.column] = sign * _entry_value(entry, values, shift)
+    info = at(factors, s.factors.info)
+    invoke(s.cholesky, (work, band, info))
+    if record_at(info, np.int32):
+        return False
+    for j in range(s.size):
+        band[j * height] = 1.0 / band[j * height]
+    factors[s.factors.sign] = sign
+    return True
+
+
+def _factorise(self: Any, work: Any, values: Any, shift: Any, factors: Any) -> int:
+    s = record_at(self, _RECORD)
+    if s.cholesky and _try_cholesky(s, work, values, shift[0], factors):
+        return OK
+    band, info = at(factors, s.factors.band), at(factors, s.factors.info)
+    diagonal = at(band, s.lower + s.upper)
+    fill(band, 0.0, s.size * s.height)
+    for entry in records_at(s.entries, s.entry_count, _ENTRY):
+        diagonal[entry.column * s.height + entry.row - entry.column] = _entry_value(entry, values, shift[0])
+    invoke(s.lu, (work, band, at(factors, s.factors.pivots), info))
+    pivots, farthest = records_at(at(factors, s.factors.pivots), s.size, np.int32), 0
+    for j in range(s.size):
+        diagonal[j * s.height] = 1.0 / diagonal[j * s.height]
+        pivots[j] -= 1  # Fortran counts from one
+        farthest = max(farthest, pivots[j] - j)
+    factors[s.factors.sign], factors[s.factors.reach] = 0.0, s.upper + farthest
+    return NOT_FINITE if record_at(info, np.int32) else OK
+
+
+@_summing
+def _take_multiple(target: Any, column: Any, multiple: float, count: int) -> None:
+    for i in range(count):
+        target[i] -= column[i] * multiple
+
+
+@_summing
+def _dot(first: Any, second: Any, count: int) -> float:
+    total = 0.0
+    for i in range(count):
+        total += first[i] * second[i]
+    return total
+
+
+@helper
+def _substitute_cholesky(s: Any, factors: Any, y: Any) -> None:
+    n, band, sign = s.size, at(factors, s.factors.band), factors[s.factors.sign]
+    for j in range(n):
+        column = at(band, j * (s.lower + 1))
+        y[j] *= column[0]
+        _take_multiple(at(y, j + 1), at(column, 1), y[j], min(s.lower, n - 1 - j))
+    for j in range(n - 1, -1, -1):
+        column = at(band, j * (s.lower + 1))
+        y[j] = (sign * y[j] - _dot(at(y, j + 1), at(column, 1), min(s.lower, n - 1 - j))) * column[0]
+
+
+@helper
+def _substitute(s: Any, factors: Any, y: Any) -> None:
+    n, reach, diagonal = s.size, int(factors[s.factors.reach]), at(factors, s.factors.band + s.lower + s.upper)
+    pivots = records_at(at(factors, s.factors.pivots), n, np.int32)
+    for j in range(n):
+        y[j], y[pivots[j]] = y[pivots[j]], y[j]
+        _take_multiple(at(y, j + 1), at(diagonal, j * s.height + 1), y[j], min(s.lower, n - 1 - j))
+    for j in range(n - 1, -1, -1):
+        above = min(reach, j)
+        y[j] *= diagonal[j * s.height]
+        _take_multiple(at(y, j - above), at(diagonal, j * s.height - above), y[j], above)
+
+
+@helper
+def _substitute_transposed(s: Any, factors: Any, y: Any) -> None:
+    n, reach, diagonal = s.size, int(factors[s.factors.reach]), at(factors, s.factors.band + s.lower + s.upper)
+    pivots = records_at(at(factors, s.factors.pivots), n, np.int32)
+    for j in range(n):
+        above = min(reach, j)
+        y[j] = (y[j] - _dot(at(y, j - above), at(diagonal, j * s.height - above), above)) * diagonal[j * s.height]
+    for j in range(n - 1, -1, -1):
+        y[j] -= _dot(at(y, j + 1), at(diagonal, j * s.height + 1), min(s.lower, n - 1 - j))
+        y[j], y[pivots[j]] = y[pivots[j]], y[j]
+
+
+@helper
+def _solve_reordered(s: Any, y: Any, factors: Any, b: Any, transposed: bool) -> int:
+    order = records_at(s.order, s.size, np.int64)
+    for i in range(s.size):
+        y[i] = b[order[i]]
+    if factors[s.factors.sign]:
+        _substitute_cholesky(s, factors, y)
+    elif transposed:
+        _substitute_transposed(s, factors, y)
+    else:
+        _substitute(s, factors, y)
+    for i in range(s.size):
+        b[order[i]] = y[i]
+    return OK
+
+
+def _solve(self: Any, work: Any, factors: Any, b: Any) -> int:
+    return _solve_reordered(record_at(self, _RECORD), work, factors, b, False)
+
+
+def _solve_transposed(self: Any, work: Any, factors: Any, b: Any) -> int:
+    return _solve_reordered(record_at(self, _RECORD), work, factors, b, True)

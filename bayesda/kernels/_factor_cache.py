@@ -1,0 +1,77 @@
+"""Factors that are kept between calls, so that a matrix that has not changed is not factorised again.
+
+Each slot holds the numbers on which a matrix depended, and its factors. Kernels run on many threads, so a slot is used
+under its own lock, and a thread that finds none free uses its work space.
+"""
+
+import os
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+
+from bayesda.kernels._abi import at, helper, record_type, records_at
+from bayesda.kernels._layout import Layout
+
+_MOST_NUMBERS = 1e8
+_SLOT = Layout("lock", "last_use", "key", "factors")  # `last_use` is 0 while the slot holds nothing
+CACHE = record_type(memory=int, slots=int, key_places=int, key_size=int, slot=_SLOT.dtype)
+
+
+def factor_cache(key_places: np.ndarray, factor_size: int) -> dict[str, Any]:
+    """The fields of a `CACHE`, for a matrix that depends on the parameters at `key_places`."""
+    slot = _SLOT.place(lock=1, last_use=1, key=key_places.size, factors=factor_size)
+    slots = int(np.clip(_MOST_NUMBERS / slot["end"], 2, 2 + (os.cpu_count() or 1)))
+    memory = np.zeros(slots * int(slot["end"]))
+    return {"memory": memory, "slots": slots, "key_places": key_places, "key_size": key_places.size, "slot": slot}
+
+
+@intrinsic
+def _exchange(_typing: Any, place: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        return builder.atomic_rmw("xchg", builder.bitcast(values[0], ir.IntType(64).as_pointer()), values[1], "acq_rel")
+
+    return types.int64(place, types.int64), generate
+
+
+@helper
+def _holds(cache: Any, slot: Any, p: Any) -> bool:
+    for i, place in enumerate(records_at(cache.key_places, cache.key_size, np.int64)):
+        if slot[cache.slot.key + i] != p[place]:
+            return False
+    return slot[cache.slot.last_use] > 0
+
+
+@helper
+def slot_at(cache: Any, number: int) -> Any:
+    return at(cache.memory, number * cache.slot.end)
+
+
+@helper
+def claim(cache: Any, p: Any) -> tuple[int, bool]:
+    """Lock a slot. Returns its number, or -1 if all are in use; and whether its factors are those for `p`."""
+    oldest, oldest_use = -1, np.inf
+    for number in range(cache.slots):
+        slot = slot_at(cache, number)
+        # The first look is without the lock, so it is only a hint.
+        if _holds(cache, slot, p) and _exchange(at(slot, cache.slot.lock), 1) == 0:
+            return number, _holds(cache, slot, p)
+        if slot[cache.slot.last_use] < oldest_use and records_at(at(slot, cache.slot.lock), 1, np.int64)[0] == 0:
+            oldest, oldest_use = number, slot[cache.slot.last_use]
+    if oldest < 0 or _exchange(at(slot_at(cache, oldest), cache.slot.lock), 1):
+        return -1, False
+    return oldest, False
+
+
+@helper
+def release(cache: Any, number: int, p: Any, usable: bool) -> None:
+    """`usable` says whether the slot now holds the factors for `p`."""
+    slot, latest = slot_at(cache, number), 0.0
+    for other in range(cache.slots):
+        latest = max(latest, slot_at(cache, other)[cache.slot.last_use])
+    for i, place in enumerate(records_at(cache.key_places, cache.key_size, np.int64)):
+        slot[cache.slot.key + i] = p[place]
+    slot[cache.slot.last_use] = latest + 1 if usable else 0.0
+    _exchange(at(slot, cache.slot.lock), 0)

@@ -3,6 +3,8 @@ from .diagnostics._adjoint import check_adjoint
 from .diagnostics._comparison import compare
 from .diagnostics._innovations import diagnose, observation_impact
 from .errors import BayesdaError, BayesdaWarning, InputError, NumericalError
+from .forward._equations._solve import solve
+from .forward._events import Event
 from .forward._external import External
 from .forward._forcing import Forcing
 from .forward._systems import ODE, Discrete
@@ -32,6 +34,7 @@ __all__ = [
     "BayesdaWarning",
     "DigitalFilter",
     "Discrete",
+    "Event",
     "External",
     "Forcing",
     "Huber",
@@ -55,5 +58,6 @@ __all__ = [
     "prepare_observations",
     "read_observations",
     "sample",
+    "solve",
     "write_roms_observations",
 ]

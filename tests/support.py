@@ -22,6 +22,16 @@ def lowered(inputs, outputs):
     return call
 
 
+def value_and_jacobian(build, u):
+    """Of the map `build` at the vector `u`; the Jacobian is found a row at a time, by the adjoint."""
+    x = pt.tensor(shape=(len(u),))
+    y = build(x)
+    (value,) = lowered([x], [y])(u)
+    bar = pt.tensor(shape=value.shape)
+    adjoint = lowered([x, bar], graphs.pullback([y], [x], [bar]))
+    return value, np.array([adjoint(u, row.reshape(value.shape))[0] for row in np.eye(value.size)])
+
+
 def assert_derivatives(build, u, dot=1e-12, steps=(1e-3, 5e-4)):
     """The dot-product test, and a Taylor remainder of second order, for the map `build` at `u`."""
     u, rng = np.asarray(u, float), np.random.default_rng(0)
@@ -32,7 +42,7 @@ def assert_derivatives(build, u, dot=1e-12, steps=(1e-3, 5e-4)):
     bar, direction, y_bar = pt.tensor(shape=here.shape), rng.normal(size=u.shape), rng.normal(size=here.shape)
     direction *= np.where(u == 0, 1, np.abs(u))
     derivatives = graphs.pushforward([y], [x], [dx]) + graphs.pullback([y], [x], [bar])
-    tangent, adjoint = lowered([x, dx, bar], graphs.guard_branches(derivatives))(u, direction, y_bar)
+    tangent, adjoint = lowered([x, dx, bar], derivatives)(u, direction, y_bar)
     assert np.abs(tangent).max() > 0
     assert abs(np.vdot(tangent, y_bar) - np.vdot(direction, adjoint)) <= dot * np.linalg.norm(tangent * y_bar)
     remainders = [np.linalg.norm(value(u + h * direction)[0] - here - h * tangent) for h in steps]

@@ -9,7 +9,9 @@ from pytensor.graph import Variable
 
 from bayesda.errors import InputError, NumericalError
 from bayesda.forward._arguments import as_tensor
-from bayesda.kernels._abi import Shape, python_kernel
+from bayesda.forward._umbridge import Client
+from bayesda.kernels._abi import Shape
+from bayesda.kernels._callbacks import python_kernel
 from bayesda.kernels._graphs import shape_of
 from bayesda.kernels._ops import Plan, Solver
 
@@ -71,7 +73,8 @@ class External:
     ) -> "External":
         """A model served by UM-Bridge, with whichever derivatives it offers.
 
-        Its input vectors are laid end to end as one, and so are its outputs.
+        Its input vectors are laid end to end as one, and so are its outputs. A NaN in a reply rejects the point; any
+        other failure of the server stops the run with a `BayesdaError`.
 
         Parameters
         ----------
@@ -82,14 +85,12 @@ class External:
         **options
             `finite_differences` and `thread_safe`.
         """
-        from bayesda.forward._umbridge import Client
-
         client = Client(url, name, config or {})
         return cls(
             client.forward,
             shape=sum(client.output_sizes),
-            adjoint=client.adjoint if client.model.supports_gradient() else None,
-            tangent=client.tangent if client.model.supports_apply_jacobian() else None,
+            adjoint=client.adjoint if client.support.get("Gradient") else None,
+            tangent=client.tangent if client.support.get("ApplyJacobian") else None,
             **options,
         )
 

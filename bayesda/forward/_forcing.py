@@ -7,7 +7,7 @@ import pytensor.tensor as pt
 
 from bayesda._checks import require_choice
 from bayesda.errors import InputError
-from bayesda.forward._arguments import as_numbers, as_tensor
+from bayesda.forward._arguments import as_tensor, as_times
 from bayesda.kernels._graphs import is_fixed, shape_of
 
 
@@ -35,7 +35,7 @@ class Forcing:
     def __init__(self, times: Any, values: Any, kind: str = "linear") -> None:
         require_choice("The kind of a Forcing", kind, ("linear", "step"))
         self.kind = kind
-        self.times = as_numbers(times, "The times of a Forcing")
+        self.times = as_times(times, "The times of a Forcing")
         self.values = as_tensor(values, "The values of a Forcing").astype("float64")
         if self.times.ndim != 1 or self.times.size < (2 if kind == "linear" else 1):
             raise InputError("A Forcing needs a list of times: two or more if linear, one or more if step.")

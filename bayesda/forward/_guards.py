@@ -14,9 +14,10 @@ import numpy as np
 import pytensor.tensor as pt
 
 from bayesda.errors import BayesdaError, InputError
-from bayesda.kernels._graphs import shape_of
+from bayesda.kernels._graphs import graph_lock, shape_of
 
 _LIBRARIES = ("pytensor", "pymc", "numpy", "numba", "scipy")
+_OWN_PACKAGES = ("bayesda.forward", "bayesda.kernels", "bayesda._compat")  # at work when the function calls solve
 _SHAPE_QUERIES = ("ndim", "shape", "size")
 _BRANCH = (
     "tests the state, the time or a parameter, with `if`, `and`, `or`, `max` or a NumPy function such as "
@@ -28,7 +29,6 @@ _NUMPY = (
     "pytensor.tensor (pm.math.exp, not math.exp), and return a list in place of filling an array. "
     "Code that cannot be rewritten goes in bayesda.External."
 )
-_tracing = threading.RLock()
 
 
 @contextmanager
@@ -37,7 +37,8 @@ def _watching_tensors(name: str) -> Iterator[None]:
 
     def by_user() -> bool:
         module = sys._getframe(2).f_globals.get("__name__", "")
-        return threading.get_ident() == tracer and module.split(".")[0] not in _LIBRARIES
+        is_ours = module.startswith(_OWN_PACKAGES)
+        return threading.get_ident() == tracer and module.split(".")[0] not in _LIBRARIES and not is_ours
 
     def array_function(_self: Any, function: Any, _types: Any, args: Any, options: Any) -> Any:
         if by_user() and function.__name__ not in _SHAPE_QUERIES:
@@ -76,7 +77,7 @@ def _watching_tensors(name: str) -> Iterator[None]:
         "__ne__": comparison("!=", "neq"),
         "__bool__": truth,
     }
-    with _tracing:
+    with graph_lock:
         missing = [method for method in patches if method not in vars(pt.TensorVariable)]
         for method in missing:
             setattr(pt.TensorVariable, method, patches[method])

@@ -1,122 +1,153 @@
 """A traced model and a scheme, joined as a solver whose setting is t0 followed by the output times."""
 
+import copy
 import functools
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from pytensor.graph import Apply, Variable
 
-from bayesda.errors import InputError
-from bayesda.forward import _stepping as stepping
-from bayesda.forward._schedule import STEPS, schedule
-from bayesda.forward._steps import DORMAND_PRINCE, DiscreteStep, RK4Step, RungeKuttaStep, Step
-from bayesda.forward._stiff import StiffStep
-from bayesda.forward._tendency import Tendency
-from bayesda.forward._tracing import Trace
-from bayesda.kernels._abi import Kernel, numba_kernel
+from bayesda.forward._breaks._kernels import EventsAndSwitches
+from bayesda.forward._method import Method
+from bayesda.forward._runs import Breaks, Itinerary, Runs
+from bayesda.forward._schemes import choose_scheme
+from bayesda.forward._smoothness import Course, course, is_singular, jumps_with_the_state
+from bayesda.forward._step import Step
+from bayesda.forward._tape import CHATTERING, read_summary
+from bayesda.forward._trace import Trace
+from bayesda.kernels._abi import OUT_OF_STEPS
 from bayesda.kernels._ops import Plan, Solver, forward_nodes
+from bayesda.kernels._retrying import retrying
 
-_MOST_FIXED_STEPS = 10**8
-
-
-@dataclass(frozen=True)
-class Method:
-    """How to step. `scheme` is "rk4", "dopri5", "stiff" or "discrete"; without `dt`, steps adapt."""
-
-    scheme: str
-    dt: float | None
-    memory: float
-    rtol: float = 0.0
-    atol: float = 0.0
-    max_steps: int = 0
+_MOST_LANDINGS = 200  # with more output times than this, an adaptive run interpolates
+# No two stages that count are more than half a step apart, so these cannot pass over a five-hundredth of the run.
+_STEPS_TO_SEE_A_PULSE = 300
+_STEPS_OF_THE_CHECK = 2000
 
 
-class Integrator(Solver):
-    def __init__(self, trace: Trace, method: Method, label: str) -> None:
-        self.trace, self.method, self.label = trace, method, label
+class TracedSolver(Solver):
+    """A solver of a user's function, which may call other solvers."""
+
+    def __init__(self, trace: Trace, label: str) -> None:
+        self.trace, self.label = trace, label
+        self.external = any(solver.external for solver in trace.solvers)
+        self.thread_safe = all(solver.thread_safe for solver in trace.solvers)
+
+    @property
+    def graphs(self) -> list[Variable]:
+        return self.trace.graphs
+
+
+class Integrator(TracedSolver):
+    def __init__(self, trace: Trace, method: Method, label: str, coarser: "Integrator | None" = None) -> None:
+        super().__init__(trace, label)
+        self._coarser = coarser
+        self.method, self._steps = method, dict[tuple[bool, bool], tuple[Step, Breaks | None]]()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Integrator, (self.trace, self.method, self.label)
 
     @functools.cached_property
-    def step(self) -> Step:
-        tendency, method = Tendency(self.trace, fused=self.method.scheme == "rk4"), self.method
-        if method.scheme == "discrete":
-            return DiscreteStep(tendency)
-        if method.scheme == "stiff":
-            return StiffStep(tendency, method.atol, adaptive=method.dt is None)
-        return RK4Step(tendency) if method.scheme == "rk4" else RungeKuttaStep(tendency, DORMAND_PRINCE)
+    def _is_sharp(self) -> bool:
+        """Whether the tendency, or an event's condition, may be flat in time but for a pulse."""
+        return course(self.trace, [self.trace.result, *self.trace.conditions]) == Course.SHARP
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {"trace": self.trace, "method": self.method, "label": self.label}
+    @functools.cached_property
+    def _stepping(self) -> Method:
+        """The method, with the default for the longest step."""
+        method = self.method
+        if method.dt is None and method.max_step is None and self._is_sharp:
+            return replace(method, least_steps=max(method.least_steps, _STEPS_TO_SEE_A_PULSE))
+        return method
+
+    @functools.cached_property
+    def scheme(self) -> type[Step]:
+        return choose_scheme(self.trace, self._stepping)
+
+    @functools.cached_property
+    def absorbs(self) -> bool:
+        """Whether derivatives guard against 0 × ∞ from the first. If not, they do on a second try."""
+        return is_singular(self.trace)
+
+    @functools.cached_property
+    def jumps_with_the_state(self) -> bool:
+        return jumps_with_the_state(self.trace)
+
+    def step(self, interpolates: bool = False, absorbing: bool | None = None) -> tuple[Step, Breaks | None]:
+        key = interpolates, self.absorbs if absorbing is None else absorbing
+        if key not in self._steps:
+            if self._coarser is not None:  # its kernels serve any length
+                step = copy.copy(self._coarser.step(*key)[0])
+                step.method = self._stepping
+            else:
+                step = self.scheme(self.trace, self._stepping, *key)
+            self._steps[key] = step, self.breaks(step)
+        return self._steps[key]
+
+    def breaks(self, step: Step) -> Breaks | None:
+        return EventsAndSwitches(step) if self.trace.events or self.trace.switches else None
 
     def static_shape(self, setting: Variable) -> tuple[int | None, ...]:
         (length,) = setting.type.shape
         return (length and length - 1, *self.trace.shape)
 
-    def refined(self) -> "Integrator":
-        """The same model with about a sixteenth of the discretisation error."""
-        m = self.method
-        finer = replace(m, dt=m.dt and m.dt / 2, rtol=m.rtol / 32, atol=m.atol / 32, max_steps=4 * m.max_steps)
-        return Integrator(self.trace, finer, self.label)
+    @property
+    def noise(self) -> float:
+        return 0.0 if self.method.dt else self.method.rtol
 
-    def _storage(self, steps: int) -> tuple[int, int]:
-        """How many steps keep their stages within the budget, and the length of the blocks after them."""
-        n, width, budget = self.trace.size, self.step.width, self.method.memory / 8
-        if steps * width * n <= budget:
-            return steps, 1
-        block = max(1, round(math.sqrt(steps / width)))  # least memory: as much in checkpoints as in a block
-        spare = budget - (steps / block + 1) * n - (block + 1) * width * n
-        return max(0, int(spare // (width * n))), block
+    def refined(self) -> "Integrator | None":
+        """Shorter steps are forced, since a pulse that was stepped over leaves no error to control."""
+        if self.method.discrete:
+            return None
+        forced = _STEPS_OF_THE_CHECK if self.method.dt is None or self._is_sharp else 0
+        return Integrator(self.trace, replace(self.method.refined(forced), scheme=self.scheme.name), self.label, self)
+
+    def interpolates(self, times: np.ndarray) -> bool:
+        can = self.method.dt is None and self.scheme.curve_degree > 0
+        return can and times.size > _MOST_LANDINGS and np.unique(times).size > _MOST_LANDINGS
+
+    def itinerary(self, t0: float, times: np.ndarray, interpolates: bool) -> Itinerary:
+        return Itinerary.of(self.trace, self._stepping, t0, times, interpolates)
 
     def prepare(self, setting: np.ndarray, taped: bool) -> Plan:
-        trace, method = self.trace, self.method
-        table = schedule(setting[0], setting[1:], trace.forcings, method.dt, method.scheme == "discrete")
-        steps = int(table[:, STEPS].sum()) if method.dt else method.max_steps + len(table) + 1
-        if method.dt and steps > _MOST_FIXED_STEPS:
-            raise InputError(
-                f"The run from t0 = {setting[0]:g} to {setting[-1]:g} needs {steps:.2g} steps of {method.dt:g}. "
-                "Check that t0, times and dt are in the same unit and from the same origin."
-            )
-        n, slot = trace.size, self.step.width * trace.size
-        clocks, (stored, block) = (steps, self._storage(steps)) if taped else (0, (0, 1))
-        checkpoints = -((stored - clocks) // block)
+        interpolates, shape = self.interpolates(setting[1:]), (setting.size - 1, *self.trace.shape)
+        itineraries = [self.itinerary(setting[0], setting[1:], interpolates)]
 
-        def driver(loop: Callable[..., int], derivative: str | None = None) -> Kernel:
-            kernels = {"advance": self.step.advance}
-            if derivative:
-                kernels["derivative"] = getattr(self.step, derivative)
-            own_work = ((block if derivative else 1) + 1) * slot + 2 * n + stepping.CLOCK
-            return numba_kernel(
-                loop,
-                stepping.RECORD,
-                own_work + max(kernel.work_size for kernel in kernels.values()),
-                **kernels,
-                schedule=table,
-                stops=table.shape[0],
-                columns=table.shape[1],
-                outputs=setting.size - 1,
-                size=n,
-                parameters=trace.parameter_size,
-                slot=slot,
-                clocks=clocks,
-                stored=stored,
-                block=block,
-                max_steps=steps - 1,
-                error_order=self.step.error_order,
-                rtol=method.rtol,
-                atol=method.atol,
-            )
+        def plan(absorbing: bool) -> Plan:
+            runs = Runs(*self.step(interpolates, absorbing), itineraries, taped)
+            return Plan(shape, runs.tape_size, lambda: runs.forward, lambda: runs.tangent, lambda: runs.adjoint)
 
-        return Plan(
-            shape=(setting.size - 1, *trace.shape),
-            tape_size=stepping.HEADER + stepping.CLOCK * clocks + stored * slot + checkpoints * n,
-            forward=lambda: driver(stepping.forward),
-            tangent=lambda: driver(stepping.tangent, "tangent"),
-            adjoint=lambda: driver(stepping.adjoint, "adjoint"),
-        )
+        size = self.trace.size + self.trace.parameter_size
+        return plan(True) if self.absorbs else retrying(plan(False), lambda: plan(True), size, math.prod(shape))
+
+    def failure(self, tape: np.ndarray) -> str:
+        summary, method = read_summary(tape), self.method
+        status, time = int(summary["status"]), summary["time_reached"]
+        if status == CHATTERING:
+            return (
+                f"An Event is chattering at t = {time:g}: it fires ever faster, or again as soon as it has fired. Make "
+                "its change carry the state clear of the condition, as a thermostat's two thresholds do, or end the "
+                "run before then."
+            )
+        stiff = "" if self.scheme.stiff or method.discrete else ' If the system is stiff, use scheme="stiff".'
+        if status == OUT_OF_STEPS and (self.trace.conditions or self.trace.switches):
+            return (
+                f"The run took over {method.max_steps} steps and reached only t = {time:g}. Its events or switches may "
+                f"be chattering.{stiff} Otherwise raise max_steps."
+            )
+        if status == OUT_OF_STEPS:
+            return (
+                f"The solver took {method.max_steps} steps and reached only t = {time:g}.{stiff} "
+                "Otherwise raise max_steps, or loosen rtol and atol."
+            )
+        smaller = " Try a smaller dt." if method.dt and not method.discrete else ""
+        return f"The state overflowed or stopped being finite by t = {time:g}. Check x0 and params.{smaller}{stiff}"
 
 
 def runs_behind(outputs: Sequence[Variable]) -> list[Apply]:
     """The runs of an `ODE` or a `Discrete` on which `outputs` depend. Each has the inputs u and the setting."""
-    return [node for node in forward_nodes(outputs) if isinstance(node.op.solver, Integrator)]
+    solvers = ((node, node.op.solver) for node in forward_nodes(outputs))
+    return [node for node, solver in solvers if isinstance(solver, Integrator)]

@@ -1,16 +1,26 @@
-"""The loops over time, for every scheme: forwards, tangent and adjoint.
+"""The loop over time, for every scheme. It is compiled once, and reaches a model through its step's kernel.
 
-They are compiled once and reach a model's step through its kernel. The input u is the initial state followed
-by the parameters. The tape holds a header, the clock of each accepted step, the stages of the first `stored`
-steps, and from there on one state in every `block` steps, from which the derivatives recompute the stages.
+The input u is the initial state followed by the parameters.
 """
 
 from typing import Any
 
 import numpy as np
-from numba import carray
 
-from bayesda.forward._schedule import FIRST_OUTPUT, OUTPUTS, STEPS, TIME, WHERE
+from bayesda.forward import _control as control
+from bayesda.forward._schedule import CONTEXT, END, START, STEPS
+from bayesda.forward._tape import (
+    ENTRY,
+    RUN,
+    SETTLED,
+    STEP,
+    TROUBLE,
+    checkpoint,
+    interpolate,
+    summary,
+    taped_entry,
+    taped_slot,
+)
 from bayesda.kernels._abi import (
     NOT_FINITE,
     OK,
@@ -21,167 +31,196 @@ from bayesda.kernels._abi import (
     copy,
     fill,
     helper,
+    inlined_helper,
     invoke,
-    record_type,
+    record_at,
+    records_at,
 )
+from bayesda.kernels._callbacks import poll
 
-STEPS_TAKEN, STATUS, TIME_REACHED, HEADER = 0, 1, 2, 3
-CLOCK = 3  # a step's start, its end, and the row of the schedule that it works towards
+_MOST_RUNS = 6
+_MOST_FORCED_STEPS = 100
+_REJECTIONS_BEFORE_PROBING = 8
 
-RECORD = record_type(
-    advance=int,
-    derivative=int,
-    schedule=int,
-    stops=int,
-    columns=int,
-    outputs=int,
-    size=int,
-    parameters=int,
-    slot=int,  # the size of one step's stages
-    clocks=int,  # how many clocks the tape has room for; 0 if no derivative will follow
-    stored=int,
-    block=int,
-    max_steps=int,
-    error_order=int,  # 0 for fixed steps
-    rtol=float,
-    atol=float,
-)
+
+@inlined_helper
+def _slot(s: Any, work: Any, tape: Any, number: int) -> Any:
+    return taped_slot(s, tape, number) if number < s.stored else at(work, s.work.slots + (number & 1) * s.slot)
+
+
+@inlined_helper
+def _scales(s: Any, work: Any) -> Any:
+    return records_at(at(work, s.work.scales), s.size, control.SCALE)
 
 
 @helper
-def _taped_stages(s: Any, tape: Any, step: int) -> Any:
-    return at(tape, HEADER + CLOCK * s.clocks + step * s.slot)
+def _probe_noise(s: Any, work: Any, clock: Any, p: Any, x: Any, salt: int) -> int:
+    """Repeat a step from a state that differs in its last digits. What that does to its error is rounding.
 
-
-@helper
-def _checkpoint(s: Any, tape: Any, step: int) -> Any:
-    return at(_taped_stages(s, tape, s.stored), (step - s.stored) // s.block * s.size)
-
-
-@helper
-def _write_outputs(row: Any, x: Any, path: Any, size: int) -> None:
-    for output in range(int(row[FIRST_OUTPUT]), int(row[FIRST_OUTPUT] + row[OUTPUTS])):
-        copy(at(path, output * size), x, size)
-
-
-@helper
-def _add_outputs(row: Any, x_bar: Any, path_bar: Any, size: int) -> None:
-    for i in range(int(row[FIRST_OUTPUT]), int(row[FIRST_OUTPUT] + row[OUTPUTS])):
-        output = at(path_bar, i * size)
-        for k in range(size):
-            x_bar[k] += output[k]
-
-
-@helper
-def _error_ratio(s: Any, x: Any, x_new: Any, error: Any) -> float:
-    """The largest error over its tolerance; a mean would let a large quiet field hide a local error."""
-    ratio = 0.0
+    An element that only rounding moves, such as the flow in a lake at rest, has no size for a tolerance to follow.
+    """
+    nudged, error, scales = at(work, s.work.slots + 2 * s.slot), at(work, s.work.spare_error), _scales(s, work)
+    largest = 0.0
     for k in range(s.size):
-        part = abs(error[k]) / (s.atol + s.rtol * max(abs(x[k]), abs(x_new[k])))
-        if not (part < np.inf and abs(x_new[k]) < np.inf):
-            return np.inf
-        ratio = max(ratio, part)
-    return ratio
+        nudged[k] = x[k] * (1 + 2.3e-16 * (((k + salt) * 2654435761 >> 9) % 7 - 3))
+        largest = max(largest, scales[k].peak)
+    context, end, curve = at(work, s.work.context), at(work, s.work.state), at(work, s.work.spare_curve)
+    status = invoke(s.advance, (at(work, s.work.inner), clock, context, p, nudged, end, error, curve))
+    length = clock[1] - clock[0]
+    for k in range(s.size):
+        change = 4 * abs(error[k] - work[s.work.error + k])
+        if not status and change < 1e-13 * largest:  # more than that is a jump in the tendency
+            scales[k].noise = max(scales[k].noise, change / length)
+    return status & RAISED
+
+
+@helper
+def _widen(s: Any, work: Any) -> None:
+    """Let the last step pass. It was as short as time allows, so the tendency jumps within it, or the state is lost.
+
+    Which of the two shows at the end, when the error is set against the size that the element has reached.
+    """
+    error, cap, scales = at(work, s.work.error), at(s.tolerance.cap, 0), _scales(s, work)
+    for k in range(s.size):
+        scales[k].floor = max(scales[k].floor, min(cap[k], 2 * abs(error[k])))
+
+
+@helper
+def _after_rejection(s: Any, work: Any, clock: Any, p: Any, x: Any, ratio: float, step: float) -> tuple[int, float]:
+    """The status, and the length to try next. Rejections that go on may show a tolerance that cannot be met."""
+    trouble, entry, status = record_at(at(work, s.work.trouble), TROUBLE), record_at(clock, ENTRY), OK
+    trouble.rejections += 1
+    may_loosen = s.tolerance.follows_sizes and ratio < np.inf
+    if may_loosen and trouble.rejections >= _REJECTIONS_BEFORE_PROBING and trouble.rejections % 4 == 0:
+        status = _probe_noise(s, work, clock, p, x, trouble.rejections)
+    if step <= 4e-16 * abs(entry.start) + 1e-40 * s.itinerary.first_step:
+        step = entry.end - entry.start
+        trouble.forced_steps += 1
+        status |= OK if may_loosen and trouble.forced_steps < _MOST_FORCED_STEPS else NOT_FINITE
+        _widen(s, work)
+    return status or poll(), step
+
+
+@inlined_helper
+def _try_step(s: Any, work: Any, clock: Any, p: Any, x: Any, x_new: Any, step: float) -> tuple[int, bool, float]:
+    """The status, whether the step is accepted, and the length of the next."""
+    error, curve, entry = at(work, s.work.error), at(work, s.work.curve), record_at(clock, ENTRY)
+    status = invoke(s.advance, (at(work, s.work.inner), clock, at(work, s.work.context), p, x, x_new, error, curve))
+    if not s.tolerance.error_order or status & RAISED:
+        return status, True, step
+    length, scales = entry.end - entry.start, _scales(s, work)
+    ratio = np.inf if status else control.error_ratio(s.tolerance, scales, x, x_new, error, length)
+    proposed = length * control.step_factor(s.tolerance, ratio)
+    if ratio > 1:
+        status, proposed = _after_rejection(s, work, clock, p, x, ratio, proposed)
+        return status, False, proposed
+    if s.tolerance.follows_sizes:
+        control.note_sizes(s.tolerance, at(s.tolerance.cap, 0), scales, x, x_new, error, length)
+    # A step cut short to land on a stop says little about the next one.
+    return OK, True, max(step, proposed) if length < step else proposed
+
+
+@inlined_helper
+def _goal(s: Any, stop: Any, t: float, step: float, taken: int) -> float:
+    """Where the next step ends, after so many were `taken` since the last stop."""
+    start, end = stop[START], stop[END]
+    if s.tolerance.error_order:
+        return end if t + 1.01 * step >= end else t + step
+    return end if taken + 1 >= stop[STEPS] else start + (end - start) * (taken + 1) / stop[STEPS]
+
+
+@inlined_helper
+def _write_outputs_due(s: Any, path: Any, written: int, t: float, x: Any) -> tuple[int, int]:
+    """The status, and the number written so far."""
+    while written < s.itinerary.outputs and at(s.itinerary.times, 0)[written] <= t:
+        if not all_finite(x, s.size):
+            return NOT_FINITE, written
+        copy(at(path, written * s.size), x, s.size)
+        written += 1
+    return OK, written
+
+
+@inlined_helper
+def _write_outputs_within(s: Any, work: Any, path: Any, written: int, entry: Any, x: Any) -> int:
+    times = at(s.itinerary.times, 0)
+    while s.degree and written < s.itinerary.outputs and times[written] < entry.end:
+        interpolate(s, entry, times[written], x, at(work, s.work.curve), at(path, written * s.size))
+        written += 1
+    return written
+
+
+@helper
+def _run(s: Any, work: Any, u: Any, path: Any, tape: Any) -> int:
+    n, p, plan, breaks = s.size, at(u, s.size), s.itinerary, s.breaks
+    context, break_work = at(work, s.work.context), at(work, s.work.breaks)
+    x, t, step = _slot(s, work, tape, 0), at(plan.schedule, 0)[START], plan.first_step
+    copy(x, u, n)
+    trouble = record_at(at(work, s.work.trouble), TROUBLE)
+    status = count = written = trouble.rejections = trouble.forced_steps = 0
+    for number in range(plan.stops):
+        stop, taken = at(plan.schedule, number * s.columns), 0
+        is_last = stop[START] == stop[END]
+        copy(context, at(stop, CONTEXT), s.columns - CONTEXT)
+        if number == 0 and breaks.begin:
+            status = invoke(breaks.begin, (break_work, plan, stop, context, p))
+            copy(at(tape, s.tape.first_context), context, s.context)
+        while not status and (t < stop[END] or is_last):
+            if count + trouble.rejections >= s.capacity:
+                status = OUT_OF_STEPS
+                break
+            step = min(step, plan.max_step)
+            clock = taped_entry(s, tape, count) if s.taped else at(work, s.work.entry)
+            entry, x_new, goal = (
+                record_at(clock, ENTRY),
+                _slot(s, work, tape, count + 1),
+                _goal(s, stop, t, step, taken),
+            )
+            entry.start, entry.end, entry.stop, entry.kind = t, goal, number, STEP
+            if breaks.find:  # it may shorten the step, or make the entry a break
+                status = invoke(breaks.find, (break_work, clock, stop, context, p, x))
+            if entry.kind == STEP and not status:
+                status, written = _write_outputs_due(s, path, written, t, x)
+            if status or (is_last and entry.kind == STEP):
+                break
+            if entry.kind == STEP:
+                status, accepted, step = _try_step(s, work, clock, p, x, x_new, step)
+                if not accepted:
+                    continue
+                if breaks.watch and not status:  # it may cut the step short, at a condition
+                    error, curve = at(work, s.work.error), at(work, s.work.curve)
+                    status = invoke(breaks.watch, (break_work, clock, context, p, x, x_new, error, curve))
+                written = written if status else _write_outputs_within(s, work, path, written, entry, x)
+                taken += entry.end == goal
+            else:
+                status = invoke(breaks.apply, (break_work, clock, context, p, x, x_new))
+            if s.taped and count >= s.stored and (count - s.stored) % s.block == 0:
+                copy(checkpoint(s, tape, count), x, n)
+            t, x, count = entry.end, x_new, count + 1
+            if not status and not count & s.poll_mask:
+                status = poll()
+        if status:
+            break
+    if status == SETTLED:
+        copy(path, x, n)
+        status, written = OK, plan.outputs
+    fill(at(path, written * n), np.inf, (plan.outputs - written) * n)
+    copy(at(tape, s.tape.last_context), context, s.context)
+    outcome = summary(s, tape)
+    outcome.entries, outcome.status, outcome.time_reached = count, status, t
+    return status
 
 
 def forward(self: Any, work: Any, u: Any, path: Any, tape: Any) -> int:
-    s = carray(self, 1, RECORD)[0]
-    n, p, row = s.size, at(u, s.size), at(s.schedule, 0)
-    error, clock = at(work, 2 * s.slot), at(work, 2 * s.slot + n)
-    x = _taped_stages(s, tape, 0) if s.stored else work
-    copy(x, u, n)
-    t, step, attempts, status = row[TIME], 0, 0, 0
-    h = 1e-4 * (row[(s.stops - 1) * s.columns + TIME] - t)
-    for stop in range(s.stops):
-        row = at(s.schedule, stop * s.columns)
-        start, end, taken = t, row[TIME], 0
-        while t < end and not status:
-            if s.error_order:
-                t_new = end if t + 1.01 * h >= end else t + h
-            else:
-                taken += 1
-                t_new = end if taken >= row[STEPS] else start + (end - start) * taken / row[STEPS]
-            if step < s.clocks:
-                clock = at(tape, HEADER + CLOCK * step)
-            clock[0], clock[1], clock[2] = t, t_new, stop
-            x_new = _taped_stages(s, tape, step + 1) if step + 1 < s.stored else at(work, (step & 1 ^ 1) * s.slot)
-            status = invoke(s.advance, (at(error, n + CLOCK), clock, at(row, WHERE), p, x, x_new, error))
-            if s.error_order and not status & RAISED:
-                ratio = np.inf if status else _error_ratio(s, x, x_new, error)
-                proposed = (t_new - t) * min(10.0, max(0.2, 0.9 * ratio ** (-1.0 / s.error_order)))
-                # A step cut short to land on a stop says little about the next one.
-                h = max(h, proposed) if ratio <= 1 and t_new == end else proposed
-                attempts += 1
-                status = OUT_OF_STEPS if attempts > s.max_steps else OK
-                if ratio > 1:
-                    status = NOT_FINITE if h <= 4e-16 * abs(t) + 1e-40 * (end - start) else status
-                    continue
-            if s.clocks and step >= s.stored and (step - s.stored) % s.block == 0:
-                copy(_checkpoint(s, tape, step), x, n)
-            t, x, step = t_new, x_new, step + 1
-        if not status and not all_finite(x, n):
-            status = NOT_FINITE
-        if status:
-            first = int(row[FIRST_OUTPUT])
-            fill(at(path, first * n), np.inf, (s.outputs - first) * n)
-            break
-        _write_outputs(row, x, path, n)
-    tape[STEPS_TAKEN], tape[STATUS], tape[TIME_REACHED] = step, status, t
-    return status
-
-
-@helper
-def _recompute_block(s: Any, work: Any, p: Any, tape: Any, step: int) -> int:
-    """Put the stages of the block that holds `step` at the start of the work space."""
-    first, status = step - (step - s.stored) % s.block, 0
-    copy(work, _checkpoint(s, tape, step), s.size)
-    error = at(work, (s.block + 1) * s.slot)
-    for k in range(min(s.block, int(tape[STEPS_TAKEN]) - first)):
-        clock = at(tape, HEADER + CLOCK * (first + k))
-        where = at(s.schedule, int(clock[2]) * s.columns + WHERE)
-        stages = at(work, k * s.slot)
-        status |= invoke(s.advance, (at(error, 2 * s.size), clock, where, p, stages, at(stages, s.slot), error))
-    return status
-
-
-@helper
-def _differentiate_step(s: Any, work: Any, p: Any, tape: Any, step: int, load: bool, dp: Any, dx: Any) -> int:
-    clock, stages, status = at(tape, HEADER + CLOCK * step), _taped_stages(s, tape, min(step, s.stored)), 0
-    if step >= s.stored:
-        status = _recompute_block(s, work, p, tape, step) if load else OK
-        stages = at(work, (step - s.stored) % s.block * s.slot)
-    where = at(s.schedule, int(clock[2]) * s.columns + WHERE)
-    inner_work = at(work, (s.block + 1) * s.slot + 2 * s.size)
-    return status | invoke(s.derivative, (inner_work, clock, where, p, stages, dp, dx))
-
-
-def tangent(self: Any, work: Any, u: Any, tape: Any, du: Any, path: Any) -> int:
-    s = carray(self, 1, RECORD)[0]
-    n, steps, step, status = s.size, int(tape[STEPS_TAKEN]), 0, int(tape[STATUS])
-    dx = at(work, (s.block + 1) * s.slot + n)
-    copy(dx, du, n)
-    for stop in range(s.stops):
-        while not status and step < steps and tape[HEADER + CLOCK * step + 2] == stop:
-            load = step >= s.stored and (step - s.stored) % s.block == 0
-            status = _differentiate_step(s, work, at(u, n), tape, step, load, at(du, n), dx)
-            step += 1
-        _write_outputs(at(s.schedule, stop * s.columns), dx, path, n)
-    if status:
-        fill(path, np.nan, s.outputs * n)
-    return status
-
-
-def adjoint(self: Any, work: Any, u: Any, tape: Any, path_bar: Any, u_bar: Any) -> int:
-    s = carray(self, 1, RECORD)[0]
-    n, last, status = s.size, int(tape[STEPS_TAKEN]) - 1, int(tape[STATUS])
-    fill(u_bar, 0.0, n + s.parameters)
-    step = last
-    for stop in range(s.stops - 1, -1, -1):
-        _add_outputs(at(s.schedule, stop * s.columns), u_bar, path_bar, n)
-        while not status and step >= 0 and tape[HEADER + CLOCK * step + 2] == stop:
-            load = step >= s.stored and (step == last or (step + 1 - s.stored) % s.block == 0)
-            status = _differentiate_step(s, work, at(u, n), tape, step, load, at(u_bar, n), u_bar)
-            step -= 1
-    if status:
-        fill(u_bar, np.nan, n + s.parameters)
-    return status
+    s = record_at(self, RUN)
+    if not s.tolerance.error_order:
+        return _run(s, work, u, path, tape)
+    scales = _scales(s, work)
+    control.assume_sizes(scales, u)
+    for _ in range(_MOST_RUNS):
+        control.start_run(s.tolerance, at(s.tolerance.cap, 0), scales, u)
+        status = _run(s, work, u, path, tape)
+        if status or not control.correct_sizes(s.tolerance, scales):
+            return status
+    fill(path, np.inf, s.itinerary.outputs * s.size)
+    summary(s, tape).status = NOT_FINITE
+    return NOT_FINITE

@@ -2,37 +2,39 @@
 
 import collections
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.graph import Constant, Variable
+from cachetools import LRUCache
+from pytensor.graph import Variable
 
-from bayesda._checks import require_count, require_positive
-from bayesda.errors import InputError, NumericalError
-from bayesda.forward._arguments import as_numbers, as_tensor
-from bayesda.forward._integrator import Integrator, Method
-from bayesda.forward._stepping import TIME_REACHED
+from bayesda._checks import numbers, require_count, require_positive
+from bayesda.errors import InputError, warn
+from bayesda.forward._arguments import as_setting, as_tensor
+from bayesda.forward._equations._steady import Steady
+from bayesda.forward._events import Event, Occurrences, occurrences
+from bayesda.forward._integrator import Integrator
+from bayesda.forward._members._arguments import setting_of, starting_times, with_own_values
+from bayesda.forward._members._population import Population
+from bayesda.forward._method import Method
+from bayesda.forward._parameters import ByMember, flat
+from bayesda.forward._schedule import on_grid, time_slack
+from bayesda.forward._schemes import schemes
+from bayesda.forward._switches import with_switches
 from bayesda.forward._tracing import trace
-from bayesda.kernels._abi import OUT_OF_STEPS, floats
+from bayesda.kernels._abi import Shape, floats
 from bayesda.kernels._graphs import is_fixed, is_random, shape_of, value_of
+from bayesda.kernels._roles import depends_on
 
 _DEFAULT_MEMORY = 1e9
 _REMEMBERED_TRACES = 8
 
 
-def _is_data(value: Any) -> bool:
-    """Whether a value is a tensor of `pm.Data` and constants."""
-    return isinstance(value, Variable) and not is_fixed(value) and not is_random(value)
-
-
 def _setting(t0: Any, times: Any) -> tuple[Variable, np.ndarray]:
     """t0 followed by the times, as a tensor and as it stands now."""
-    parts = [
-        value.astype("float64") if _is_data(value) else pt.constant(as_numbers(value, name))
-        for name, value in (("t0", t0), ("times", times))
-    ]
+    parts = [as_setting(t0, "t0"), as_setting(times, "times")]
     if parts[0].ndim != 0 or parts[1].ndim != 1:
         raise InputError("t0 must be one number, and times a flat list of numbers, such as [1.0].")
     present = np.hstack([value_of(part) for part in parts])
@@ -48,8 +50,11 @@ class System:
         require_positive("memory", method.memory)
         self._function, self._role, self._method = function, role, method
         self._integrators = collections.deque[Integrator](maxlen=_REMEMBERED_TRACES)
+        self._steady = LRUCache[Integrator, Steady](_REMEMBERED_TRACES)
 
-    def __call__(self, x0: Any, times: Any, params: Any = None, *, t0: Any, model_error: Any = None) -> Variable:
+    def __call__(
+        self, x0: Any, times: Any, params: Any = None, *, t0: Any, model_error: Any = None, events: Sequence[Event] = ()
+    ) -> Variable:
         """The state at each of `times`, as a tensor of shape ``(len(times), *x0.shape)``.
 
         Parameters
@@ -64,34 +69,110 @@ class System:
             The time of `x0`.
         model_error : array_like, tensor or Forcing, optional
             Added to the tendency of an `ODE`, or to the new state of a `Discrete`.
+        events : sequence of Event
+            Sudden changes of the state.
 
         Notes
         -----
         If the run overflows or runs out of steps, the state is +inf from there on, and the point is rejected.
         """
-        integrator, pieces = self._bind(x0, params, model_error)
         setting, present = _setting(t0, times)
+        integrator, pieces = self._bind(x0, params, model_error, events, present[0])
         integrator.plan(present, taped=True)  # a bad time is reported here, at the user's line
-        size = integrator.trace.size + integrator.trace.parameter_size
-        return integrator.apply(pt.specify_shape(pt.concatenate(pieces), (size,)), setting)
+        self._warn_of_jumps(integrator)
+        return integrator.apply(pt.concatenate(pieces), setting)
 
-    def simulate(self, x0: Any, times: Any, params: Any = None, *, t0: Any, model_error: Any = None) -> np.ndarray:
+    def simulate(
+        self, x0: Any, times: Any, params: Any = None, *, t0: Any, model_error: Any = None, events: Sequence[Event] = ()
+    ) -> np.ndarray:
         """Run the system on numbers. The arguments are those of a call, and the result is an array.
 
         Raises
         ------
         NumericalError
-            If the run overflows or runs out of steps.
+            If the run overflows or runs out of steps, or if an event chatters.
         """
-        integrator, u = bind_numbers(self, x0, params, model_error)
-        status, path, tape = integrator.plan(_setting(t0, times)[1], taped=False).run(u)
-        if status:
-            raise NumericalError(self._failure(status, tape[TIME_REACHED]))
-        return path
+        present = _setting(t0, times)[1]
+        integrator, u = bind_numbers(self, x0, params, model_error, events, present[0])
+        if self._method.dt:  # adaptive steps find a jump by their error
+            self._warn_of_jumps(integrator)
+        return integrator.evaluate(u, present)
+
+    def each(
+        self,
+        x0: Any,
+        times: Any,
+        params: Any = None,
+        *,
+        t0: Any,
+        member: Any,
+        own: Mapping[str, Any] | None = None,
+        events: Sequence[Event] = (),
+    ) -> Variable:
+        """Independent members, each with its own times, values and events. The function sees one member.
+
+        Parameters
+        ----------
+        x0 : array_like or tensor
+            The members' states at `t0`, with the member as the first axis.
+        times : array_like or pm.Data
+            In any order.
+        params : dict, optional
+            What all members share.
+        t0 : float or array_like
+            One time, or one for each member.
+        member : array_like of int, or pm.Data
+            ``times[i]`` belongs to ``member[i]``, counted from 0.
+        own : dict, optional
+            Values with the member as the first axis (the second, in a `Forcing`). Each member finds its row in `p`.
+        events : sequence of Event
+
+        Returns
+        -------
+        tensor, shape ``(len(times), *x0.shape[1:])``
+            If any member's run fails, it is all +inf, and the point is rejected.
+
+        Raises
+        ------
+        NumericalError
+            If the arguments are plain numbers and a member's run fails.
+        """
+        states = as_tensor(x0, "x0")
+        if states.ndim == 0 or shape_of(states)[0] == 0:
+            raise InputError("Under each, x0 needs the member as its first axis, such as np.zeros((members, 2)).")
+        count, shape = shape_of(states)[0], shape_of(states)[1:]
+        found, start = occurrences(events, shape, count), starting_times(t0, count)
+        self._check_event_times(found, value_of(start)[:, None])
+        integrator, pieces = self._integrator(shape, with_own_values(params, own, count), None, found)
+        pieces = [flat(states, 1), *pieces]
+        population = Population(integrator, [piece.type.shape for piece in pieces])
+        setting = setting_of(start, times, member, found)
+        population.plan(value_of(setting), taped=False)  # a bad time is reported here, at the user's line
+        self._warn_of_jumps(integrator)
+        return population.apply_or_evaluate(pt.concatenate([flat(piece) for piece in pieces]), setting)
+
+    def steady_state(self, x0: Any, params: Any = None) -> Variable:
+        """The state that a run from `x0` settles to, as a tensor. It keeps whatever the system conserves.
+
+        Raises
+        ------
+        NumericalError
+            If the arguments are plain numbers and the run does not settle. In a model, the point is rejected instead.
+        """
+        integrator, pieces = self._bind(x0, params, None)
+        traced = integrator.trace
+        if traced.held or depends_on([traced.result], traced.time):
+            raise InputError(
+                f"A steady state needs a system that does not change in time, but {self._role} depends on t or on a "
+                "Forcing. Hold that input constant, or run the system to a late time."
+            )
+        if integrator not in self._steady:
+            self._steady[integrator] = Steady(traced, self._method, integrator.label)
+        return self._steady[integrator].apply_or_evaluate(pt.concatenate(pieces))
 
     def explain(self, x0: Any, params: Any = None, *, model_error: Any = None) -> str:
         """Say whether the model becomes fused loops, and which operations take the slower fall-back."""
-        tendency = self._bind(x0, params, model_error)[0].step.tendency
+        tendency = self._bind(x0, params, model_error)[0].step()[0].tendency
         slow = {name: getattr(tendency, name).fallbacks for name in ("value", "tangent", "adjoint")}
         if not any(slow.values()):
             return "fused: the value, the tangent and the adjoint are compiled loops that allocate nothing."
@@ -99,43 +180,67 @@ class System:
         reason = "have no loop rule, or an index or shape that depends on values"
         return "\n".join([f"fall-back: these operations {reason}, so PyTensor runs them between the loops.", *lines])
 
-    def _bind(self, x0: Any, params: Any, model_error: Any) -> tuple[Integrator, list[Variable]]:
+    def _bind(
+        self, x0: Any, params: Any, model_error: Any, events: Any = (), t0: float = 0.0
+    ) -> tuple[Integrator, list[Variable]]:
+        """The solver, and the pieces of its input."""
         state = as_tensor(x0, "x0")
         shape = shape_of(state)
+        found = occurrences(events, shape)
+        self._check_event_times(found, np.array(t0))
+        integrator, pieces = self._integrator(shape, params, model_error, found)
+        return integrator, [flat(state), *pieces]
+
+    def _integrator(
+        self, shape: Shape, params: Any, model_error: Any, events: Sequence[Occurrences]
+    ) -> tuple[Integrator, list[Variable]]:
         if math.prod(shape) == 0:
             raise InputError("x0 is empty. Give the initial value of each state variable.")
+        if (atol := self._method.atol) is not None and not _broadcasts(atol.shape, shape):
+            raise InputError(
+                f"atol has shape {atol.shape}, but the state has {shape}. Give one number, or one for each."
+            )
         # The function is traced every time, since a global that it reads may have changed.
-        traced, values = trace(self._function, self._role, shape, params, model_error)
+        traced, pieces = trace(self._function, self._role, shape, params, model_error, events)
+        traced = traced if self._method.discrete else with_switches(traced)
         integrator = next((known for known in list(self._integrators) if known.trace.same_as(traced)), None)
         if integrator is None:
             integrator = Integrator(traced, self._method, getattr(self._function, "__name__", self._role).lstrip("_"))
             self._integrators.appendleft(integrator)
-        return integrator, [_flat(value) for value in (state, *values)]
+        return integrator, pieces
 
-    def _failure(self, status: int, time: float) -> str:
-        method = self._method
-        stiff = "" if method.scheme in ("stiff", "discrete") else ' If the system is stiff, use scheme="stiff".'
-        if status & OUT_OF_STEPS:
-            return (
-                f"The solver took {method.max_steps} steps and reached only t = {time:g}.{stiff} "
-                "Otherwise raise max_steps, or loosen rtol and atol."
+    def _check_event_times(self, events: Sequence[Occurrences], t0: np.ndarray) -> None:
+        """A Discrete system has no state between its steps. `t0` is one time, or a column of one for each member."""
+        for event in events if self._method.discrete and self._method.dt else ():
+            if event.moving:
+                raise InputError("A Discrete system cannot have an Event at unknown times. Use an ODE, or known times.")
+            if event.times is not None and self._method.dt:
+                elapsed = value_of(event.times.rows if isinstance(event.times, ByMember) else event.times) - t0
+                elapsed = elapsed[np.isfinite(elapsed) & (elapsed > -self._method.dt)]
+                on_grid(0.0, elapsed, self._method.dt, time_slack(t0.min(), t0.max() + elapsed.max(initial=0)))
+
+    def _warn_of_jumps(self, integrator: Integrator) -> None:
+        if not self._method.discrete and integrator.jumps_with_the_state:
+            warn(
+                f"The tendency {integrator.label!r} jumps where a comparison or a rounding of the state changes. That "
+                "moment is not located, so the gradient leaves out how it moves, and a fixed step across it is only "
+                "first order. Keep the regime in an element of the state, and change it by an Event on that "
+                "condition; or smooth the jump with pm.math.sigmoid."
             )
-        smaller = " Try a smaller dt." if method.dt and method.scheme != "discrete" else ""
-        return f"The state overflowed or stopped being finite by t = {time:g}. Check x0 and params.{smaller}{stiff}"
 
 
-def bind_numbers(system: System, x0: Any, params: Any, model_error: Any) -> tuple[Integrator, np.ndarray]:
+def _broadcasts(shape: Shape, target: Shape) -> bool:
+    return len(shape) <= len(target) and all(n in (1, m) for n, m in zip(shape[::-1], target[::-1], strict=False))
+
+
+def bind_numbers(
+    system: System, x0: Any, params: Any, model_error: Any, events: Any = (), t0: float = 0.0
+) -> tuple[Integrator, np.ndarray]:
     """The system's solver, and its input: the state followed by the parameters."""
-    integrator, pieces = system._bind(x0, params, model_error)
+    integrator, pieces = system._bind(x0, params, model_error, events, t0)
     if any(map(is_random, pieces)):
         raise InputError("This takes numbers. With a model's variables, call the system itself.")
     return integrator, floats(np.concatenate([value_of(piece) for piece in pieces]))
-
-
-def _flat(value: Variable) -> Variable:
-    if isinstance(value, Constant):
-        return pt.constant(floats(value.data).ravel())
-    return value.astype("float64").reshape((math.prod(shape_of(value)),))
 
 
 class ODE(System):
@@ -148,12 +253,17 @@ class ODE(System):
     dt : float, optional
         The longest fixed step. Without it, steps adapt to `rtol` and `atol`.
     scheme : {None, "stiff"}
-        By default RK4 with `dt`, and Dormand-Prince 5(4) without. "stiff" is an L-stable implicit scheme of
-        order four.
-    rtol, atol : float
-        The tolerances that every element of the state meets in each adaptive step.
+        By default RK4 with `dt`; without, Dormand and Prince's scheme of order 5, or of order 8 at an `rtol` of 1e-7
+        or less. "stiff" is an L-stable implicit scheme. The manual names the schemes, and a name may be given too.
+    rtol : float
+        The relative tolerance that every element of the state meets in each adaptive step.
+    atol : float or array_like, optional
+        The absolute tolerance, for all elements or for each. By default each element's follows its own size, so that
+        units do not matter.
     max_steps : int
         An adaptive run that needs more steps than this fails.
+    max_step : float, optional
+        The longest adaptive step. By default a 300th of the run if `rhs` could hold a pulse in time, and else no limit.
     memory : float
         Bytes of stored stages for one gradient. Past it, stages are recomputed from checkpoints.
 
@@ -171,17 +281,36 @@ class ODE(System):
         dt: float | None = None,
         scheme: str | None = None,
         rtol: float = 1e-6,
-        atol: float = 1e-8,
+        atol: Any = None,
         max_steps: int = 100_000,
         memory: float = _DEFAULT_MEMORY,
+        max_step: float | None = None,
     ) -> None:
-        if scheme not in (None, "stiff"):
+        if scheme not in (None, "stiff", *schemes()):
             raise InputError(f'scheme is "stiff" or None (RK4 with dt, adaptive without), not {scheme!r}.')
-        for name, value in {"dt": 1 if dt is None else dt, "rtol": rtol, "atol": atol}.items():
-            require_positive(name, value)
+        require_positive("rtol", rtol)
         require_count("max_steps", max_steps)
-        scheme = scheme or ("dopri5" if dt is None else "rk4")
-        super().__init__(rhs, "rhs", Method(scheme, dt and float(dt), memory, rtol, atol, max_steps))
+        if dt is not None:
+            require_positive("dt", dt)
+        if max_step is not None and max_step != np.inf:
+            require_positive("max_step", max_step)
+        if dt is not None and max_step is not None:
+            raise InputError("max_step limits adaptive steps, but dt fixes the steps. Give one of the two.")
+        if atol is not None:
+            atol = numbers(atol, "atol")
+            for extreme in (atol.min(initial=1), atol.max(initial=1)):
+                require_positive("atol", float(extreme))
+        method = Method(
+            memory,
+            dt and float(dt),
+            scheme=scheme,
+            rtol=float(rtol),
+            atol=atol,
+            follows_sizes=atol is None,
+            max_steps=int(max_steps),
+            max_step=max_step and float(max_step),
+        )
+        super().__init__(rhs, "rhs", method)
 
 
 class Discrete(System):
@@ -199,4 +328,4 @@ class Discrete(System):
 
     def __init__(self, step: Callable[..., Any], *, dt: float = 1, memory: float = _DEFAULT_MEMORY) -> None:
         require_positive("dt", dt)
-        super().__init__(step, "step", Method("discrete", float(dt), memory))
+        super().__init__(step, "step", Method(memory, float(dt), discrete=True))

@@ -1,161 +1,94 @@
-"""The user's function as a graph of the time, the state and one flat vector of parameters."""
+"""Calling a user's functions on symbols, to make a `Trace` of them."""
 
 import math
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pytensor.tensor as pt
-from pytensor.graph import Variable
-from pytensor.graph.basic import equal_computations
+from pytensor.graph import Constant, Variable
 from pytensor.graph.replace import clone_replace
-from pytensor.graph.traversal import ancestors, truncated_graph_inputs
+from pytensor.graph.traversal import ancestors, graph_inputs, truncated_graph_inputs
 from pytensor.tensor.random.type import RandomType
 
 from bayesda.errors import InputError
 from bayesda.forward._arguments import as_tensor
-from bayesda.forward._forcing import Forcing
+from bayesda.forward._events import Occurrences
 from bayesda.forward._guards import call_on_symbols
+from bayesda.forward._parameters import Collector
+from bayesda.forward._repeatability import traced_twice
+from bayesda.forward._trace import Trace, TracedEvent
 from bayesda.kernels._abi import Shape
-from bayesda.kernels._graphs import interpreted, is_fixed, shape_of
+from bayesda.kernels._graphs import fingerprint, graph_lock, interpreted, is_fixed
+from bayesda.kernels._stabilising import may_overflow, stabilised
 
 
-@dataclass(frozen=True)
-class Parameter:
-    """A symbol that the function reads, and where its values lie in the vector of parameters."""
+class _Tracer(Collector):
+    def __init__(self, shape: Shape, params: Any) -> None:
+        super().__init__()
+        self.state, self._outer = pt.tensor("x", dtype="float64", shape=shape), dict[Variable, Variable]()
+        self._seen = self.symbol("params", params)
 
-    name: str
-    symbol: Variable
-    offset: int
-    active: bool  # False for plain numbers, whose gradient nobody can ask for
-    knots: tuple[float, ...] = ()  # the times of a Forcing
-    linear: bool = False
+    def graph(self, function: Callable[..., Any], name: str, shape: Shape, wanted: str, timed: bool = True) -> Variable:
+        """What `function` returns, which must have `shape`. `wanted` says so to a user."""
 
-    @property
-    def shape(self) -> Shape:
-        return self.symbol.type.shape
+        def once() -> Variable:
+            arguments = [self.time] * timed + [self.state, self._seen]
+            if (returned := call_on_symbols(function, name, self.state, *arguments)) is None:
+                raise InputError(f"{name} returned None. Return a list or a tensor of shape {shape}.")
+            return as_tensor(returned, f"What {name} returns").astype("float64")
 
-    @property
-    def layout(self) -> tuple[Any, ...]:
-        return self.shape, self.active, self.knots, self.linear
+        result = self._detached(traced_twice(once, function, name), name)
+        found = self._shape_in_trial(result, name)
+        if found != shape and not (math.prod(found) == math.prod(shape) == 1):
+            raise InputError(f"{name} returns shape {found}, but {wanted}")
+        result = stabilised([result])[0] if may_overflow([result]) else result
+        return pt.specify_shape(result, shape) if found == shape else result.reshape(shape)
 
+    def _detached(self, result: Variable, name: str) -> Variable:
+        """Variables of the model that a function reads from its closure become parameters, and arrays are copied."""
+        own = [self.state, *self.symbols]
+        outer = [v for v in truncated_graph_inputs([result], own) if v not in own and not is_fixed(v)]
+        declared = [v for v in ancestors(outer) if v.name is not None]
+        if any(isinstance(v.type, RandomType) for v in ancestors(outer, blockers=declared)):
+            raise InputError(f"{name} draws random numbers. Declare the noise in the model, as model_error.")
+        for variable in outer:
+            if variable not in self._outer:
+                symbol = self.symbol(variable.name or "a variable of the model", pt.as_tensor(variable))
+                is_tensor = isinstance(variable.type, pt.TensorType)
+                self._outer[variable] = symbol if is_tensor else pt.scalar_from_tensor(symbol)
+        result = clone_replace(result, {variable: self._outer[variable] for variable in outer})
+        arrays = [v for v in graph_inputs([result]) if isinstance(v, Constant) and isinstance(v.data, np.ndarray)]
+        return clone_replace(result, {v: v.type.make_constant(v.data.copy()) for v in arrays})
 
-@dataclass(frozen=True, eq=False)
-class Trace:
-    """``result = f(time, state, parameters)``."""
+    def _shape_in_trial(self, result: Variable, name: str) -> Shape:
+        if None not in result.type.shape:
+            return result.type.shape
+        symbols = [self.state, *self.symbols]
+        try:
+            with np.errstate(all="ignore"):
+                return tuple(map(int, interpreted(symbols, result.shape)(*[np.ones(s.type.shape) for s in symbols])))
+        except (ValueError, IndexError, AssertionError) as error:
+            raise InputError(f"The shapes inside {name} do not fit together: {str(error).splitlines()[0]}") from error
 
-    time: Variable
-    state: Variable
-    parameters: tuple[Parameter, ...]
-    parameter_size: int
-    result: Variable
+    def like_the_state(self, function: Callable[..., Any], name: str, timed: bool = True) -> Variable:
+        shape = self.state.type.shape
+        wanted = f"the state has shape {shape}. Return one value for each element of the state, as a list or a tensor."
+        return self.graph(function, name, shape, wanted, timed)
 
-    @property
-    def shape(self) -> Shape:
-        return self.state.type.shape
+    def event(self, event: Occurrences) -> TracedEvent:
+        condition = new_state = None
+        if event.condition is not None:
+            wanted = "it must be one number, which rises through zero. Give each condition an Event of its own."
+            condition = self.graph(event.condition, "The condition of an Event", (), wanted)
+        if event.function is not None:
+            new_state = self.like_the_state(event.function, "The change of an Event")
+        times, rows = (-1 if value is None else self.reserve(value) for value in (event.times, event.rows))
+        return TracedEvent(condition, times, event.count, event.moving, new_state, rows)
 
-    @property
-    def size(self) -> int:
-        return math.prod(self.shape)
-
-    @property
-    def forcings(self) -> list[Parameter]:
-        return [parameter for parameter in self.parameters if parameter.knots]
-
-    @property
-    def symbols(self) -> list[Variable]:
-        return [self.time, self.state, *(parameter.symbol for parameter in self.parameters)]
-
-    def same_as(self, other: "Trace") -> bool:
-        return (
-            self.shape == other.shape
-            and [p.layout for p in self.parameters] == [p.layout for p in other.parameters]
-            and equal_computations([self.result], [other.result], self.symbols, other.symbols)
-        )
-
-
-class _Parameters(dict[Any, Any]):
-    def __missing__(self, key: Any) -> Any:
-        raise _MissingParameter(f"The model reads p[{key!r}], but params holds only {list(self)}. Add it to params.")
-
-
-class _MissingParameter(InputError, KeyError):
-    __str__ = InputError.__str__
-
-
-class _Collector:
-    """Swaps values for symbols, and lays the values end to end."""
-
-    def __init__(self) -> None:
-        self.parameters: list[Parameter] = []
-        self.values: list[Variable] = []
-        self.size = 0
-
-    def symbol(self, name: str, value: Any) -> Any:
-        if value is None or isinstance(value, str | bool):
-            return value
-        if isinstance(value, Mapping) or (isinstance(value, pd.Series) and value.index.inferred_type == "string"):
-            return _Parameters({key: self.symbol(f"{name}[{key!r}]", item) for key, item in value.items()})
-        if isinstance(value, list | tuple) and any(isinstance(item, Forcing) for item in value):
-            raise InputError(f"{name} is a list with a Forcing in it. Give params as a dict, a Forcing to a key.")
-        forcing = value if isinstance(value, Forcing) else None
-        tensor = forcing.values if forcing else as_tensor(value, name)
-        if not tensor.dtype.startswith("float") and is_fixed(tensor):
-            # Whole numbers may be indices or lengths, so they are built in. As Python numbers they also
-            # mean what they do in Python: 2 ** -1 is a half.
-            return value if isinstance(value, int) else tensor
-        shape = shape_of(tensor)
-        symbol = pt.tensor(dtype="float64", shape=shape[1:] if forcing else shape)
-        knots, linear = (tuple(forcing.times), forcing.kind == "linear") if forcing else ((), False)
-        self.parameters.append(Parameter(name, symbol, self.size, not is_fixed(tensor), knots, linear))
-        self.values.append(tensor)
-        self.size += math.prod(shape)
-        return symbol if tensor.dtype.startswith("float") else symbol.astype(tensor.dtype)
-
-
-def _shape_in_trial(result: Variable, symbols: list[Variable], name: str) -> Shape:
-    if None not in result.type.shape:
-        return result.type.shape
-    try:
-        return tuple(map(int, interpreted(symbols, result.shape)(*[np.ones(s.type.shape) for s in symbols])))
-    except (ValueError, IndexError, AssertionError) as error:
-        raise InputError(f"The shapes inside {name} do not fit together: {str(error).splitlines()[0]}") from error
-
-
-def trace(
-    function: Callable[..., Any], name: str, shape: Shape, params: Any, model_error: Any
-) -> tuple[Trace, list[Variable]]:
-    """The graph of `function` plus `model_error`, and the pieces of its vector of parameters."""
-    collector = _Collector()
-    time, state = pt.dscalar("t"), pt.tensor("x", dtype="float64", shape=shape)
-    returned = call_on_symbols(function, name, state, time, state, collector.symbol("params", params))
-    if returned is None:
-        raise InputError(f"{name} returned None. Return a list or a tensor of the state's shape, {shape}.")
-    result = as_tensor(returned, f"What {name} returns").astype("float64")
-
-    # Variables of the model that the function reads from its closure become parameters too.
-    own = [time, state, *(parameter.symbol for parameter in collector.parameters)]
-    outer = [v for v in truncated_graph_inputs([result], own) if v not in own and not is_fixed(v)]
-    declared = [v for v in ancestors(outer) if v.name is not None]
-    if any(isinstance(v.type, RandomType) for v in ancestors(outer, blockers=declared)):
-        raise InputError(f"{name} draws random numbers. Declare the noise in the model, as model_error.")
-    swaps = {v: collector.symbol("closure", pt.as_tensor(v)) for v in outer}
-    result = clone_replace(
-        result,
-        {v: s if isinstance(v.type, pt.TensorType) else pt.scalar_from_tensor(s) for v, s in swaps.items()},
-    )
-
-    found = _shape_in_trial(result, [time, state, *(p.symbol for p in collector.parameters)], name)
-    if found != shape and not (math.prod(found) == math.prod(shape) == 1):
-        raise InputError(
-            f"{name} returns shape {found}, but the state has shape {shape}. "
-            "Return one value for each element of the state, as a list or a tensor."
-        )
-    result = pt.specify_shape(result, shape) if found == shape else result.reshape(shape)
-    if model_error is not None:
-        error = pt.as_tensor(collector.symbol("model_error", model_error))
+    def model_error(self, value: Any) -> Variable:
+        error, shape = pt.as_tensor(self.symbol("model_error", value)), self.state.type.shape
         if len(error.type.shape) > len(shape) or any(
             n not in (1, m) for n, m in zip(error.type.shape[::-1], shape[::-1], strict=False)
         ):
@@ -163,5 +96,35 @@ def trace(
                 f"model_error has shape {error.type.shape}, but the state has shape {shape}. "
                 "Give it the state's shape; if it varies in time, wrap it in bayesda.Forcing."
             )
-        result = result + error
-    return Trace(time, state, tuple(collector.parameters), collector.size, result), collector.values
+        return error
+
+
+def trace(
+    function: Callable[..., Any],
+    name: str,
+    shape: Shape,
+    params: Any,
+    model_error: Any = None,
+    events: Sequence[Occurrences] = (),
+    timed: bool = True,
+) -> tuple[Trace, list[Variable]]:
+    """The graph of `function` plus `model_error`, and the pieces of its vector of parameters.
+
+    The function takes ``(t, x, p)``, or ``(x, p)`` if it is not `timed`.
+    """
+    with graph_lock:
+        tracer = _Tracer(shape, params)
+        result = tracer.like_the_state(function, name, timed)
+        result = result if model_error is None else result + tracer.model_error(model_error)
+        traced_events = tuple(map(tracer.event, events))
+    traced = Trace(
+        tracer.time,
+        tracer.state,
+        result,
+        tuple(tracer.parameters),
+        tracer.size,
+        tuple(tracer.held),
+        tuple(tracer.forcings),
+        traced_events,
+    )
+    return replace(traced, constants=fingerprint(traced.graphs)), tracer.pieces

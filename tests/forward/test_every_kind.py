@@ -53,7 +53,74 @@ def shallow_water(u):
     return system(state, [1.0], {"wind": u[:2, None, None], "boundary": edge}, t0=0)
 
 
+def interrupted(events, function=rhs, **options):
+    system = bd.ODE(function, **(options or {"rtol": 1e-11}))
+    return lambda u: system(u[:2], TIMES, {"a": u[2], "b": u[3]}, t0=0.5, events=events(u))
+
+
+def doses(u):
+    return [bd.Event([1.2, 0.5, 0.97], pt.stack([u[4:], u[:2], u[2:4]])), bd.Event([1.2], lambda t, x, p: x * p["a"])]
+
+
+def late_harvest(u):
+    return [bd.Event(u[0] + u[4:], lambda t, x, p: [x[0] * p["a"] * t, x[1] + x[0] ** 2])]
+
+
+def cull(u):
+    return [bd.Event(lambda t, x, p: x[0] - 1.2 - p["b"] * t / 5, lambda t, x, p: [x[0] * p["a"], x[1] + 0.1 * t])]
+
+
+def switched(t, x, p):
+    return [pm.math.switch(t < 3.5 * p["b"], p["a"], -x[1]) * x[0], (t % p["a"]) * x[0] - pt.floor(2.2 * t) * x[1]]
+
+
+def population(events=lambda u: [], **options):
+    """More members than there are vector lanes, the last of which has no output."""
+    system, rng = bd.ODE(rhs, **options), np.random.default_rng(0)
+    spread, times, member = rng.uniform(0.7, 1.3, (11, 4)), rng.uniform(0.5, 2, 30), rng.integers(0, 10, 30)
+
+    def build(u):
+        own = {"a": u[2] * spread[:, 2] + u[5] * spread[:, 3]}
+        return system.each(u[:2] * spread[:, :2], times, {"b": u[3]}, t0=0.5, member=member, own=own, events=events(u))
+
+    return build
+
+
+def own_doses(u):
+    return [bd.Event([0.7, 1.1, 0.5, 0.9], u[4] * np.arange(8.0).reshape(4, 2), member=[3, 3, 9, 0])]
+
+
+def rod(u, p):
+    """Heat flow with conductivities p[:3] and a source p[3]."""
+    flux = pt.repeat(p[:3], 4) * pt.diff(pt.concatenate([[0.0], u, [0.0]]))
+    return pt.diff(flux) + p[3]
+
+
+def with_a_solve(t, x, p):
+    return bd.solve(lambda v, q: v + q["a"] * v**3 - q["x"], x, {"a": p["a"], "x": x})[::-1] - p["b"] * x
+
+
+def binding(t, x, p):
+    rate = p[0] * x[0] * x[1] - p[1] * x[2]
+    return [-rate, -rate, rate]
+
+
 KINDS = {
+    "order 5": plain(bd.ODE(rhs, scheme="dopri5", rtol=1e-10)),
+    "interpolated": plain(bd.ODE(rhs, rtol=1e-11), np.linspace(0.5, 2, 250)),
+    "stiff interpolated": plain(bd.ODE(rhs, scheme="stiff", rtol=1e-11), np.linspace(0.5, 2, 250)),
+    "known events": interrupted(doses, dt=0.1),
+    "unknown event times": interrupted(late_harvest),
+    "condition": interrupted(cull),
+    "stiff condition": interrupted(cull, scheme="stiff", rtol=1e-11),
+    "switches": interrupted(lambda u: [], switched),
+    "each": population(own_doses, rtol=1e-11),
+    "each, fixed steps": population(own_doses, dt=0.1),
+    "each, one by one": population(cull, rtol=1e-11),
+    "linear solve": lambda u: bd.solve(rod, np.zeros(11), u[:4]),
+    "solve": lambda u: bd.solve(lambda v, p: rod(v, p) - p[4] * pt.exp(v), np.zeros(11), u),
+    "solve in a system": interrupted(lambda u: [], with_a_solve, dt=0.1),
+    "steady state": lambda u: bd.ODE(binding, rtol=1e-11).steady_state(u[:3], u[3:5]),
     "rk4": plain(bd.ODE(rhs, dt=0.1)),
     "adaptive": plain(bd.ODE(rhs, rtol=1e-10, atol=1e-12)),
     "stiff": plain(bd.ODE(rhs, scheme="stiff", dt=0.1)),
@@ -65,7 +132,8 @@ KINDS = {
     "members": lambda u: bd.ODE(rhs, dt=0.1)(u[:4].reshape((2, 2)), TIMES, {"a": u[4:], "b": u[2:4]}, t0=0.5),
     "scalar state": lambda u: bd.ODE(lambda t, x, p: -p[1] * x**2 + p[2], dt=0.1)(u[0], TIMES, u, t0=0.5),
     "closure": lambda u: bd.ODE(lambda t, x, p: -pt.exp(u[2]) * x + u[3:5], dt=0.1)(u[:2], TIMES, t0=0.5),
-    "fall-back": lambda u: bd.ODE(lambda t, x, p: -pt.linalg.solve(MIXING + p, x), dt=0.1)(u[:2], TIMES, u[2], t0=0.5),
+    "matrix": lambda u: bd.ODE(lambda t, x, p: -pt.linalg.solve(MIXING + p, x), dt=0.1)(u[:2], TIMES, u[2], t0=0.5),
+    "fall-back": lambda u: bd.ODE(lambda t, x, p: -pt.linalg.pinv(MIXING + p) @ x, dt=0.1)(u[:2], TIMES, u[2], t0=0.5),
     "field": lambda u: bd.dynamics.lorenz96()(pt.tile(u, 20), [0.3], {"F": 8 * u[0]}, t0=0),
     "column": lambda u: bd.dynamics.sea_temperature([1, 2, 1], dt=0.5)(
         u[3:], [1, 2], {"K": u[:2], "light": u[2]}, t0=0
@@ -93,7 +161,7 @@ def test_check_adjoint_find_map_and_sample(kind):
         assert bd.compare(analysis, bd.sample(chains=2, starts=2, random_seed=0)).gaussian_is_enough
 
 
-@pytest.mark.parametrize("kind", ["rk4", "step forcing", "column", "external"])
+@pytest.mark.parametrize("kind", ["rk4", "step forcing", "column", "external", "condition", "each", "solve"])
 @pytest.mark.parametrize("mode", ["FAST_COMPILE", "NUMBA"])
 def test_pytensor_backends_and_pickling(kind, mode):
     x = pt.tensor(shape=(6,))

@@ -1,0 +1,1 @@
+"""`solve` and `steady_state`: states that an equation defines."""

@@ -1,0 +1,176 @@
+"""`solve`: the root of an equation as a differentiable tensor."""
+
+import collections
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph import Variable
+
+from bayesda.errors import InputError
+from bayesda.forward._arguments import as_tensor
+from bayesda.forward._equations import _newton as newton
+from bayesda.forward._functions import Function
+from bayesda.forward._integrator import TracedSolver
+from bayesda.forward._jacobian import Jacobian
+from bayesda.forward._parameters import flat
+from bayesda.forward._smoothness import is_singular
+from bayesda.forward._trace import Trace
+from bayesda.forward._tracing import trace
+from bayesda.kernels import _graphs as graphs, _roles as roles
+from bayesda.kernels._abi import Kernel, Shape, numba_kernel
+from bayesda.kernels._factor_cache import factor_cache
+from bayesda.kernels._machine import compile_procedure
+from bayesda.kernels._ops import Plan
+from bayesda.kernels._retrying import retrying
+
+_FAILURES = {
+    newton.UNDEFINED: "the residual is not finite at the guess. Check params, and start inside the function's domain",
+    newton.SINGULAR: (
+        "the Jacobian is singular, so there is no solution or no single one. Look for a missing boundary condition, "
+        "or an equation that repeats others; for a system that conserves something, use steady_state"
+    ),
+    newton.STUCK: "no step brings the residual nearer to zero. There may be none; otherwise try another guess",
+    newton.UNFINISHED: (
+        f"Newton's method did not converge in {newton.MOST_ITERATIONS} steps. There may be none; otherwise try a "
+        "closer guess"
+    ),
+}
+
+
+class Root(TracedSolver):
+    def __init__(self, trace: Trace, label: str) -> None:
+        super().__init__(trace, label)
+        self._absorbs = is_singular(trace)
+        self._residual = Function(trace, trace.result, absorbing=self._absorbs)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Root, (self.trace, self.label)
+
+    def static_shape(self, setting: Variable) -> Shape:
+        return self.trace.shape
+
+    def failure(self, tape: np.ndarray) -> str:
+        return f"solve found no solution of {self.label!r}: {_FAILURES[int(tape[0])]}."
+
+    @functools.cached_property
+    def _product(self) -> list[Variable]:
+        """The Jacobian times a vector."""
+        return graphs.pushforward([self.trace.result], [self.trace.state], [self.trace.state.type()])
+
+    @functools.cached_property
+    def is_linear(self) -> bool:
+        jumps = [node for node in roles.all_nodes([self.trace.result]) if roles.jumps(node)]
+        return not roles.depends_on([*self._product, *(node.outputs[0] for node in jumps)], self.trace.state)
+
+    @functools.cached_property
+    def _jacobian(self) -> Jacobian:
+        return Jacobian(self._residual, symmetric=True)
+
+    @functools.cached_property
+    def _shared(self) -> dict[str, Any]:
+        """What all three kernels close over."""
+        fields: dict[str, Any] = {
+            "residual": compile_procedure(self._residual.value),
+            "factorise": compile_procedure(self._jacobian.factorise),
+        }
+        if self.is_linear:
+            read = [p for p in self.trace.parameters if roles.depends_on(self._product, p.symbol)]
+            places = [p.offset + np.arange(math.prod(p.shape)) for p in read]
+            fields["cache"] = factor_cache(
+                np.concatenate([np.zeros(0, np.int64), *places]), self._jacobian.factors.size
+            )
+        return fields
+
+    @functools.cached_property
+    def _tape(self) -> np.ndarray:
+        return newton.TAPE.place(
+            failure=1, root=self.trace.size, factors=0 if self.is_linear else self._jacobian.factors.size
+        )
+
+    def _kernel(self, kind: str, absorbing: bool) -> Kernel:
+        factors, n = self._jacobian.factors, self.trace.size
+        fields = self._shared | {"solve": factors.solve_transposed if kind == "adjoint" else factors.solve}
+        if kind != "forward":
+            function = Function(self.trace, self.trace.result, absorbing=absorbing)
+            fields["derivative"] = compile_procedure(getattr(function, kind))
+        vectors = dict.fromkeys(("residual", "step", "trial", "trial_residual", "next_step", "peak"), n)
+        inner = max(field.work_size for field in fields.values() if isinstance(field, Kernel))
+        work = newton.WORK.place(zero=1, **vectors, spare_factors=factors.size * self.is_linear, inner=inner)
+        return numba_kernel(
+            getattr(newton, kind),
+            newton.RECORD,
+            int(work["end"]),
+            **fields,
+            size=n,
+            parameters=self.trace.parameter_size,
+            linear=self.is_linear,
+            tape=self._tape,
+            work=work,
+        )
+
+    @functools.cached_property
+    def _plan(self) -> Plan:
+        def plan(absorbing: bool) -> Plan:
+            kernels = (functools.partial(self._kernel, kind, absorbing) for kind in ("forward", "tangent", "adjoint"))
+            return Plan(self.trace.shape, int(self._tape["end"]), *kernels)
+
+        size = self.trace.size
+        return (
+            plan(True)
+            if self._absorbs
+            else retrying(plan(False), lambda: plan(True), size + self.trace.parameter_size, size)
+        )
+
+    def prepare(self, setting: np.ndarray, taped: bool) -> Plan:
+        return self._plan
+
+
+# A system's function is traced at each call, and only the same solver makes two such traces the same.
+_recent = collections.deque[Root](maxlen=32)
+
+
+def solve(residual: Callable[..., Any], guess: Any, params: Any = None) -> Variable:
+    """The u at which ``residual(u, p)`` is zero, as a tensor with exact derivatives.
+
+    A linear residual takes one step, and its matrix is factorised again only when it changes. Any other is solved by
+    damped Newton steps from `guess`. The Jacobian's sparsity is found from the function, in any layout of u. It may be
+    called inside a system's function.
+
+    Parameters
+    ----------
+    residual : callable
+        ``residual(u, p)`` returns a list or a tensor of the shape of u, in `pm.math` or PyTensor operations.
+    guess : array_like or tensor
+        It gives u its shape, and chooses among several solutions.
+    params : dict or tensor, optional
+        Reaches the function as `p`.
+
+    Raises
+    ------
+    NumericalError
+        If the arguments are plain numbers and no solution is found. In a model, the point is rejected instead.
+
+    Examples
+    --------
+    >>> solve(lambda u, p: u**2 - p, 1.0, 2.0).eval().round(4)
+    np.float64(1.4142)
+    """
+    if not callable(residual):
+        raise InputError(f"residual must be a function of (u, p), but is {residual!r}.")
+    start = as_tensor(guess, "guess")
+    if math.prod(shape := graphs.shape_of(start)) == 0:
+        raise InputError("guess is empty. Give a first value for each unknown.")
+    traced, pieces = trace(residual, "residual", shape, params, timed=False)
+    if traced.forcings:
+        raise InputError(
+            "solve has no time, so it takes no Forcing. Call it inside a system's function, on p's values."
+        )
+    with graphs.graph_lock:
+        root = next((known for known in _recent if known.trace.same_as(traced)), None)
+        if root is None:
+            _recent.appendleft(root := Root(traced, getattr(residual, "__name__", "residual").lstrip("_")))
+    return root.apply_or_evaluate(pt.concatenate([flat(start), *pieces]))

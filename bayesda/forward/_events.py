@@ -1,0 +1,119 @@
+"""`Event`: a sudden change of the state."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph import Variable
+
+from bayesda.errors import InputError
+from bayesda.forward._arguments import as_members, as_tensor, as_times, holds_tensor
+from bayesda.forward._parameters import ByMember
+from bayesda.kernels._abi import Shape
+from bayesda.kernels._graphs import is_random, shape_of
+
+
+class Event:
+    """A sudden change of the state, such as a dose, a harvest or a reset. Pass it in a system's `events`.
+
+    Events that coincide fire in the order given. An output at an event's time shows the state after it. Times before
+    `t0`, or after the last output, are not reached.
+
+    Parameters
+    ----------
+    at : array_like, tensor or callable
+        The times, in any order: numbers, `pm.Data` or unknowns. Or a function ``at(t, x, p)`` of one number, which
+        fires each time that it rises through zero, or is lifted through zero by another event.
+    change : array_like, tensor or callable
+        A row for each time, which is added to the state; for a condition, the one row. Or a function
+        ``change(t, x, p)`` that returns the new state.
+    member : array_like of int, optional
+        Under `each`, whose event each time is. Without it, every member has every time.
+
+    Examples
+    --------
+    >>> doses = Event([0, 12, 24], [[100, 0]] * 3)
+    >>> spike = Event(lambda t, x, p: x[0] - 1, lambda t, x, p: 0 * x)
+    """
+
+    def __init__(self, at: Any, change: Any, *, member: Any = None) -> None:
+        self._condition = at if callable(at) else None
+        self._times: Variable | None
+        self._times, self._is_single = (None, True) if callable(at) else _times(at)
+        self._function = change if callable(change) else None
+        self._rows = None if callable(change) else as_tensor(change, "The change of an Event").astype("float64")
+        self._count = 1 if self._times is None else shape_of(self._times)[0]
+        self._member = None if member is None else as_members(member, "The member of an Event")
+        if self._member is not None and self._times is None:
+            raise InputError("An Event on a condition holds for every member, so it takes no member. Use own values.")
+        if self._member is not None and self._member.size != self._count:
+            raise InputError(f"An Event has {self._count} times but {self._member.size} members. Give one for each.")
+
+
+def _times(at: Any) -> tuple[Variable, bool]:
+    """As a vector, and whether one time was given bare."""
+    what = "The times of an Event"
+    times = as_tensor(at if holds_tensor(at) else as_times(at, what), what).astype("float64")
+    if times.ndim > 1:
+        raise InputError(f"{what} must be a flat list. Under each, say whose each time is with member=.")
+    return pt.atleast_1d(times), times.ndim == 0
+
+
+@dataclass(frozen=True)
+class Occurrences:
+    """An event as one run meets it. Under `each`, the members' times are padded to one `count` with infinity."""
+
+    condition: Callable[..., Any] | None
+    times: Variable | ByMember | None
+    count: int
+    moving: bool
+    function: Callable[..., Any] | None
+    rows: Variable | ByMember | None
+
+
+def _rows(event: Event, shape: Shape) -> Variable | None:
+    if event._rows is None:
+        return None
+    given, wanted = shape_of(event._rows), (event._count, *shape)
+    one_number_each = math.prod(shape) == 1 and given == (event._count,)
+    if given == wanted or one_number_each or (event._is_single and given == shape) or not math.prod(given) + wanted[0]:
+        return event._rows.reshape(wanted)
+    if given == () and math.prod(shape) == 1:
+        return pt.broadcast_to(event._rows, wanted)
+    raise InputError(
+        f"The change of an Event has shape {given}, but {wanted} is needed: a row for each time, of the state's shape. "
+        "Put zeros where an element does not change, or give a function of (t, x, p) that returns the new state."
+    )
+
+
+def _by_member(event: Event, rows: Variable | None, members: int) -> tuple[ByMember, ByMember | None, int]:
+    assert event._member is not None and event._times is not None
+    if event._member.max(initial=0) >= members:
+        raise InputError(f"An Event names member {event._member.max()}, but x0 has {members}. Count them from 0.")
+    counts, order = np.bincount(event._member, minlength=members), np.argsort(event._member, kind="stable")
+    taken = np.full((members, counts.max()), event._count)  # the last is the padding
+    taken[np.arange(counts.max()) < counts[:, None]] = order
+    times = ByMember(pt.concatenate([pt.specify_shape(event._times, event._count), [np.inf]])[taken])
+    padded = None if rows is None else ByMember(pt.concatenate([rows, np.zeros((1, *rows.type.shape[1:]))])[taken])
+    return times, padded, taken.shape[1]
+
+
+def occurrences(events: Any, shape: Shape, members: int | None = None) -> list[Occurrences]:
+    """For a state of `shape`; under `each`, of so many `members`."""
+    events = [events] if isinstance(events, Event) else [] if events is None else events
+    if not isinstance(events, list | tuple) or not all(isinstance(event, Event) for event in events):
+        raise InputError(f"events must be a list of bayesda.Event, but is {events!r:.200}.")
+    found = []
+    for event in events:
+        if event._member is not None and members is None:
+            raise InputError("An Event has a member, but this is one run. Use system.each, or leave member out.")
+        times, rows, count = event._times, _rows(event, shape), event._count
+        moving = times is not None and is_random(times)
+        if count and event._member is not None and members is not None:
+            times, rows, count = _by_member(event, rows, members)
+        if count:
+            found.append(Occurrences(event._condition, times, count, moving, event._function, rows))
+    return found

@@ -1,0 +1,1 @@
+"""`each`: many independent members of one system."""

@@ -1,0 +1,257 @@
+"""A block of members at a time, one in each vector lane, each with its own clock.
+
+A lane's numbers are interleaved with the others': number k of lane l is at ``k * LANES + l``. Each kernel takes a
+pointer to the block's first place in the roster, the population's own arguments, and `alone`, in which it marks the
+members that it has left to be run alone.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from bayesda.forward import _control as control
+from bayesda.forward._members._agenda import DOSE, FINISH, ITEM, agenda, dose_rows
+from bayesda.forward._members._lane_steps import CONTROL, ENTRY, SCALES, LaneSteps
+from bayesda.forward._members._roster import INPUTS, Roster, gather, scatter
+from bayesda.forward._runs import Itinerary, tolerance_fields
+from bayesda.forward._step import Step
+from bayesda.kernels._abi import (
+    OK,
+    Kernel,
+    aligned,
+    at,
+    copy,
+    fill,
+    helper,
+    inlined_helper,
+    invoke,
+    numba_kernel,
+    record_at,
+    record_type,
+    records_at,
+)
+from bayesda.kernels._assembly import LANES
+from bayesda.kernels._layout import Layout
+
+_TAPE_NUMBERS = 8e6
+_MEMBER = np.dtype(
+    [("number", np.int64), ("agenda", np.int64), *[(n, float) for n in ("t0", "step", "max_step", "slack")]]
+)
+_WORK = Layout("input", "direction", "control", "scales", "cursors", "tape", "inner")
+_RECORD = record_type(
+    attempt=int,
+    derivative=int,
+    members=int,
+    member_count=int,
+    items=int,
+    item_count=int,
+    size=int,
+    capacity=int,  # of the tape, in entries
+    inputs=INPUTS,
+    tolerance=control.TOLERANCE,
+    work=_WORK.dtype,
+    control=CONTROL.dtype,
+    scales=SCALES.dtype,
+    entry=ENTRY.dtype,
+)
+
+
+@inlined_helper
+def _vectors(memory: Any, offset: int) -> Any:
+    return at(memory, offset * LANES)
+
+
+@inlined_helper
+def _member(s: Any, first: int, lane: int) -> Any:
+    """The lanes beyond the last member repeat it."""
+    return records_at(s.members, s.member_count, _MEMBER)[min(first + lane, s.member_count - 1)]
+
+
+@inlined_helper
+def _entry(s: Any, work: Any, number: int) -> Any:
+    return _vectors(work, s.work.tape + number * s.entry.end)
+
+
+@helper
+def _start(s: Any, work: Any, first: int, u: Any, alone: Any) -> None:
+    own, c, scales = _vectors(work, s.work.input), _vectors(work, s.work.control), _vectors(work, s.work.scales)
+    tolerance, cap = s.tolerance, at(s.tolerance.cap, 0)
+    fill(_vectors(c, s.control.rejections), 0.0, LANES)
+    fill(_vectors(c, s.control.rtol), tolerance.rtol, LANES)
+    fill(_vectors(c, s.control.depth), tolerance.depth * tolerance.follows_sizes, LANES)
+    fill(_vectors(scales, s.scales.leaned), 0.0, s.size * LANES)
+    for lane in range(LANES):
+        member, x = _member(s, first, lane), at(own, lane)
+        gather(s.inputs, u, member.number, x, LANES)
+        _vectors(c, s.control.time)[lane] = _vectors(c, s.control.until)[lane] = member.t0
+        _vectors(c, s.control.step)[lane], _vectors(c, s.control.max_step)[lane] = member.step, member.max_step
+        _vectors(c, s.control.slack)[lane] = member.slack
+        _vectors(work, s.work.cursors)[lane], alone[lane] = member.agenda, 0.0
+        borrowed = control.least_size(x, s.size, LANES)
+        for k in range(s.size):
+            size = abs(x[k * LANES])
+            _vectors(scales, s.scales.peak + k)[lane], _vectors(scales, s.scales.cap + k)[lane] = size, cap[k]
+            _vectors(scales, s.scales.floor + k)[lane] = control.first_floor(tolerance, cap[k], size or borrowed)
+    copy(_vectors(_entry(s, work, 0), s.entry.slot), own, s.size * LANES)
+
+
+@inlined_helper
+def _arrive(s: Any, work: Any, lane: int, x: Any, y: Any, delivers: bool, alone: Any) -> bool:
+    """Do what is due in a lane that has reached its stop, and set the next. Returns whether it has finished."""
+    items, c, p = (
+        records_at(s.items, s.item_count, ITEM),
+        _vectors(work, s.work.control),
+        _vectors(work, s.work.input + s.size),
+    )
+    cursor, time = int(_vectors(work, s.work.cursors)[lane]), _vectors(c, s.control.time)[lane]
+    while items[cursor].time <= time and items[cursor].kind != FINISH:
+        item = items[cursor]
+        for k in range(s.size):
+            if item.kind == DOSE:
+                x[k * LANES + lane] += p[(item.row + k) * LANES + lane]
+            elif not abs(x[k * LANES + lane]) < np.inf:
+                alone[lane] = 1.0
+            elif delivers:
+                y[item.row * s.size + k] = x[k * LANES + lane]
+        cursor += 1
+    item = items[cursor]
+    _vectors(work, s.work.cursors)[lane], _vectors(c, s.control.until)[lane] = cursor, item.time
+    _vectors(c, s.control.grid_start)[lane], _vectors(c, s.control.grid_step)[lane] = item.grid_start, item.grid_step
+    return item.kind == FINISH
+
+
+@helper
+def _run(s: Any, work: Any, first: int, u: Any, y: Any, taped: bool, alone: Any) -> int:
+    """Returns the number of attempts. The entry after the last holds only the cursors."""
+    _start(s, work, first, u, alone)
+    c, scales, inner = _vectors(work, s.work.control), _vectors(work, s.work.scales), _vectors(work, s.work.inner)
+    time, until, p = _vectors(c, s.control.time), _vectors(c, s.control.until), _vectors(work, s.work.input + s.size)
+    count, running = 0, (1 << LANES) - 1  # a bit for each lane
+    while True:
+        entry = _entry(s, work, count if taped else count & 1)
+        for lane in range(LANES):
+            if time[lane] >= until[lane] and running >> lane & 1:
+                running ^= _arrive(s, work, lane, _vectors(entry, s.entry.slot), y, not taped, alone) << lane
+        for lane in range(LANES if count % 16 == 15 or count == s.capacity else 0):
+            struggles = count == s.capacity or _vectors(c, s.control.rejections)[lane] > 30 + count / 3
+            if struggles and running >> lane & 1:
+                running, alone[lane], until[lane] = running ^ 1 << lane, 1.0, time[lane]
+        copy(_vectors(entry, s.entry.cursor), _vectors(work, s.work.cursors), LANES)
+        if not running:
+            break
+        count += 1
+        invoke(s.attempt, (inner, c, scales, p, entry, _entry(s, work, count if taped else count & 1)))
+    for k in range(s.size * LANES if s.tolerance.error_order else 0):
+        if control.was_too_loose(s.tolerance, _vectors(scales, s.scales.leaned)[k], _vectors(scales, s.scales.peak)[k]):
+            alone[k % LANES] = 1.0
+    return count
+
+
+def _forward(self: Any, memory: Any, place: Any, u: Any, y: Any, _tape: Any, _unused: Any, alone: Any) -> int:
+    _run(record_at(self, _RECORD), aligned(memory), record_at(place, np.int64), u, y, False, alone)
+    return OK
+
+
+def _tangent(self: Any, memory: Any, place: Any, u: Any, _tape: Any, du: Any, dy: Any, alone: Any) -> int:
+    s, work, first = record_at(self, _RECORD), aligned(memory), record_at(place, np.int64)
+    count, items = _run(s, work, first, u, dy, True, alone), records_at(s.items, s.item_count, ITEM)
+    dx, dp = _vectors(work, s.work.direction), _vectors(work, s.work.direction + s.size)
+    p, cursors = _vectors(work, s.work.input + s.size), _vectors(work, s.work.cursors)
+    for lane in range(LANES):
+        gather(s.inputs, du, _member(s, first, lane).number, at(dx, lane), LANES)
+        cursors[lane] = _member(s, first, lane).agenda
+    for number in range(count + 1):
+        entry = _entry(s, work, number)
+        for lane in range(LANES):
+            while cursors[lane] < _vectors(entry, s.entry.cursor)[lane]:
+                item = items[int(cursors[lane])]
+                for k in range(s.size):
+                    if item.kind == DOSE:
+                        dx[k * LANES + lane] += dp[(item.row + k) * LANES + lane]
+                    else:
+                        dy[item.row * s.size + k] = dx[k * LANES + lane]
+                cursors[lane] += 1
+        if number < count:
+            invoke(s.derivative, (_vectors(work, s.work.inner), p, entry, dp, dx))
+    return OK
+
+
+def _adjoint(self: Any, memory: Any, place: Any, u: Any, _tape: Any, y_bar: Any, u_bar: Any, alone: Any) -> int:
+    s, work, first = record_at(self, _RECORD), aligned(memory), record_at(place, np.int64)
+    count, items = _run(s, work, first, u, y_bar, True, alone), records_at(s.items, s.item_count, ITEM)
+    x_bar, p_bar = _vectors(work, s.work.direction), _vectors(work, s.work.direction + s.size)
+    p, cursors = _vectors(work, s.work.input + s.size), _vectors(work, s.work.cursors)
+    fill(x_bar, 0.0, s.inputs.count * LANES)
+    for number in range(count, -1, -1):
+        earlier = _entry(s, work, max(number - 1, 0))
+        for lane in range(LANES):
+            done_before = _vectors(earlier, s.entry.cursor)[lane] if number else _member(s, first, lane).agenda
+            while cursors[lane] > done_before:
+                cursors[lane] -= 1
+                item = items[int(cursors[lane])]
+                for k in range(s.size):
+                    if item.kind == DOSE:
+                        p_bar[(item.row + k) * LANES + lane] += x_bar[k * LANES + lane]
+                    else:
+                        x_bar[k * LANES + lane] += y_bar[item.row * s.size + k]
+        if number:
+            invoke(s.derivative, (_vectors(work, s.work.inner), p, earlier, p_bar, x_bar))
+    for lane in range(min(LANES, s.member_count - first)):
+        if not alone[lane]:
+            scatter(s.inputs, at(x_bar, lane), LANES, _member(s, first, lane).number, u_bar)
+    return OK
+
+
+_FUNCTIONS: dict[str, Callable[..., int]] = {"forward": _forward, "tangent": _tangent, "adjoint": _adjoint}
+
+
+def timetable(step: Step, roster: Roster, itineraries: Sequence[Itinerary]) -> tuple[np.ndarray, np.ndarray]:
+    """The members' records, and all their agendas end to end."""
+    records, agendas, rows, start = [], [], dose_rows(step.trace), 0
+    for member, itinerary in zip(roster.members, itineraries, strict=True):
+        plan = itinerary.fields(step.method)
+        agendas.append(agenda(member, itinerary, roster.event_times[member.number], rows, plan["slack"]))
+        records.append((member.number, start, member.t0, plan["first_step"], plan["max_step"], plan["slack"]))
+        start += len(agendas[-1])
+    return np.array(records, _MEMBER), np.concatenate(agendas)
+
+
+def block_kernel(
+    kind: str, step: Step, lanes: LaneSteps, members: np.ndarray, items: np.ndarray, sources: np.ndarray
+) -> Kernel | None:
+    """`kind` is "forward", "tangent" or "adjoint". None if that derivative cannot be run in lanes."""
+    derivative = lanes.attempt if kind == "forward" else getattr(lanes, kind)
+    if derivative is None:
+        return None
+    entry, method = int(lanes.entry["end"]), step.method
+    capacity = int(min(_TAPE_NUMBERS, method.memory / 8) / (LANES * entry))
+    capacity = capacity if method.dt else min(capacity, method.max_steps)
+    work = _WORK.place(
+        input=len(sources),
+        direction=len(sources),
+        control=int(CONTROL["end"]),
+        scales=int(lanes.scales["end"]),
+        cursors=1,
+        tape=entry * (2 if kind == "forward" else capacity + 1),
+        inner=max(lanes.attempt.work_size, derivative.work_size) // LANES,
+    )
+    return numba_kernel(
+        _FUNCTIONS[kind],
+        _RECORD,
+        LANES * (int(work["end"]) + 1),
+        attempt=lanes.attempt,
+        derivative=derivative,
+        members=members,
+        member_count=len(members),
+        items=items,
+        item_count=len(items),
+        size=step.trace.size,
+        capacity=capacity,
+        inputs={"sources": sources, "count": len(sources)},
+        tolerance=tolerance_fields(step),
+        work=work,
+        control=CONTROL,
+        scales=lanes.scales,
+        entry=lanes.entry,
+    )

@@ -1,0 +1,115 @@
+"""A member at a time, by the kernels of a single run. Any system can be run so.
+
+Nothing is kept between the value and a derivative: a member's run is made again, and its tape stays in the cache.
+Each kernel here takes a pointer to the member's place in the roster, and then the population's own arguments.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from bayesda.forward._members._roster import INPUTS, Roster, gather, scatter
+from bayesda.forward._runs import Runs
+from bayesda.forward._tape import SUMMARY
+from bayesda.kernels._abi import Kernel, at, copy, helper, invoke, numba_kernel, record_at, record_type, records_at
+from bayesda.kernels._layout import Layout, numbers_in
+
+# The population's tape: what the first member to fail left, for the message.
+FAILURE = Layout("member", "summary").place(member=1, summary=numbers_in(SUMMARY))
+
+_MEMBER = np.dtype([(name, np.int64) for name in ("number", "rows", "outputs")])
+_WORK = Layout("input", "direction", "path", "tape", "inner")
+_RECORD = record_type(
+    forward=int,
+    derivative=int,
+    stride=int,
+    members=int,
+    size=int,
+    inputs=INPUTS,
+    work=_WORK.dtype,
+    failure=FAILURE.dtype,
+)
+
+
+@helper
+def _run(s: Any, work: Any, place: Any, u: Any) -> tuple[int, int, Any]:
+    """The status, the member's number, and the rows of the result that are its own."""
+    index = record_at(place, np.int64)
+    member, own = records_at(s.members, index + 1, _MEMBER)[index], at(work, s.work.input)
+    gather(s.inputs, u, member.number, own, 1)
+    arguments = (at(work, s.work.inner), own, at(work, s.work.path), at(work, s.work.tape))
+    status = invoke(s.forward + index * s.stride, arguments)
+    return status, member.number, records_at(member.rows, member.outputs, np.int64)
+
+
+@helper
+def _differentiate(s: Any, work: Any, place: Any, given: Any, result: Any) -> int:
+    arguments = (at(work, s.work.inner), at(work, s.work.input), at(work, s.work.tape), given, result)
+    return invoke(s.derivative + record_at(place, np.int64) * s.stride, arguments)
+
+
+@helper
+def _deliver(s: Any, work: Any, rows: Any, y: Any) -> None:
+    for i, row in enumerate(rows):
+        copy(at(y, row * s.size), at(work, s.work.path + i * s.size), s.size)
+
+
+def _forward(self: Any, work: Any, place: Any, u: Any, y: Any, tape: Any, _unused: Any) -> int:
+    s = record_at(self, _RECORD)
+    status, member, rows = _run(s, work, place, u)
+    _deliver(s, work, rows, y)
+    if status:
+        tape[s.failure.member] = member
+        copy(at(tape, s.failure.summary), at(work, s.work.tape), s.failure.end - s.failure.summary)
+    return status
+
+
+def _tangent(self: Any, work: Any, place: Any, u: Any, _tape: Any, du: Any, dy: Any) -> int:
+    s = record_at(self, _RECORD)
+    status, member, rows = _run(s, work, place, u)
+    gather(s.inputs, du, member, at(work, s.work.direction), 1)
+    status = status or _differentiate(s, work, place, at(work, s.work.direction), at(work, s.work.path))
+    _deliver(s, work, rows, dy)
+    return status
+
+
+def _adjoint(self: Any, work: Any, place: Any, u: Any, _tape: Any, y_bar: Any, u_bar: Any) -> int:
+    s = record_at(self, _RECORD)
+    status, member, rows = _run(s, work, place, u)
+    for i, row in enumerate(rows):
+        copy(at(work, s.work.path + i * s.size), at(y_bar, row * s.size), s.size)
+    status = status or _differentiate(s, work, place, at(work, s.work.path), at(work, s.work.direction))
+    scatter(s.inputs, at(work, s.work.direction), 1, member, u_bar)
+    return status
+
+
+_FUNCTIONS: dict[str, Callable[..., int]] = {"forward": _forward, "tangent": _tangent, "adjoint": _adjoint}
+
+
+def member_kernel(kind: str, runs: Runs, roster: Roster, sources: np.ndarray, size: int) -> Kernel:
+    """`kind` is "forward", "tangent" or "adjoint"."""
+    table = np.array([(m.number, m.rows.ctypes.data, m.rows.size) for m in roster.members], _MEMBER)
+    derivative = getattr(runs, kind)
+    work = _WORK.place(
+        input=len(sources),
+        direction=len(sources),
+        path=size * int(table["outputs"].max()),
+        tape=runs.tape_size,
+        inner=max(runs.forward.work_size, derivative.work_size),
+    )
+    kernel = numba_kernel(
+        _FUNCTIONS[kind],
+        _RECORD,
+        int(work["end"]),
+        forward=runs.forward,
+        derivative=derivative,
+        stride=runs.stride,
+        members=table,
+        size=size,
+        inputs={"sources": sources, "count": len(sources)},
+        work=work,
+        failure=FAILURE,
+    )
+    kernel.keep.append(roster)
+    return kernel

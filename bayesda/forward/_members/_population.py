@@ -1,0 +1,136 @@
+"""All the members as one solver: in vector lanes where they can be, and otherwise one by one."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from pytensor.graph import Variable
+
+from bayesda.forward._integrator import Integrator, TracedSolver
+from bayesda.forward._members._in_lanes import block_kernel, timetable
+from bayesda.forward._members._lane_steps import LaneSteps
+from bayesda.forward._members._one_by_one import FAILURE, member_kernel
+from bayesda.forward._members._roster import Roster, sources
+from bayesda.forward._runs import Runs
+from bayesda.kernels._abi import (
+    OK,
+    RAISED,
+    Kernel,
+    Shape,
+    at,
+    fill,
+    helper,
+    invoke,
+    numba_kernel,
+    record_at,
+    record_type,
+    records_at,
+)
+from bayesda.kernels._assembly import LANES
+from bayesda.kernels._callbacks import poll
+from bayesda.kernels._layout import Layout
+from bayesda.kernels._ops import Plan
+from bayesda.kernels._retrying import retrying
+
+_WORK = Layout("place", "alone", "inner")
+_RECORD = record_type(block=int, member=int, members=int, result_size=int, work=_WORK.dtype)
+
+
+@helper
+def _all_members(s: Any, work: Any, u: Any, second: Any, third: Any, fourth: Any) -> int:
+    place, alone, inner = (
+        records_at(at(work, s.work.place), 1, np.int64),
+        at(work, s.work.alone),
+        at(work, s.work.inner),
+    )
+    for first in range(0, s.members, LANES):
+        place[0], status = first, poll() if first % (8 * LANES) == 0 else OK
+        fill(alone, 1.0, LANES)
+        if s.block:
+            invoke(s.block, (inner, place, u, second, third, fourth, alone))
+        for lane in range(min(LANES, s.members - first)):
+            if alone[lane] and not status:
+                place[0] = first + lane
+                status = invoke(s.member, (inner, place, u, second, third, fourth))
+        if status:
+            return RAISED if status & RAISED else status
+    return OK
+
+
+def _forward(self: Any, work: Any, u: Any, y: Any, tape: Any) -> int:
+    s = record_at(self, _RECORD)
+    status = _all_members(s, work, u, y, tape, tape)
+    fill(y, np.inf, s.result_size if status else 0)
+    return status
+
+
+def _derivative(self: Any, work: Any, u: Any, tape: Any, direction: Any, result: Any) -> int:
+    s = record_at(self, _RECORD)
+    fill(result, 0.0, s.result_size)
+    status = _all_members(s, work, u, tape, direction, result)
+    fill(result, np.nan, s.result_size if status else 0)
+    return status
+
+
+class Population(TracedSolver):
+    """Its input is pieces of `shapes`, the first of which holds the initial states. `Roster` reads its setting."""
+
+    def __init__(self, integrator: Integrator, shapes: Sequence[Shape]) -> None:
+        super().__init__(integrator.trace, integrator.label)
+        self.integrator, self.shapes, self._count = integrator, list(shapes), shapes[0][0]
+        self._events_each = sum(e.count for e in self.trace.events if e.condition is None and not e.moving)
+        self._lane_steps: Callable[[bool], LaneSteps | None] = functools.cache(
+            lambda absorbing: LaneSteps.of(integrator.step(False, absorbing)[0])
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Population, (self.integrator, self.shapes)
+
+    @property
+    def noise(self) -> float:
+        return self.integrator.noise
+
+    def refined(self) -> "Population | None":
+        finer = self.integrator.refined()
+        return None if finer is None else Population(finer, self.shapes)
+
+    def static_shape(self, setting: Variable) -> tuple[int | None, ...]:
+        (length,) = setting.type.shape
+        return (length and (length - self._count * (1 + self._events_each)) // 2, *self.trace.shape)
+
+    def failure(self, tape: np.ndarray) -> str:
+        return f"Member {tape[FAILURE['member']]:.0f} failed. {self.integrator.failure(tape[FAILURE['summary'] :])}"
+
+    def prepare(self, setting: np.ndarray, taped: bool) -> Plan:
+        roster, integrator = Roster.read(setting, self._count, self._events_each), self.integrator
+        table, shape = sources(self.shapes), (roster.outputs, *self.trace.shape)
+        input_size, output_size = sum(map(math.prod, self.shapes)), math.prod(shape)
+        interpolates = any(integrator.interpolates(member.times) for member in roster.members)
+        itineraries = [integrator.itinerary(member.t0, member.times, interpolates) for member in roster.members]
+        lane_tables = functools.cache(lambda: timetable(integrator.step()[0], roster, itineraries))
+
+        def kernel(kind: str, absorbing: bool) -> Kernel:
+            step, breaks = integrator.step(interpolates, absorbing)
+            runs = Runs(step, breaks, itineraries, taped=kind != "forward")
+            member = member_kernel(kind, runs, roster, table, self.trace.size)
+            lanes = None if interpolates else self._lane_steps(absorbing)
+            block = lanes and block_kernel(kind, step, lanes, *lane_tables(), table)
+            work = _WORK.place(place=1, alone=LANES, inner=max(member.work_size, block.work_size if block else 0))
+            return numba_kernel(
+                _forward if kind == "forward" else _derivative,
+                _RECORD,
+                int(work["end"]),
+                block=block or 0,
+                member=member,
+                members=len(roster.members),
+                result_size=input_size if kind == "adjoint" else output_size,
+                work=work,
+            )
+
+        def plan(absorbing: bool) -> Plan:
+            kernels = (functools.partial(kernel, kind, absorbing) for kind in ("forward", "tangent", "adjoint"))
+            return Plan(shape, int(FAILURE["end"]), *kernels)
+
+        return plan(True) if integrator.absorbs else retrying(plan(False), lambda: plan(True), input_size, output_size)

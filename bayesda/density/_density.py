@@ -12,10 +12,11 @@ from pytensor.graph import Constant, Variable
 
 from bayesda.density._compiled import Compiled, Group, compile_groups
 from bayesda.density._graph import Edit
-from bayesda.density._structure import REMEMBERED_MODELS, Structure, graph_lock, structure_of
+from bayesda.density._structure import REMEMBERED_MODELS, Structure, structure_of
 from bayesda.errors import InputError, NoGradient
-from bayesda.kernels import _graphs as graphs
-from bayesda.kernels._abi import RAISED, at, compiled, floats, invoke, take_exception
+from bayesda.kernels._abi import OK, RAISED, at, compiled, floats, invoke, take_exception
+from bayesda.kernels._callbacks import poll
+from bayesda.kernels._graphs import graph_lock
 
 Outputs = Sequence[Sequence[Variable]]
 
@@ -93,13 +94,7 @@ class Density:
     @property
     def gradient_kernel(self) -> Compiled:
         """``(x, data, values, gradient)``"""
-
-        def build() -> Compiled:
-            values = self.graph.log_density
-            guarded = graphs.guard_branches([*values, *self.graph.gradient])
-            return self.compile_now([guarded[: len(values)], guarded[len(values) :]])
-
-        return self.compiled("gradient", build)
+        return self.compiled("gradient", lambda: self.compile_now([self.graph.log_density, self.graph.gradient]))
 
     @property
     def has_gradient(self) -> bool:
@@ -166,6 +161,7 @@ class Objective:
 def _map_rows(kernel: int, work: Any, points: Any, data: Any, results: Any, failed: Any) -> None:
     for i in range(len(points)):
         failed[i] = invoke(kernel, (work, at(points, i * points.shape[1]), data, at(results, i * results.shape[1])))
+        failed[i] |= OK if failed[i] & RAISED else poll()
         if failed[i] & RAISED:
             return
 

@@ -14,18 +14,17 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
-from pymc.logprob.utils import local_check_parameter_to_ninf_switch
-from pymc.pytensorf import rewrite_pregrad
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph import Apply, FunctionGraph, Variable
 from pytensor.graph.replace import clone_replace
-from pytensor.graph.rewriting.basic import in2out
 
+from bayesda._compat import plain, with_dimensions_of
 from bayesda.density._terms import Term, read_terms
 from bayesda.errors import InputError, NoGradient
 from bayesda.kernels import _graphs as graphs
 from bayesda.kernels._abi import Shape
 from bayesda.kernels._ops import Forward, forward_nodes
+from bayesda.kernels._stabilising import mark_comparisons, stabilised
 from bayesda.terms._background import CONTROL_SUFFIX
 
 # Given a solver's node, what should stand in for its result, if anything.
@@ -56,7 +55,7 @@ class ModelGraph:
                 spread = pt.matmul(term.scale, v[..., None])[..., 0] if term.family == "mvnormal" else term.scale * v
                 v = pt.specify_shape(term.centre + spread, v.type.shape)
             value = self.model.rvs_to_values[term.variable]
-            values[value] = v.astype(value.dtype)
+            values[value] = with_dimensions_of(value, v.astype(value.dtype))
         return values
 
     def coordinates_of(self, values: Sequence[Variable]) -> list[Variable]:
@@ -68,27 +67,35 @@ class ModelGraph:
 
     def translate(self, outputs: Sequence[Variable]) -> list[Variable]:
         """Graphs of the model's variables, or of its value variables, as simplified graphs of the coordinates."""
-        with pytensor.config.change_flags(cxx=""):
-            translated = clone_replace(self.model.replace_rvs_by_values(list(outputs)), self._values)
+        with graphs.graph_lock, pytensor.config.change_flags(cxx=""):
+            translated = clone_replace(self.model.replace_rvs_by_values(list(map(plain, outputs))), self._values)
+            if self._edit is None:
+                return stabilised(translated)
             graph = FunctionGraph(outputs=translated, clone=True, copy_inputs=False, copy_orphans=False)
-            in2out(local_check_parameter_to_ninf_switch).rewrite(graph)
-            for node in graph.toposort() if self._edit else []:
-                if self._edit and isinstance(node.op, Forward) and (stand_in := self._edit(node)) is not None:
+            for node in graph.toposort():
+                if isinstance(node.op, Forward) and (stand_in := self._edit(node)) is not None:
                     graph.replace(node.outputs[0], stand_in, import_missing=True)
-            return list(rewrite_pregrad(list(graph.outputs)))
+            return stabilised(graph.outputs)
+
+    def term_densities(self, variables: Sequence[Variable]) -> list[Variable]:
+        """The log density of each element, in terms of the value variables."""
+        mark_comparisons([term.variable for term in self.terms], as_written=True)
+        densities = self.model.logp(list(variables), jacobian=False, sum=False)
+        mark_comparisons(densities, as_written=False)
+        return densities
 
     @functools.cached_property
     def log_density(self) -> list[Variable]:
         """The log density, followed by each term's share of it without the Jacobian."""
-        shares = self.model.logp([term.variable for term in self.terms], jacobian=False, sum=False)
+        shares = self.term_densities([term.variable for term in self.terms])
         jacobians = [pt.zeros(())]
         for index, (term, v) in enumerate(zip(self.priors, self.coordinates, strict=True)):
             if term.standard and term.family == "mvnormal":  # spares a triangular solve
                 shares[index] = -0.5 * pt.sqr(v)
             if transform := self.model.rvs_to_transforms[term.variable]:
                 value = self.model.rvs_to_values[term.variable]
-                jacobians.append(transform.log_jac_det(value, *term.variable.owner.inputs).sum())
-        shares = [share.sum().astype("float64") for share in shares]
+                jacobians.append(plain(transform.log_jac_det(value, *term.variable.owner.inputs)).sum())
+        shares = [plain(share).sum().astype("float64") for share in shares]
         return self.translate([pt.add(*shares, self.jacobian * pt.add(*jacobians, 0.0)), *shares])
 
     @functools.cached_property

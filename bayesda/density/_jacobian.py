@@ -9,7 +9,6 @@ from pytensor.graph import Variable
 
 from bayesda.density._compiled import Compiled
 from bayesda.density._density import Density
-from bayesda.density._structure import graph_lock
 from bayesda.errors import NumericalError
 from bayesda.kernels import _graphs as graphs
 from bayesda.kernels._ops import forward_nodes
@@ -26,7 +25,7 @@ class Jacobian:
     def __init__(self, density: Density, key: Any, graphs_of: Callable[[], Sequence[Sequence[Variable]]]) -> None:
         self._density, self._key = density, key
         memory = density.structure.derivatives
-        with graph_lock:
+        with graphs.graph_lock:
             if key not in memory:
                 memory[key] = self._differentiate(graphs_of())
         self._groups, self._directions, self._cotangents, self._tangents, self._adjoints = memory[key]
@@ -39,9 +38,7 @@ class Jacobian:
         directions = [v.type() for v in graph.coordinates]
         cotangents = [pt.tensor(shape=v.type.shape) for v in outputs]
         adjoints = graph.pullback(outputs, cotangents)
-        parts = [*groups, graphs.pushforward(outputs, graph.coordinates, directions), adjoints]
-        guarded = iter(graphs.guard_branches([variable for part in parts for variable in part]))
-        *groups, tangents, adjoints = ([next(guarded) for _ in part] for part in parts)
+        tangents = graphs.pushforward(outputs, graph.coordinates, directions)
         return groups, directions, cotangents, tangents, adjoints
 
     def _product(self, name: str) -> Compiled:

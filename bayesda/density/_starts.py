@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from bayesda.density._density import Density
-from bayesda.density._structure import graph_lock
 from bayesda.errors import InputError, NumericalError
+from bayesda.kernels._graphs import graph_lock
+from bayesda.kernels._ops import forward_nodes
 
 _BATCH = 32
 _MOST_DRAWS = 2048
@@ -72,6 +73,18 @@ def find_starts(
     return Starts(np.array(found[:count]), centre, scale)
 
 
+def _failure(density: Density, point: np.ndarray) -> str:
+    """What the first solver to fail says of it."""
+    nodes = forward_nodes([term.variable for term in density.graph.terms])
+    for node in sorted(nodes, key=lambda node: len(forward_nodes(node.inputs))):
+        u, setting = (values[0] for values in density.variables(point[None], node.inputs).values())
+        try:
+            node.op.solver.evaluate(u, setting)
+        except NumericalError as error:
+            return str(error)
+    return "It overflows."
+
+
 def _no_start(density: Density, point: np.ndarray, tried: int) -> str:
     values, succeeded = density.each(density.value_kernel, point[None])
     culprits = [
@@ -81,7 +94,7 @@ def _no_start(density: Density, point: np.ndarray, tried: int) -> str:
         f"the log density of {culprits} is not finite. Look for NaN in the data, and for data or states "
         "outside the distribution's support, such as a zero under a LogNormal"
         if succeeded[0]
-        else "the forward model overflows or fails. Narrow the priors, or try a smaller dt or the stiff scheme"
+        else f"the forward model fails. {_failure(density, point)} Narrow the priors"
     )
     return (
         f"No finite starting point was found among the initial point and {tried} draws from the priors. "

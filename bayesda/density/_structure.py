@@ -1,7 +1,6 @@
 """What stays the same when a model's data change: its graphs, and the kernels compiled from them."""
 
 import functools
-import threading
 import uuid
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any
@@ -9,28 +8,26 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor
-import pytensor.tensor as pt
 from cachetools import LRUCache
 from pymc.initial_point import make_initial_point_fn
 from pytensor.compile import SharedVariable
 from pytensor.graph import Variable
-from pytensor.graph.traversal import ancestors, graph_inputs
+from pytensor.graph.traversal import graph_inputs
 
+from bayesda._compat import plain, plain_graphs
 from bayesda.density._compiled import Compiled
+from bayesda.density._gaps import gaps_of, without
 from bayesda.density._graph import Edit, ModelGraph
 from bayesda.errors import InputError
-from bayesda.kernels._graphs import interpreted
+from bayesda.kernels._graphs import fingerprint, graph_lock, interpreted
 
 REMEMBERED_MODELS = 4
 _REMEMBERED_KERNELS = 64
 _RESERVED_NAMES = {"chain", "draw", "bayesda"}
 
-# PyTensor's settings are global, and its functions hold state, so one thread at a time uses them.
-graph_lock = threading.RLock()
-
 
 def _data_variables(outputs: list[Variable]) -> list[SharedVariable]:
-    return [v for v in graph_inputs(outputs) if isinstance(v, SharedVariable) and isinstance(v.type, pt.TensorType)]
+    return [v for v in graph_inputs(outputs) if isinstance(v, SharedVariable) and hasattr(v.type, "shape")]
 
 
 class Structure:
@@ -48,7 +45,7 @@ class Structure:
             transform.forward(rv, *rv.owner.inputs) if (transform := model.rvs_to_transforms[rv]) else rv
             for rv in model.free_RVs
         ]
-        self._shapes = interpreted([], [value.shape for value in unconstrained])
+        self._shapes = interpreted([], plain_graphs([plain(value).shape for value in unconstrained]))
         self.graph = ModelGraph(model, self.present_shapes(), standardise, edit)
         self.variants: dict[Hashable, Structure] = {}
         self.derivatives: dict[Hashable, Any] = {}
@@ -68,7 +65,7 @@ class Structure:
 
     @functools.cached_property
     def _to_coordinates(self) -> Any:
-        values = [value.type() for value in self._values]
+        values = [plain(value).type() for value in self._values]
         return interpreted(values, self.graph.coordinates_of(values))
 
     def flatten(self, values: Mapping[str, Any]) -> np.ndarray:
@@ -100,38 +97,25 @@ class Structure:
         return function
 
 
-def _without_gaps(model: pm.Model) -> pm.Model:
-    """A view of the model in which missing observations drop out of the likelihood.
-
-    PyMC makes unknowns of them. That leaves the posterior as it is, but would bias the MAP of their noise.
-    """
-    stems = [rv.name.removesuffix("_observed") for rv in model.observed_RVs]
-    gaps = {rv for rv in model.free_RVs if rv.name in [f"{stem}_unobserved" for stem in stems]}
-    others = [rv for rv in [*model.basic_RVs, *model.potentials] if rv not in gaps]
-    gaps -= {output for variable in ancestors(others) if variable.owner for output in variable.owner.outputs}
-    if not gaps:
-        return model
-    view = object.__new__(type(model))
-    view.__dict__.update(model.__dict__)
-    view.free_RVs = [rv for rv in model.free_RVs if rv not in gaps]
-    view.deterministics = [variable for variable in model.deterministics if gaps.isdisjoint(ancestors([variable]))]
-    return view
-
-
 _known = LRUCache[Hashable, Structure](REMEMBERED_MODELS)
 
 
-def structure_of(model: pm.Model | None, standardise: bool = True) -> Structure:
-    """The structure of a model, or of the enclosing one, kept so that every method shares its kernels."""
+def given_or_enclosing(model: pm.Model | None) -> pm.Model:
     if model is None and (model := pm.Model.get_context(error_if_none=False)) is None:
         raise InputError("There is no model. Pass one, or make the call inside its `with pm.Model()` block.")
     if not isinstance(model, pm.Model):
         raise InputError(f"Expected a pymc.Model, but got {type(model).__name__}.")
+    return model
+
+
+def structure_of(model: pm.Model | None, standardise: bool = True) -> Structure:
+    """The structure of a model, or of the enclosing one, kept so that every method shares its kernels."""
+    model = given_or_enclosing(model)
     named = [*model.basic_RVs, *model.deterministics, *model.potentials, *model.value_vars]
     starts = tuple(map(id, model.rvs_to_initial_values.values()))
-    key = (id(model), standardise, starts, *named)
+    key = (id(model), standardise, starts, fingerprint([*named, *model.rvs_to_values.values()]), *named)
     with graph_lock:
         structure = _known.get(key)
         if structure is None or structure.present_shapes() != structure.graph.shapes:
-            structure = _known[key] = Structure(_without_gaps(model) if standardise else model, standardise)
+            structure = _known[key] = Structure(without(model, gaps_of(model) if standardise else []), standardise)
         return structure

@@ -6,15 +6,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pymc as pm
+from pytensor.graph import Apply
 
 from bayesda.density._density import Density
 from bayesda.density._starts import find_starts
 from bayesda.errors import InputError
-from bayesda.forward._integrator import Integrator
 from bayesda.kernels._abi import floats
 from bayesda.kernels._ops import Plan, Solver, forward_nodes
 
 _DOT_TOLERANCE = 1e-10
+_LEAST_ORDER = 1.5
 _STEPS = 10.0 ** -np.arange(1, 9.5, 0.5)
 
 
@@ -27,7 +28,7 @@ class AdjointCheck:
     table : pandas.DataFrame
         `dot_product`, the relative gap between <J dx, y> and <dx, Jᵀ y>, or NaN without a tangent;
         `taylor_order`, how fast the remainder of the adjoint's prediction falls with the step (2 if it is
-        right, and infinite if the map is linear); `gradient_error`, the least relative gap to a central
+        right, infinite if the map is linear, and a failure below 1.5); `gradient_error`, the least gap to a central
         difference; `passed`; and a `note`.
     passed : bool
     """
@@ -70,18 +71,20 @@ def _check_solver(
             np.array([np.vdot(_forward(plan, u + h * du)[0] - y, y_bar) for h in s]) for s in (_STEPS, -_STEPS)
         )
         errors = np.abs((ahead - behind) / (2 * _STEPS) - slope) / size
-        remainders, rounding = np.abs(ahead - _STEPS * slope), 1e-13 * (np.abs(y * y_bar).sum() + size * _STEPS)
-        orders = (np.diff(np.log(remainders)) / np.diff(np.log(_STEPS)))[(remainders > 100 * rounding)[1:]]
+        remainders = np.abs(ahead - _STEPS * slope)
+        # An adaptive solver picks its steps afresh at each point, which differences see as noise of its tolerance.
+        allowed = np.clip(100 * solver.noise, 1e-6, 1e-2)
+        noise = (1e-11 + 30 * solver.noise) * np.abs(y * y_bar).sum() + 0.1 * allowed * size * _STEPS
+        orders = (np.diff(np.log(remainders)) / np.diff(np.log(_STEPS)))[(remainders > noise)[1:]]
     orders = orders[np.isfinite(orders)]
     row["gradient_error"] = best = np.nan_to_num(errors, nan=np.inf).min()
-    # An adaptive solver picks its steps afresh at each point, which differences see as noise of its tolerance.
-    noise = 100 * solver.method.rtol if isinstance(solver, Integrator) and solver.method.dt is None else 0
-    allowed = np.clip(noise, 1e-6, 1e-2)
-    row["taylor_order"] = np.median(orders[:4] if best <= allowed else orders[-4:]) if orders.size else np.inf
+    row["taylor_order"] = np.median(orders[-3:]) if orders.size else np.inf
     if row["dot_product"] > _DOT_TOLERANCE or (solver.has_tangent and np.isnan(row["dot_product"])):
         return row | {"note": "the adjoint is not the transpose of the tangent"}
     if not best <= allowed:
         return row | {"note": "the adjoint does not match differences of the forward model"}
+    if row["taylor_order"] < _LEAST_ORDER:
+        return row | {"note": "the Taylor remainder is of first order: the adjoint lacks a term, or there is a kink"}
     return row | {"passed": True}
 
 
@@ -100,13 +103,19 @@ def check_adjoint(model: pm.Model | None = None, *, random_seed: Any = 0) -> Adj
     if not nodes:
         raise InputError("The model calls no ODE, Discrete or External, so there is no adjoint to check.")
     starts = find_starts(density, 1, rng)
-    # Off the initial point, where zeros and symmetries could hide a wrong term.
-    nearby = starts.points[0] + starts.scale * rng.normal(size=density.size) * np.array([[0.1], [0.01], [0.0]])
-    x = nearby[np.isfinite(density.logp(nearby))][0]
-    rows = []
-    for node in nodes[::-1]:
+
+    def check(node: Apply) -> dict[str, Any]:
+        # Off the initial point, where zeros and symmetries could hide a wrong term.
+        nearby = starts.points[0] + starts.scale * rng.normal(size=density.size) * np.array([[0.1], [0.01], [0.0]])
+        x = nearby[np.isfinite(density.logp(nearby))][0]
         inputs = density.variables(np.array([x, x + 1e-3 * starts.scale * rng.normal(size=x.size)]), node.inputs)
         (u, moved), setting = inputs[node.inputs[0]], inputs[node.inputs[1]][0]
         du = rng.normal(size=u.size) * np.abs(moved - u) * 1e3  # each input moves on its own scale; constants stay
-        rows.append(_check_solver(node.op.solver, floats(u), setting, du, rng))
+        return _check_solver(node.op.solver, floats(u), setting, du, rng)
+
+    rows = []
+    for node in nodes[::-1]:
+        row = check(node)
+        by_chance = row["taylor_order"] < _LEAST_ORDER and "Taylor" in row["note"]  # a kink may lie close by
+        rows.append(check(node) if by_chance else row)
     return AdjointCheck(pd.DataFrame(rows, pd.Index([node.op.solver.label for node in nodes[::-1]], name="model")))

@@ -54,13 +54,14 @@ def convergence_problems(values: Mapping[str, np.ndarray]) -> list[str]:
     return problems
 
 
-def chain_problems(values: Mapping[str, np.ndarray], statistics: Mapping[str, np.ndarray]) -> list[str]:
+def chain_problems(
+    values: Mapping[str, np.ndarray], statistics: Mapping[str, np.ndarray], cause: str | None = None
+) -> list[str]:
+    """`cause` is that of any divergences, if it is known."""
     problems = []
     if count := int(np.sum(statistics.get("diverging", 0))):
-        problems.append(
-            f"There were {count} divergences after tuning, so part of the posterior may be missed. Raise "
-            "target_accept (to 0.95, say), or write hierarchical terms in non-centred form."
-        )
+        cause = cause or "Raise target_accept (to 0.95, say), or write hierarchical terms in non-centred form."
+        problems.append(f"There were {count} divergences after tuning, so part of the posterior may be missed. {cause}")
     if count := int(np.sum(~statistics.get("converged", np.array(True)))):
         problems.append(f"The minimisation did not converge for {count} draws; sample_stats.converged marks them.")
     return problems + convergence_problems(values)

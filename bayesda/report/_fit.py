@@ -13,36 +13,15 @@ from pytensor.graph.replace import graph_replace
 from bayesda.density._datasets import data_groups, to_array
 from bayesda.density._density import Density
 from bayesda.density._draws import element_labels, pooled_draws
-from bayesda.density._prediction import evaluate_on_draws
+from bayesda.density._prediction import predictive_draws
 from bayesda.errors import InputError
 from bayesda.forward._integrator import runs_behind
-from bayesda.kernels._graphs import interpreted, shape_of, value_of
+from bayesda.kernels._graphs import shape_of, value_of
 from bayesda.report._style import DATA, POSTERIOR, panels, styled
 
 _DRAWS = 500
 _MOST_PANELS = 12
 _LONGEST_SERIES = 400
-
-
-def _predictions(density: Density, rv: Variable, draws: dict[str, np.ndarray]) -> np.ndarray:
-    """New data for each draw: the distribution's parameters are compiled, and only its sampler interpreted."""
-    inputs = rv.owner.inputs
-    numeric = [v for v in inputs if isinstance(v.type, pt.TensorType) and not isinstance(v, pt.TensorConstant)]
-    stand_ins = {v: v.type() for v in numeric}
-    rngs = {v: v.type() for v in inputs if isinstance(v.type, pt.random.type.RandomType)}
-    node = rv.owner.clone_with_new_inputs([(stand_ins | rngs).get(v, v) for v in inputs], strict=False)
-    sampler = interpreted([*stand_ins.values(), *rngs.values()], node.outputs[rv.index])
-    values = evaluate_on_draws(density, list(stand_ins), draws)
-    count = len(next(iter(draws.values())))
-    return np.array(
-        [
-            sampler(
-                *(v[i].astype(s.dtype) for v, s in zip(values, stand_ins, strict=True)),
-                *(np.random.default_rng([i, k]) for k in range(len(rngs))),
-            )
-            for i in range(count)
-        ]
-    )
 
 
 def _with_gaps(model: pm.Model, rv: Variable, observed: xr.DataArray, bands: np.ndarray) -> tuple[Any, np.ndarray]:
@@ -104,7 +83,8 @@ def fit(posterior: Any, model: pm.Model | None = None) -> Figure:
     draws = pooled_draws(posterior, list(density.graph.named), _DRAWS)
     data, drawings = data_groups(density).get("observed_data", {}), list[tuple[Any, ...]]()
     for rv, observed in zip(density.graph.model.observed_RVs, data.values(), strict=True):
-        bands = np.nanquantile(_predictions(density, rv, draws).astype(float), [0.05, 0.25, 0.5, 0.75, 0.95], axis=0)
+        predicted = predictive_draws(density, rv, draws, np.random.default_rng(0))
+        bands = np.nanquantile(predicted.astype(float), [0.05, 0.25, 0.5, 0.75, 0.95], axis=0)
         observed, bands = _with_gaps(density.graph.model, rv, observed, bands)
         narrow = observed.ndim and 1 < len(observed) <= _LONGEST_SERIES and observed[0].size <= _MOST_PANELS
         if narrow and (times := _times(density, rv, observed)):

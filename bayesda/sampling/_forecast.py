@@ -11,32 +11,45 @@ from pytensor.graph import Apply
 from bayesda._checks import require_count
 from bayesda.density._density import Density
 from bayesda.density._draws import pooled_draws
-from bayesda.density._prediction import evaluate_on_draws
+from bayesda.density._prediction import Draws
 from bayesda.errors import InputError, NumericalError, warn
 from bayesda.forward._arguments import as_numbers
 from bayesda.forward._integrator import runs_behind
+from bayesda.sampling._continuation import carried_on, run_to
 from bayesda.variational._analysis import Analysis, solution_of
 
 
-def _run_of(model: pm.Model, path: str | None) -> Apply:
-    if path is not None and path not in model.named_vars:
-        raise InputError(f"The model has no variable {path!r}. Name the path with pm.Deterministic.")
-    outputs = [*model.basic_RVs, *model.deterministics, *model.potentials] if path is None else [model[path]]
-    runs = runs_behind(outputs)
-    if not runs or (path is None and len(runs) > 1):
+def _only_run(model: pm.Model) -> Apply:
+    runs = runs_behind([*model.basic_RVs, *model.deterministics, *model.potentials])
+    if len(runs) != 1:
         raise InputError(
-            f"forecast carries on one run of an ODE or a Discrete system, but found {len(runs)}. Name the one "
-            'that you mean with pm.Deterministic("path", ...), and pass path="path".'
+            f"forecast carries on one run of an ODE or a Discrete system, but found {len(runs)}. Name what you want "
+            'carried on with pm.Deterministic("path", ...), and pass path="path".'
         )
     return runs[0]
 
 
-def _state_dims(model: pm.Model, run: Apply) -> list[str]:
-    """Those of the deterministic that names the run's path, if there is one."""
+def _name_of(model: pm.Model, run: Apply) -> str | None:
+    """That of the deterministic that holds the run's path, if there is one."""
     path = run.outputs[0]
-    name = next((v.name for v in model.deterministics if path in [v, *v.owner.inputs] and v.ndim == path.ndim), None)
-    declared = list(model.named_vars_to_dims.get(name, [None] * path.ndim))[1:]
-    return [dim or f"state_dim_{axis}" for axis, dim in enumerate(declared)]
+    return next((v.name for v in model.deterministics if path in [v, *v.owner.inputs] and v.ndim == path.ndim), None)
+
+
+def _ensemble(density: Density, path: str | None, times: np.ndarray, draws: Draws) -> tuple[np.ndarray, list[str]]:
+    """By member and time, with the names of its other dimensions."""
+    model = density.graph.model
+    if path is None:
+        run = _only_run(model)
+        (ensemble,), time_axis, path = run_to(density, [run], times, draws), 0, _name_of(model, run)
+    elif path not in model.named_vars:
+        raise InputError(f"The model has no variable {path!r}. Name the path with pm.Deterministic.")
+    elif not runs_behind([model[path]]):
+        raise InputError(f"{path!r} holds no run of an ODE or a Discrete system, so there is nothing to carry on.")
+    else:
+        ensemble, time_axis = carried_on(density, model[path], times, draws)
+    declared = list(model.named_vars_to_dims.get(path, [None] * (ensemble.ndim - 1)))
+    del declared[time_axis]
+    return ensemble, [dim or f"state_dim_{axis}" for axis, dim in enumerate(declared)]
 
 
 def forecast(
@@ -66,7 +79,8 @@ def forecast(
         The most draws to use; they are evenly spaced.
     quantiles : sequence of float
     path : str, optional
-        If the model runs a system more than once: the name of the deterministic that holds the run to carry on.
+        The name of a deterministic to carry on in place of the state: any function of one or more runs that treats
+        each output time alike. It is needed if the model has several runs.
     random_seed : int or numpy.random.Generator, optional
         For Laplace draws.
 
@@ -80,16 +94,14 @@ def forecast(
     graph = density.graph
     if isinstance(posterior, Analysis):
         posterior = posterior.sample(members, random_seed=random_seed, var_names=list(graph.slices))
-    run, times = _run_of(graph.model, path), np.atleast_1d(as_numbers(times, "times"))
-    longer = run.op.solver.apply(run.inputs[0], np.append(density.fixed_value(run.inputs[1])[0], times))
-    (ensemble,) = evaluate_on_draws(density, [longer], pooled_draws(posterior, list(graph.named), members))
+    times = np.atleast_1d(as_numbers(times, "times"))
+    ensemble, dims = _ensemble(density, path, times, pooled_draws(posterior, list(graph.named), members))
 
     finite = np.isfinite(ensemble).reshape(len(ensemble), -1).all(axis=1)
     if not finite.any():
         raise NumericalError("Every member overflowed or failed. Shorten the forecast, or try a smaller dt.")
     if not finite.all():
         warn(f"{(~finite).sum()} of {finite.size} members overflowed and are left out, so the bands are too narrow.")
-    dims = _state_dims(graph.model, run)
     coords = {dim: list(labels) for dim in dims if (labels := graph.model.coords.get(dim)) is not None}
     array = xr.DataArray(ensemble[finite], coords | {"time": times}, ("member", "time", *dims))
     summaries = {

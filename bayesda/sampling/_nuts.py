@@ -12,6 +12,8 @@ import pyarrow
 from numba import carray, types
 
 from bayesda._compat import nutpie_model, nutpie_variances
+from bayesda._interrupts import stopping_other_threads
+from bayesda.density._singularities import singularity
 from bayesda.errors import NumericalError
 from bayesda.kernels._abi import RAISED, at, copy, invoke, record_type, take_exception
 from bayesda.sampling._chain import Block, Chain, State
@@ -81,10 +83,11 @@ def _run(chain: Chain, z: np.ndarray, variances: np.ndarray, **settings: Any) ->
         trace = _wait(sampler, chain)
     except RuntimeError as error:
         if not record["raised"]:
-            raise NumericalError(
-                f"NUTS could not start, as the gradient is not finite there ({str(error).splitlines()[0]}). "
+            cause = singularity(chain.density, [chain.frame.colour(z)]) or (
+                f"The gradient is not finite there ({str(error).splitlines()[0]}). "
                 'check_adjoint tests the gradient; method="am" needs none.'
-            ) from error
+            )
+            raise NumericalError(f"NUTS could not start. {cause}") from error
     if record["raised"]:
         raise take_exception()
     draws, statistics = (pyarrow.record_batch(batches[0]) for batches in trace)
@@ -98,7 +101,8 @@ def _wait(sampler: Any, chain: Chain) -> Any:
                 return sampler.wait(timeout=0.2).get_arrow_trace()
         raise KeyboardInterrupt
     except KeyboardInterrupt:
-        sampler.cancel()
+        with stopping_other_threads():
+            sampler.cancel()
         raise
 
 

@@ -6,12 +6,12 @@ block before. So the draws do not depend on where blocks run, nor on whether the
 
 import threading
 from collections.abc import Callable
-from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bayesda._workers import one_blas_thread
+from bayesda._workers import Threads, one_blas_thread
 from bayesda.sampling import _metropolis as metropolis, _nuts as nuts, _pcn as pcn, _rto as rto
 from bayesda.sampling._chain import Chain, State
 from bayesda.sampling._recipe import Recipe, Stretch
@@ -56,7 +56,7 @@ def run_chains(
 ) -> None:
     """Carry each chain on from its place (the next block and its state), delivering pieces as they come."""
     stretches, interrupted = recipe.stretches(), threading.Event()
-    if isinstance(pool, ThreadPoolExecutor):
+    if isinstance(pool, Threads):
         chains = [replace(chain, interrupted=interrupted) for chain in chains]
     running: dict[Future[Piece], tuple[int, int]] = {}
 

@@ -9,17 +9,21 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from bayesda._checks import names_or, require_choice, require_count
+from bayesda._checks import require_choice, require_count
 from bayesda._compat import inference_data
 from bayesda._workers import one_blas_thread
 from bayesda.density._datasets import data_groups, to_dataset
 from bayesda.density._density import Density
+from bayesda.density._gradient_check import gradient_problems
+from bayesda.density._singularities import singularity
+from bayesda.density._step_check import step_problems_of_draws
+from bayesda.density._structure import given_or_enclosing
 from bayesda.diagnostics._chains import chain_problems
-from bayesda.diagnostics._step_size import step_size_problems
 from bayesda.errors import InputError, warn
 from bayesda.sampling import _rto as rto
 from bayesda.sampling._checkpoint import Checkpoint
-from bayesda.sampling._gathering import gather, require_memory
+from bayesda.sampling._derived import Derived
+from bayesda.sampling._gathering import Draws, gather, require_memory
 from bayesda.sampling._preparation import Preparation, prepare
 from bayesda.sampling._recipe import Recipe, default_block
 from bayesda.sampling._run import SAMPLERS
@@ -51,6 +55,17 @@ def _start_problems(prepared: Preparation, approximate: bool) -> list[str]:
     return problems
 
 
+def _draw_problems(density: Density, recipe: Recipe, result: Draws, check_step: bool) -> list[str]:
+    judged = {name: result.values[name] for name in density.graph.headline_names if name in result.values}
+    probes, cause = np.concatenate([result.probes[key] for key in sorted(result.probes)]), None
+    if np.any(result.statistics.get("diverging", False)):  # a step beyond the draws may have met no gradient
+        cause = singularity(density, 2 * probes - np.roll(probes, 1, axis=0))
+    problems = chain_problems(judged or result.values, result.statistics, cause)
+    if (recipe.whiten or recipe.method in ("nuts", "rto")) and density.has_gradient:
+        problems += gradient_problems(density, probes[-1], probes.std(axis=0))
+    return problems + (step_problems_of_draws(density, probes) if check_step else [])
+
+
 def sample(
     model: pm.Model | None = None,
     *,
@@ -74,6 +89,7 @@ def sample(
     keep_adapting: bool = False,
     check_step: bool = True,
     progressbar: bool | None = None,
+    log_likelihood: bool = False,
 ) -> Any:
     """Draw from the posterior, starting from the modes that 4D-Var finds and scaled by the Hessian there.
 
@@ -101,7 +117,8 @@ def sample(
         The steps in each piece of work that is stored or sent to a worker; the draws depend on it. Lower it for
         a slow model. By default up to 500 for "nuts" and 2,000 for "am" and "pcn"; a twentieth with an `External`.
     var_names : sequence of str, optional
-        The variables and deterministics to store. By default, all.
+        The variables and deterministics to store. By default all, and the missing observations unless they
+        would take over 20 million numbers.
     thin : int
         Steps for each stored draw.
     target_accept : float, optional
@@ -116,6 +133,8 @@ def sample(
         Repeat the likelihood of some draws with a finer solver, and warn if that would move the posterior.
     progressbar : bool, optional
         By default, shown on a terminal.
+    log_likelihood : bool
+        Add the group ``log_likelihood``, which `az.loo` and `az.compare` read.
 
     Returns
     -------
@@ -125,7 +144,8 @@ def sample(
     Warns
     -----
     BayesdaWarning
-        Of several modes, divergences, R-hat above 1.01, a low effective sample size, or a step that is too long.
+        Of several modes, divergences, R-hat above 1.01, a low effective sample size, a step that is too long, or a
+        gradient that disagrees with differences of the density.
     """
     require_choice("method", method, SAMPLERS)
     draws = _DEFAULTS[method][0] if draws is None else draws
@@ -142,6 +162,7 @@ def sample(
         rto.require_gaussian(density)
     if method == "am" and density.size > _MOST_FOR_METROPOLIS:
         raise InputError(f'Adaptive Metropolis cannot learn a covariance of {density.size} unknowns. Use "pcn".')
+    derived = Derived(given_or_enclosing(model), density, var_names, chains * draws, log_likelihood)
 
     with ExitStack() as cleanup:
         store = None if checkpoint is None else cleanup.enter_context(closing(Checkpoint(checkpoint)))
@@ -155,7 +176,7 @@ def sample(
             tune=int(tune),
             chains=int(chains),
             thin=int(thin),
-            var_names=names_or(var_names, density.graph.named),
+            var_names=derived.stored,
             seed=seed,
             target_accept=None if target_accept is None else float(target_accept),
             delayed_rejection=bool(delayed_rejection),
@@ -176,13 +197,11 @@ def sample(
         result = gather(density, recipe, prepared, store, executor, progressbar)
 
     approximate = method == "rto" and not rto.is_linear(density, prepared.frames[0].mean)
-    judged = {name: result.values[name] for name in density.graph.headline_names if name in result.values}
-    problems = _start_problems(prepared, approximate) + chain_problems(judged or result.values, result.statistics)
-    if check_step:
-        problems += step_size_problems(density, np.concatenate([result.probes[key] for key in sorted(result.probes)]))
+    problems = _start_problems(prepared, approximate) + _draw_problems(density, recipe, result, check_step)
     for problem in problems:
         warn(problem)
-    posterior = to_dataset(density.graph.model, result.values, ("chain", "draw")).assign_attrs(
+    values = derived.variables(result.values, np.random.default_rng([recipe.seed, 2]))
+    posterior = to_dataset(density.graph.model, values, ("chain", "draw")).assign_attrs(
         inference_library="bayesda",
         method=method,
         start=prepared.start,
@@ -193,4 +212,9 @@ def sample(
     )
     statistics = {name: (("chain", "draw"), values) for name, values in result.statistics.items()}
     sample_stats = xr.Dataset(statistics, {dim: posterior[dim] for dim in ("chain", "draw")})
-    return inference_data({"posterior": posterior, "sample_stats": sample_stats, **data_groups(density)})
+    groups = {"posterior": posterior, "sample_stats": sample_stats, **data_groups(density)}
+    if log_likelihood:
+        groups["log_likelihood"] = to_dataset(
+            density.graph.model, derived.log_likelihood(result.values), ("chain", "draw")
+        )
+    return inference_data(groups)

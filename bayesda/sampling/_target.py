@@ -7,7 +7,8 @@ import numpy as np
 from numba import carray
 
 from bayesda.density._density import Density
-from bayesda.kernels._abi import NOT_FINITE, Kernel, all_finite, at, floats, invoke, numba_kernel, record_type
+from bayesda.kernels._abi import NOT_FINITE, RAISED, Kernel, all_finite, at, floats, invoke, numba_kernel, record_type
+from bayesda.kernels._callbacks import poll
 from bayesda.variational._gaussian import Gaussian
 
 _RECORD = record_type(
@@ -40,6 +41,8 @@ def _colour(s: Any, z: Any, x: Any) -> None:
 
 def _value(self: Any, work: Any, z: Any, logp: Any) -> int:
     s = carray(self, 1, _RECORD)[0]
+    if poll():
+        return RAISED
     values = at(work, 2 * s.size)
     _colour(s, z, work)
     status = invoke(s.density, (at(values, s.values), work, s.data, values))
@@ -49,6 +52,8 @@ def _value(self: Any, work: Any, z: Any, logp: Any) -> int:
 
 def _value_and_gradient(self: Any, work: Any, z: Any, logp: Any, gradient: Any) -> int:
     s = carray(self, 1, _RECORD)[0]
+    if poll():
+        return RAISED
     x_bar, values, scale = at(work, s.size), at(work, 2 * s.size), at(s.scale, 0)
     _colour(s, z, work)
     status = invoke(s.density, (at(values, s.values), work, s.data, values, x_bar))

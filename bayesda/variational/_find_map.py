@@ -6,9 +6,13 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+from pytensor.graph.traversal import ancestors
 
 from bayesda._checks import require_count, require_positive
 from bayesda.density._density import Density
+from bayesda.density._gradient_check import gradient_problems
+from bayesda.density._singularities import singularity_near
+from bayesda.density._step_check import step_problems_of_minimum
 from bayesda.errors import warn
 from bayesda.variational._analysis import Analysis, solution_of
 from bayesda.variational._laplace import DENSE_LIMIT
@@ -30,6 +34,7 @@ def find_map(
     rank: int | None = None,
     executor: Any = None,
     progressbar: bool | None = None,
+    check_step: bool = True,
 ) -> Analysis:
     """The 4D-Var analysis: the minimum of the cost in the model's own variables, with no Jacobian term.
 
@@ -62,11 +67,14 @@ def find_map(
         Where the starts run.
     progressbar : bool, optional
         By default, shown on a terminal.
+    check_step : bool
+        Repeat the gradient at the minimum with shorter steps, and warn if that would move it.
 
     Warns
     -----
     BayesdaWarning
-        If the search did not converge, or if the cost is flat in some direction.
+        If the search did not converge, the cost is flat in some direction, the gradient disagrees with differences of
+        the cost, or the solver's step is too long.
     """
     density = Density.of(model, jacobian=False)
     method = choose_method(density, method)
@@ -81,22 +89,40 @@ def find_map(
     limits = replace(limits, iterations=iterations, inner_iterations=inner_iterations, tolerance=tolerance)
     options = {"starts": starts, "initvals": initvals, "stages": stages, "executor": executor}
     found = search(density, method, limits, np.random.default_rng(random_seed), progressbar=progressbar, **options)
-    return checked(Analysis(found, rank), iterations)
+    return checked(Analysis(found, rank), iterations, check_step)
 
 
-def checked(analysis: Analysis, iterations: int) -> Analysis:
+def _why_unconverged(analysis: Analysis, iterations: int, wrong_gradient: bool) -> str:
+    solution = solution_of(analysis)
+    if cause := singularity_near(solution.density, solution.minimum.x, solution.scale):
+        return cause
+    if wrong_gradient:
+        return "It was misled by its gradient."
+    if len(analysis.history) > iterations:
+        return "Raise max_iterations (or inner_iterations), or loosen tolerance."
+    priors = [term.variable for term in solution.density.graph.priors]
+    hierarchical = any(not set(priors).isdisjoint(ancestors(rv.owner.inputs)) for rv in priors)
+    return (
+        f"The cost may have no minimum{', as in a centred hierarchical model,' if hierarchical else ''} or may not be "
+        "smooth: check_adjoint tests the gradient, and sample does not need a minimum."
+    )
+
+
+def checked(analysis: Analysis, iterations: int, check_step: bool = True) -> Analysis:
     """Warn of whatever makes an analysis doubtful."""
-    graph = solution_of(analysis).density.graph
+    solution = solution_of(analysis)
+    density, graph, minimum = solution.density, solution.density.graph, solution.minimum
+    problems = gradient_problems(density, minimum.x, solution.scale)
     if not analysis.converged:
-        remedy = (
-            "Raise max_iterations (or inner_iterations), or loosen tolerance."
-            if len(analysis.history) > iterations
-            else "The cost may have no minimum, as in a centred hierarchical model, or may not be smooth: "
-            "check_adjoint tests the gradient, and sample does not need a minimum."
-        )
-        warn(f"The minimisation did not converge in {len(analysis.history) - 1} iterations. {remedy}")
+        cause = _why_unconverged(analysis, iterations, bool(problems))
+        problems.append(f"The minimisation did not converge in {len(analysis.history) - 1} iterations. {cause}")
     elif graph.size <= DENSE_LIMIT and not graph.all_standard:
         sparse = {term.name for term in graph.priors if term.family == "laplace"}
         if set(analysis.ill_posed) - sparse:
-            warn(no_curvature(analysis.ill_posed))
+            problems.append(no_curvature(analysis.ill_posed))
+    if check_step and analysis.converged:
+        root = minimum.curvature.root if minimum.curvature else None
+        problems += step_problems_of_minimum(density, minimum.x, solution.scale, root)
+    for problem in problems:
+        warn(problem)
     return analysis

@@ -36,9 +36,7 @@ class _Traced:
         x, y, dx, y_bar = self.state, self.predicted, self.state.type(), pt.dvector()
         given = {x: x.type.shape}
         value = compile_groups([given], [[y]], {})
-        tangent, adjoint = graphs.guard_branches(
-            graphs.pushforward([y], [x], [dx]) + graphs.pullback([y], [x], [y_bar])
-        )
+        (tangent,), (adjoint,) = graphs.pushforward([y], [x], [dx]), graphs.pullback([y], [x], [y_bar])
         return [
             value,
             compile_groups([given, {dx: x.type.shape}], [[tangent]], {}),

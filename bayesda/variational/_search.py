@@ -10,8 +10,9 @@ import numpy as np
 from bayesda._checks import require_choice, require_count
 from bayesda._progress import progress
 from bayesda._workers import one_blas_thread, workers
-from bayesda.density._density import Density
+from bayesda.density._density import Density, Objective
 from bayesda.density._linearisation import LeastSquares, refusal
+from bayesda.density._singularities import is_singular_at
 from bayesda.density._starts import Starts, find_starts
 from bayesda.variational._gauss_newton import gauss_newton
 from bayesda.variational._lbfgs import descend, finish
@@ -47,6 +48,14 @@ def _minimise(density: Density, method: str, scale: np.ndarray, limits: Limits, 
         if method == "lbfgs":
             return descend(density, start, scale, limits.iterations, 1e-8)
         return gauss_newton(LeastSquares(density, method), start, limits, dual=method == "dual")
+
+
+def _off_any_cusp(density: Density, start: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """An initial point is often a round number, at which a root or a norm has no gradient."""
+    if not is_singular_at(density, start):
+        return start
+    move = 1e-3 * scale * np.random.default_rng(0).normal(size=start.size)
+    return next((x for x in (start + move, start - move) if Objective(density)(x)[0] < np.inf), start)
 
 
 def _is_same(found: Minimum, run: Minimum, scale: np.ndarray) -> bool:
@@ -99,7 +108,7 @@ def search(
         LeastSquares(density, method)  # refuses here, and compiles before any thread needs it
     heavy = density.gradient_kernel.kernel.work_size > _HEAVY_KERNEL
     origins = find_starts(density, starts, rng, initvals)
-    points = list(origins.points)
+    points = [_off_any_cusp(density, point, origins.scale) for point in origins.points]
     label = "Modes" if density.jacobian else "4D-Var"
     threads = heavy and density.thread_safe and len(points) > 1
     with (

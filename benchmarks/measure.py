@@ -49,11 +49,16 @@ def alone(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
         return pool.submit(_with_peak, function, *arguments).result()
 
 
-def value_and_gradient(cost: Callable[[Any], Any], x: np.ndarray) -> Callable[[], tuple[float, np.ndarray]]:
-    """A call of a cost and its gradient at `x`, by the route that `find_map` and `sample` take."""
+def function_and_gradient(cost: Callable[[Any], Any], shape: tuple[int, ...]) -> Objective:
+    """A cost and its gradient, of a flat vector, by the route that `find_map` and `sample` take."""
     with pm.Model() as model:
-        pm.Potential("cost", -cost(pm.Flat("x", shape=x.shape)))
-    objective, flat = Objective(Density.of(model, jacobian=False)), x.ravel()
+        pm.Potential("cost", -cost(pm.Flat("x", shape=shape)))
+    return Objective(Density.of(model, jacobian=False))
+
+
+def value_and_gradient(cost: Callable[[Any], Any], x: np.ndarray) -> Callable[[], tuple[float, np.ndarray]]:
+    """A call of them at `x`."""
+    objective, flat = function_and_gradient(cost, x.shape), x.ravel()
     return lambda: objective(flat)
 
 

@@ -1,8 +1,7 @@
 """A hierarchical model of theophylline in 12 subjects, each sampled at their own times.
 
-One compartment with first-order absorption. All subjects are one state, integrated in one call over all their
-times. The file, Theoph in Rdatasets (Robert Upton's study), has columns Subject, Dose (mg/kg), Time (h) and conc
-(mg/L). Without one, the data are simulated.
+One compartment with first-order absorption. The file, Theoph in Rdatasets (Robert Upton's study), has columns
+Subject, Dose (mg/kg), Time (h) and conc (mg/L). Without one, the data are simulated.
 """
 
 from typing import Any
@@ -24,12 +23,11 @@ def uptake(t: Any, x: Any, p: Any) -> Any:
 SYSTEM = bd.ODE(uptake)
 
 
-def concentration(run: Any, obs: xr.Dataset, rates: dict[str, Any]) -> Any:
-    """For each row of `obs`. `run` is the system, or its `simulate`."""
-    times, at = np.unique(obs["time"].values, return_inverse=True)
+def concentration(obs: xr.Dataset, rates: dict[str, Any]) -> Any:
+    """For each row of `obs`. Each of `rates` has a value for each subject."""
     _, first, subject = np.unique(obs["subject"].values, return_index=True, return_inverse=True)
-    dose = obs["dose"].values[first]
-    return run([dose, 0 * dose], times, rates, t0=0)[at, 1, subject] / rates["volume"][subject]
+    x0 = np.outer(obs["dose"].values[first], [1, 0])
+    return SYSTEM.each(x0, obs["time"].values, t0=0, member=subject, own=rates)[:, 1] / rates["volume"][subject]
 
 
 def simulate(seed: int = 0) -> xr.Dataset:
@@ -39,7 +37,7 @@ def simulate(seed: int = 0) -> xr.Dataset:
         {"subject": ("time", np.arange(1, 13).repeat(10)), "dose": ("time", np.full(120, 4.5))}, {"time": times.ravel()}
     )
     rates = {name: typical * rng.lognormal(0, 0.3, 12) for name, typical in TYPICAL.items()}
-    return obs.assign(conc=("time", concentration(SYSTEM.simulate, obs, rates) + rng.normal(0, 0.7, 120)))
+    return obs.assign(conc=("time", concentration(obs, rates).eval() + rng.normal(0, 0.7, 120)))
 
 
 def build(obs: xr.Dataset | None = None) -> pm.Model:
@@ -57,6 +55,6 @@ def build(obs: xr.Dataset | None = None) -> pm.Model:
         own = pm.Deterministic(
             "own", typical[:, None] * pm.math.exp(spread[:, None] * departure), dims=("rate", "subject")
         )
-        predicted = concentration(SYSTEM, obs, {name: own[i] for i, name in enumerate(TYPICAL)})
+        predicted = concentration(obs, {name: own[i] for i, name in enumerate(TYPICAL)})
         pm.Normal("conc", predicted, pm.HalfNormal("sigma", 1), observed=obs["conc"].values)
     return model

@@ -110,7 +110,8 @@ def check_adjoint(model: pm.Model | None = None, *, random_seed: Any = 0) -> Adj
         x = nearby[np.isfinite(density.logp(nearby))][0]
         inputs = density.variables(np.array([x, x + 1e-3 * starts.scale * rng.normal(size=x.size)]), node.inputs)
         (u, moved), setting = inputs[node.inputs[0]], inputs[node.inputs[1]][0]
-        du = rng.normal(size=u.size) * np.abs(moved - u) * 1e3  # each input moves on its own scale; constants stay
+        # Each input moves on its own scale, and constants stay, some of which are infinite.
+        du = rng.normal(size=u.size) * np.abs(np.subtract(moved, u, where=moved != u, out=np.zeros(u.size))) * 1e3
         return _check_solver(node.op.solver, floats(u), setting, du, rng)
 
     rows = []

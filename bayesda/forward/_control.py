@@ -21,7 +21,7 @@ SCALE = np.dtype(
         ("floor", float),
         ("peak", float),  # the largest size so far
         ("assumed", float),  # the size to start from
-        ("leaned", float),  # the largest error that passed only by the floor
+        ("leaned", float),  # the most by which an error has needed the floor
         ("noise", float),  # the rounding error of the tendency, for each unit of time
     ]
 )
@@ -81,8 +81,7 @@ def note_sizes(tolerance: Any, cap: Any, scales: Any, x: Any, x_new: Any, error:
     """After a step that was accepted."""
     for k in range(len(scales)):
         scale, miss, size = scales[k], abs(error[k]), abs(x_new[k])
-        by_floor = miss > tolerance.rtol * max(abs(x[k]), size) + length * scale.noise
-        scale.leaned = max(scale.leaned, miss if by_floor else 0.0)
+        scale.leaned = max(scale.leaned, miss - tolerance.rtol * max(abs(x[k]), size) - length * scale.noise)
         scale.peak = max(scale.peak, size)
         scale.floor = max(scale.floor, min(cap[k], tolerance.depth * size))
 

@@ -21,6 +21,7 @@ from numba import types
 from numba.extending import intrinsic
 
 from bayesda._interrupts import WATCH
+from bayesda.kernels._cache_keys import named_by_contents
 
 OK, NOT_FINITE, OUT_OF_STEPS, RAISED = 0, 1, 2, 4
 
@@ -106,7 +107,7 @@ def packed(layout: np.dtype, fields: Mapping[str, Any]) -> np.ndarray:
 def _c_function(function: Callable[..., int]) -> Any:
     code = function.__code__
     signature = types.int32(types.voidptr, *[_POINTER] * (code.co_argcount - 1))
-    return numba.cfunc(signature, **_JIT | {"cache": code.co_filename != "<string>"})(function)
+    return numba.cfunc(signature, **_JIT | {"cache": code.co_filename != "<string>"})(named_by_contents(function))
 
 
 def numba_kernel(
@@ -118,8 +119,8 @@ def numba_kernel(
 
 
 def compiled(function: Callable[..., Any]) -> Any:
-    """Decorate a Numba function that Python calls; it releases the GIL."""
-    return numba.njit(nogil=True, **_JIT)(function)
+    """Decorate a Numba function that Python calls; it releases the GIL. Its helpers must come before it."""
+    return numba.njit(nogil=True, **_JIT)(named_by_contents(function))
 
 
 def helper(function: Callable[..., Any]) -> Any:

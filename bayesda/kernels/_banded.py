@@ -30,7 +30,8 @@ from bayesda.kernels._layout import Layout
 
 # `sign` is that of a definite matrix with a Cholesky factor, or 0 for LU. `reach` is the upper bandwidth of U.
 _FACTORS = Layout("sign", "reach", "info", "pivots", "band")
-_ENTRY = np.dtype([(name, np.int64) for name in ("source", "row", "column", "mirror")])
+_ENTRY = np.dtype([(name, np.int64) for name in ("source", "row", "column")])
+_PAIR = np.dtype([(name, np.uint32) for name in ("source", "mirror", "place")])  # an entry of the lower triangle
 _RECORD = record_type(
     size=int,
     lower=int,
@@ -38,6 +39,7 @@ _RECORD = record_type(
     height=int,  # of a column of LU's band
     entries=int,
     entry_count=int,
+    pairs=int,
     order=int,
     lu=int,
     cholesky=int,  # 0 if it is not to be tried
@@ -65,7 +67,10 @@ class Banded:
         entries["row"], entries["column"] = self._rows[by_column], self._columns[by_column]
         entries["source"] = self._sources[by_column]
         by_row = np.lexsort((entries["column"], entries["row"]))
-        entries["mirror"] = entries["source"][by_row]
+        below = entries["row"] >= entries["column"]
+        pairs = np.zeros(below.sum(), _PAIR)
+        pairs["source"], pairs["mirror"] = entries["source"][below], entries["source"][by_row][below]
+        pairs["place"] = (entries["column"] * lower + entries["row"])[below]
         mirrored = all(
             np.array_equal(entries[a][by_row], entries[b]) for a, b in (("row", "column"), ("column", "row"))
         )
@@ -78,6 +83,7 @@ class Banded:
             "height": self._height,
             "entries": entries,
             "entry_count": len(entries),
+            "pairs": pairs,
             "order": self._order,
             "lu": routine_kernel("dgbtrf", [n, n, lower, upper, band, self._height, pivots, info], 1),
             "cholesky": cholesky if self._symmetric and mirrored else 0,
@@ -108,15 +114,18 @@ def _entry_value(entry: Any, values: Any, shift: float) -> float:
 
 @helper
 def _try_cholesky(s: Any, work: Any, values: Any, shift: float, factors: Any) -> bool:
-    entries, band, height = records_at(s.entries, s.entry_count, _ENTRY), at(factors, s.factors.band), s.lower + 1
-    sign = 1.0 if _entry_value(entries[0], values, shift) > 0 else -1.0
+    band, height = at(factors, s.factors.band), s.lower + 1
+    pairs = records_at(s.pairs, (s.entry_count + s.size) // 2, _PAIR)
+    sign, symmetric = 1.0 if shift > values[pairs[0].source] else -1.0, True
     fill(band, 0.0, s.size * height)
-    for entry in entries:
-        if entry.row >= entry.column:
-            value, mirror = values[entry.source], values[entry.mirror]
-            if not abs(value - mirror) <= _ASYMMETRY * abs(value):
-                return False
-            band[entry.column * height + entry.row - entry.column] = sign * _entry_value(entry, values, shift)
+    for pair in pairs:
+        value = values[pair.source]
+        symmetric &= abs(value - values[pair.mirror]) <= _ASYMMETRY * abs(value)
+        band[pair.place] = -sign * value
+    if not symmetric:
+        return False
+    for j in range(s.size if shift else 0):
+        band[j * height] += sign * shift
     info = at(factors, s.factors.info)
     invoke(s.cholesky, (work, band, info))
     if record_at(info, np.int32):
@@ -160,16 +169,43 @@ def _dot(first: Any, second: Any, count: int) -> float:
     return total
 
 
+@_summing
+def _take_four_multiples(target: Any, columns: Any, stride: int, multiples: Any, count: int) -> None:
+    first, second, third, fourth = multiples[0], multiples[1], multiples[2], multiples[3]
+    for i in range(count):
+        early = columns[i] * first + columns[stride + i] * second
+        target[i] -= early + columns[2 * stride + i] * third + columns[3 * stride + i] * fourth
+
+
 @helper
 def _substitute_cholesky(s: Any, factors: Any, y: Any) -> None:
-    n, band, sign = s.size, at(factors, s.factors.band), factors[s.factors.sign]
-    for j in range(n):
-        column = at(band, j * (s.lower + 1))
+    """Entry (i, j) is at ``band[j * width + i]``.
+
+    A vector load stalls behind a recent store that it overlaps. So a wide band goes forwards four columns at a time,
+    and backwards with its nearest entries taken singly.
+    """
+    n, width, band, sign = s.size, s.lower, at(factors, s.factors.band), factors[s.factors.sign]
+    grouped = (n - width - 4) // 4 * 4 if width >= 8 else 0
+    for j in range(0, grouped, 4):
+        for k in range(4):
+            column = at(band, (j + k) * width)
+            y[j + k] *= column[j + k]
+            for i in range(k + 1, 4):
+                y[j + i] -= column[j + i] * y[j + k]
+            for i in range(1, k + 1):
+                y[j + width + i] -= column[j + width + i] * y[j + k]
+        _take_four_multiples(at(y, j + 4), at(band, j * width + j + 4), width, at(y, j), width - 3)
+    for j in range(max(grouped, 0), n):
+        column = at(band, j * width + j)
         y[j] *= column[0]
-        _take_multiple(at(y, j + 1), at(column, 1), y[j], min(s.lower, n - 1 - j))
+        _take_multiple(at(y, j + 1), at(column, 1), y[j], min(width, n - 1 - j))
     for j in range(n - 1, -1, -1):
-        column = at(band, j * (s.lower + 1))
-        y[j] = (sign * y[j] - _dot(at(y, j + 1), at(column, 1), min(s.lower, n - 1 - j))) * column[0]
+        column, below = at(band, j * width + j), min(width, n - 1 - j)
+        near = min(below, 8)
+        rest = sign * y[j] - _dot(at(y, j + 1 + near), at(column, 1 + near), below - near)
+        for i in range(near, 0, -1):
+            rest -= column[i] * y[j + i]
+        y[j] = rest * column[0]
 
 
 @helper

@@ -114,21 +114,48 @@ def _is_mask(entry: Any) -> bool:
     return getattr(entry, "dtype", None) == np.bool_
 
 
-@rule(subtensor.Subtensor, *existing(subtensor, "AdvancedSubtensor", "AdvancedSubtensor1"))
+def _is_stacked(node: Apply) -> bool:
+    """Whether the op is applied to each of a stack of vectors; other stacks have no rule."""
+    if not hasattr(node.op, "core_op") or not node.op.batch_ndim(node):
+        return False
+    if node.inputs[0].ndim != node.op.batch_ndim(node) + 1 or "Advanced" in type(node.op.core_op).__name__:
+        raise NoRule
+    return True
+
+
+def _row_offsets(op: Any, shape: Sequence[int], variables: Sequence[Variable], graph: Any) -> Array:
+    """Of one element in each row of a stack of vectors, which is how a vectorised `pt.interp` reads its table."""
+    *rows, length = shape
+    if len(variables) != 1 or numpy_index(op, [0]) != (0,) or variables[0].ndim != len(rows):
+        raise NoRule
+    index = _checked(graph.procedure, _Unknown(variables[0], graph.array(variables[0])), 0, length)
+    return arrays.constant(length * np.arange(math.prod(rows)).reshape(rows)) + index
+
+
+@batched_rule(subtensor.Subtensor, *existing(subtensor, "AdvancedSubtensor", "AdvancedSubtensor1"))
 def _read(op: Any, node: Apply, graph: Any) -> list[Array]:
-    source, index = graph.array(node.inputs[0]), _index(op, node.inputs[1:], graph)
+    source = graph.array(node.inputs[0])
+    if _is_stacked(node):
+        return [arrays.gathered(graph.procedure.store(source), _row_offsets(op, source.shape, node.inputs[1:], graph))]
+    index = _index(op, node.inputs[1:], graph)
     if isinstance(op, subtensor.Subtensor) and _is_known(index):
         return [arrays.sliced(source, index)]
     offsets = _offsets(graph.procedure, source.shape, index)
     return [arrays.gathered(graph.procedure.store(source), offsets)]
 
 
-@rule(subtensor.IncSubtensor, *existing(subtensor, "AdvancedIncSubtensor", "AdvancedIncSubtensor1"))
+@batched_rule(subtensor.IncSubtensor, *existing(subtensor, "AdvancedIncSubtensor", "AdvancedIncSubtensor1"))
 def _written(op: Any, node: Apply, graph: Any) -> list[Array]:
     base, patch = graph.array(node.inputs[0]), graph.array(node.inputs[1])
-    index, result = _index(op, node.inputs[2:], graph), graph.procedure.temporary(base.shape)
     combine = None if op.set_instead_of_inc else scalars.add
-    if isinstance(op, subtensor.IncSubtensor) and _is_known(index):
+    if _is_stacked(node):
+        rows = np.broadcast_shapes(base.shape[:-1], *(graph.array(variable).shape for variable in node.inputs[1:]))
+        base = arrays.broadcast(base, (*rows, base.shape[-1]))
+    index = () if _is_stacked(node) else _index(op, node.inputs[2:], graph)
+    result = graph.procedure.temporary(base.shape)
+    if _is_stacked(node):
+        target = arrays.gathered(result, _row_offsets(op, base.shape, node.inputs[2:], graph))
+    elif isinstance(op, subtensor.IncSubtensor) and _is_known(index):
         chosen = arrays.selections(base.shape, index)
         if all(isinstance(c, int) or c.step == 1 for c in chosen):
             return [arrays.patched(base, chosen, patch, op.set_instead_of_inc)]

@@ -83,7 +83,7 @@ def _cast(source: str, target: str, in_derivative: bool) -> Callable[..., Expr]:
 
 def _scalar_function(op: Any, node: Apply, graph: Any) -> Callable[..., Expr]:
     name, output = operation_name(op), node.outputs[0]
-    if not type(op).__module__.startswith("pytensor.") or output.dtype.startswith("complex"):
+    if not type(op).__module__.startswith(("pytensor.", "pymc.")) or output.dtype.startswith("complex"):
         raise NoRule
     if name == "Cast":
         return _cast(node.inputs[0].dtype, output.dtype, output in graph.derivatives)

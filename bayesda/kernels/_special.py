@@ -4,7 +4,7 @@ import ctypes
 
 from scipy.special import cython_special
 
-# By the class name of PyTensor's scalar op: the function's name in SciPy, and how many numbers it takes.
+# By the class name of PyTensor's or PyMC's scalar op: the function's name in SciPy, and how many numbers it takes.
 SPECIAL_FUNCTIONS = {
     "Psi": ("psi", 1),
     "Erfcx": ("erfcx", 1),
@@ -21,6 +21,8 @@ SPECIAL_FUNCTIONS = {
     "Hyp2F1": ("hyp2f1", 4),
     "I0": ("i0", 1),
     "I1": ("i1", 1),
+    "I0e": ("i0e", 1),
+    "I1e": ("i1e", 1),
     "J0": ("j0", 1),
     "J1": ("j1", 1),
     "Iv": ("iv", 2),

@@ -92,7 +92,7 @@ def test_no_finite_start_says_why():
     with pm.Model():
         path = bd.ODE(lambda t, x, p: x**2, dt=0.01)(pm.Uniform("x0", 50, 60), [1.0], t0=0)
         pm.Normal("y", path, observed=[1.0])
-        with pytest.raises(bd.NumericalError, match="No finite starting point.*overflows"):
+        with pytest.raises(bd.NumericalError, match="No finite starting point.*overflowed"):
             bd.sample()
     with pm.Model():
         pm.LogNormal("pelts", pm.Normal("m"), observed=[0.0, 1.0])

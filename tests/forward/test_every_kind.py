@@ -63,21 +63,27 @@ def doses(u):
 
 
 def late_harvest(u):
-    return [bd.Event(u[0] + u[4:], lambda t, x, p: [x[0] * p["a"] * t, x[1] + x[0] ** 2])]
+    return [bd.Event(u[0] / 2 + u[4:] + [0.9, 0.6], lambda t, x, p: [x[0] * p["a"] * t, x[1] + x[0] ** 2])]
 
 
 def cull(u):
-    return [bd.Event(lambda t, x, p: x[0] - 1.2 - p["b"] * t / 5, lambda t, x, p: [x[0] * p["a"], x[1] + 0.1 * t])]
+    """It fires once, well between two outputs: an output's value jumps when an event passes it."""
+    return [bd.Event(lambda t, x, p: t + x[0] * p["b"] / 3 - 1.75, lambda t, x, p: [x[0] / p["a"], x[1] + 0.1 * t])]
 
 
 def switched(t, x, p):
-    return [pm.math.switch(t < 3.5 * p["b"], p["a"], -x[1]) * x[0], (t % p["a"]) * x[0] - pt.floor(2.2 * t) * x[1]]
+    return [
+        pm.math.switch(t < 0.7 + p["b"], p["a"], -x[1]) * x[0],
+        (t % (p["a"] + 0.6)) * x[0] - pt.floor(2.2 * t) * x[1],
+    ]
 
 
 def population(events=lambda u: [], **options):
     """More members than there are vector lanes, the last of which has no output."""
     system, rng = bd.ODE(rhs, **options), np.random.default_rng(0)
-    spread, times, member = rng.uniform(0.7, 1.3, (11, 4)), rng.uniform(0.5, 2, 30), rng.integers(0, 10, 30)
+    spread, times, member = rng.uniform(0.7, 1.3, (11, 4)), rng.uniform(0.5, 1.3, 30), rng.integers(0, 10, 30)
+
+    times[::3] = 2
 
     def build(u):
         own = {"a": u[2] * spread[:, 2] + u[5] * spread[:, 3]}

@@ -1,3 +1,4 @@
+import contextlib
 import socket
 import subprocess
 import sys
@@ -9,6 +10,7 @@ import pytest
 from support import assert_moments
 
 import bayesda as bd
+from bayesda.density._density import Density
 
 MATRIX, OBSERVED = np.array([[1.0, 0.5], [0.0, 2.0], [1.0, -1.0]]), np.array([1.0, 0.4, 0.2])
 COVARIANCE = np.linalg.inv(np.eye(2) + MATRIX.T @ MATRIX / 0.09)
@@ -83,16 +85,23 @@ def test_a_wrong_shape_is_named():
 
 
 SERVER = f"""
-import functools, sys
+import functools, os, sys
 import numpy as np, umbridge
 from aiohttp import web
 
 MATRIX = np.array({MATRIX.tolist()})
 
 class Linear(umbridge.Model):
+    calls = 0
     def get_input_sizes(self, config): return [1, 1]
     def get_output_sizes(self, config): return [3]
-    def __call__(self, x, config): return [(MATRIX @ np.ravel(x)).tolist()]
+    def __call__(self, x, config):
+        self.calls += 1
+        if self.calls == int(sys.argv[2]): os._exit(1)
+        if config.get("fault") == "raise": raise RuntimeError("the mesh is broken")
+        if config.get("fault") == "short": return [[1.0]]
+        if x[0][0] > config.get("limit", np.inf): return [[float("nan")] * 3]
+        return [(MATRIX @ np.ravel(x)).tolist()]
     def gradient(self, out, wrt, x, bar, config): return [float(MATRIX[:, wrt] @ bar)]
     def apply_jacobian(self, out, wrt, x, dx, config): return (MATRIX[:, wrt] * dx).tolist()
     supports_evaluate = supports_gradient = supports_apply_jacobian = lambda self: True
@@ -102,25 +111,57 @@ umbridge.serve_models([Linear("forward")], int(sys.argv[1]))
 """
 
 
-@pytest.fixture
-def server():
+@contextlib.contextmanager
+def serving(last_call=0):
     pytest.importorskip("umbridge")
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
-    with subprocess.Popen([sys.executable, "-c", SERVER, str(port)], stdout=subprocess.DEVNULL) as process:
-        for _ in range(300):
-            with socket.socket() as client:
-                if client.connect_ex(("127.0.0.1", port)) == 0:
-                    break
-            time.sleep(0.1)
-        yield f"http://127.0.0.1:{port}"
-        process.kill()
+    command = [sys.executable, "-c", SERVER, str(port), str(last_call)]
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
+        try:
+            for _ in range(300):
+                with socket.socket() as client:
+                    if client.connect_ex(("127.0.0.1", port)) == 0:
+                        break
+                time.sleep(0.1)
+            yield f"http://127.0.0.1:{port}"
+        finally:
+            process.kill()
+
+
+@pytest.fixture(scope="module")
+def server():
+    with serving() as url:
+        yield url
 
 
 def test_umbridge(server):
-    model = model_of(bd.External.from_umbridge(server))
+    model = model_of(bd.External.from_umbridge(server + "/"))
     assert bd.check_adjoint(model).passed
     analysis = bd.find_map(model, method="incremental")
     np.testing.assert_allclose([analysis.point["x"], analysis.sd("x")], [MEAN, SD], rtol=1e-6)
     with pytest.raises(bd.InputError, match="Check that the server runs, and the name"):
         bd.External.from_umbridge(server, "other")
+
+
+def test_a_servers_nan_rejects_the_point_and_its_config_may_hold_numpy_numbers(server):
+    external = bd.External.from_umbridge(server, config={"limit": np.float32(0.5), "levels": np.arange(3)})
+    logp = Density.of(model_of(external), jacobian=True).logp(np.array([[0.4, 0], [0.6, 0]]))
+    assert np.isfinite(logp[0]) and logp[1] == -np.inf
+
+
+@pytest.mark.parametrize(("fault", "cause"), [("raise", "raised an exception"), ("short", "length")])
+def test_a_servers_fault_is_named_with_its_address(server, fault, cause):
+    with pytest.raises(bd.BayesdaError, match=f"{server}.*{cause}"):
+        bd.find_map(model_of(bd.External.from_umbridge(server, config={"fault": fault})))
+
+
+@pytest.mark.filterwarnings("ignore::bayesda.errors.BayesdaWarning")  # the chains are short
+def test_a_run_resumes_after_its_server_has_died(server, tmp_path):
+    options = {"method": "am", "chains": 1, "tune": 200, "draws": 800, "block": 50, "starts": 1, "random_seed": 0}
+    with serving(last_call=700) as url, pytest.raises(bd.BayesdaError, match=f"{url}.*connection failed"):
+        bd.sample(model_of(bd.External.from_umbridge(url)), checkpoint=tmp_path / "run", **options)
+    with serving(last_call=900) as url:  # too few calls for a whole run
+        resumed = bd.sample(model_of(bd.External.from_umbridge(url)), checkpoint=tmp_path / "run", **options)
+    unbroken = bd.sample(model_of(bd.External.from_umbridge(server)), **options)
+    np.testing.assert_array_equal(resumed.posterior["x"], unbroken.posterior["x"])

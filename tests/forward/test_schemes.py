@@ -78,3 +78,11 @@ def test_a_large_stiff_system_in_any_layout(order):
     rate = 4 * (n + 1) ** 2 * np.sin(np.pi / (2 * n + 2)) ** 2
     found = bd.ODE(heat, scheme="stiff").simulate(mode, [0.2], t0=0)[0]
     np.testing.assert_allclose(found, mode * np.exp(-0.2 * rate), rtol=1e-5)
+
+
+@pytest.mark.parametrize("name", ADAPTIVE)
+def test_no_run_of_a_smooth_system_fails(name):
+    """At a tight tolerance, some steps pass by less than the absolute part of it."""
+    integrator, _ = bind_numbers(bd.ODE(bernoulli, scheme=name, rtol=1e-11), exact(0), None, None)
+    plan = integrator.plan(np.array([0, 5.0]), taped=False)
+    assert not any(plan.run(u)[0] for u in np.random.default_rng(0).uniform(0.3, 0.6, (500, 2)))

@@ -7,6 +7,7 @@ import pytest
 from hypothesis import given, settings, strategies as st
 from support import assert_derivatives, lowered
 
+import bayesda as bd
 from bayesda.kernels import _graphs as graphs, _machine as machine, _scalars as scalars
 
 X = np.random.default_rng(0).uniform(0.2, 0.9, (6, 20))
@@ -31,7 +32,13 @@ SMOOTH = {
     "branches": lambda x: pt.switch((x > 0.5) & ~(x > 0.8), pt.sqrt(x - 0.5) + x, pt.clip(x, 0.3, 0.85) ** 2),
     "special": lambda x: pt.gammaln(x) + pt.erfcx(x) + pt.softplus(x) + pt.sigmoid(x) + pt.log1mexp(-x) + x**x,
     "repeat": lambda x: pt.repeat(x[0], 2) * pt.tile(x[1], 2),
-    "fall-back": lambda x: pt.linalg.solve(MATRIX + pt.diag(x[0]), x[1]),
+    "solve": lambda x: pt.linalg.solve(MATRIX + pt.diag(x[0]), x[1]),
+    "cholesky": lambda x: pt.linalg.solve_triangular(pt.linalg.cholesky(x @ x.T), x, lower=True),
+    "softmax": lambda x: pt.special.softmax(x, axis=1) + pt.special.log_softmax(x, axis=0),
+    "interp": lambda x: pt.interp(x[0], np.linspace(0.3, 0.8, 20), x[1]),
+    "bessel": lambda x: pt.i0(x) + pt.iv(2.5, x) + pt.jv(1, x) + pt.kve(0.5, x),
+    "incomplete": lambda x: pt.gammainc(2.5, x) + pt.gammaincc(0.5, x) * pt.betainc(2, 3.5, x),
+    "fall-back": lambda x: pt.linalg.pinv(MATRIX + pt.diag(x[0])) @ x[1],
     "index by value": lambda x: x[pt.argmax(x[:, 0])] ** 2,
     "shape by value": lambda x: (x[x > 0.5] ** 2).sum() * x[0],
 }
@@ -43,6 +50,12 @@ def test_values_and_derivatives(name):
     y = SMOOTH[name](x)
     np.testing.assert_allclose(lowered([x], [y])(X)[0], graphs.interpreted([x], y)(X), rtol=1e-12)
     assert_derivatives(SMOOTH[name], X, steps=(1e-5, 5e-6))
+
+
+@pytest.mark.parametrize("name", ["solve", "cholesky", "softmax", "interp", "bessel", "incomplete", "fall-back"])
+def test_common_operations_do_not_take_the_fall_back(name):
+    explanation = bd.Discrete(lambda t, x, p: x * SMOOTH[name](x).sum()).explain(X)
+    assert explanation.startswith("fall-back" if name == "fall-back" else "fused")
 
 
 def _scalar_ops():

@@ -3,7 +3,7 @@ import pytest
 
 import bayesda as bd
 from bayesda._compat import az
-from bayesda.models import influenza, lynx_hare, predator_prey, theophylline
+from bayesda.models import influenza, lynx_hare, membrane, phenobarbital, predator_prey, theophylline
 
 
 def test_influenza_converges_on_the_real_file(data):
@@ -20,8 +20,33 @@ def test_theophylline_converges_on_the_real_file_and_matches_its_closed_form(dat
     (ka, ke, volume), t = own[:, obs["subject"].values.astype(int) - 1], obs["time"].values
     exact = obs["dose"].values * ka / (volume * (ka - ke)) * (np.exp(-ke * t) - np.exp(-ka * t))
     rates = dict(zip(theophylline.TYPICAL, own, strict=True))
-    np.testing.assert_allclose(theophylline.concentration(theophylline.SYSTEM.simulate, obs, rates), exact, rtol=1e-5)
+    np.testing.assert_allclose(theophylline.concentration(obs, rates).eval(), exact, rtol=1e-5)
     assert np.std(exact - obs["conc"].values) < 0.7
+
+
+def test_phenobarbital_matches_the_sum_of_its_doses(data):
+    study = phenobarbital.Study(bd.read_observations(data / "ode" / "pheno.dta"))
+    assert (study.labels.size, len(study.doses), len(study.samples)) == (59, 589, 155)
+    clearance, volume = 0.0047 * study.weight**0.75, study.weight
+    pairs = (
+        study.samples.reset_index().merge(study.doses, on="infant", suffixes=("", "_dose")).query("time >= time_dose")
+    )
+    rate, size = (clearance / volume)[pairs["infant"]], volume[pairs["infant"]]
+    exact = (
+        (pairs["amt_dose"] / size * np.exp(-rate * (pairs["time"] - pairs["time_dose"]))).groupby(pairs["index"]).sum()
+    )
+    np.testing.assert_allclose(study.concentration(clearance, volume).eval(), exact, rtol=1e-6)
+
+
+def test_the_membrane_gives_the_published_deflections(data):
+    x, y, _ = np.loadtxt(data / "membrane" / "measurements.csv", delimiter=",", skiprows=1).T
+    found = membrane.deflection(np.loadtxt(data / "membrane" / "check_theta.txt"), x, y).eval()
+    np.testing.assert_allclose(found, np.loadtxt(data / "membrane" / "check_z.txt"), rtol=0, atol=1e-10)
+
+
+@pytest.mark.parametrize("module", [phenobarbital, membrane])
+def test_the_adjoints_of_doses_and_of_a_solve(module):
+    assert bd.check_adjoint(module.build()).passed
 
 
 @pytest.mark.parametrize("module", [predator_prey, lynx_hare, influenza, theophylline])

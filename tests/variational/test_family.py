@@ -151,7 +151,7 @@ def test_stages_solve_a_long_chaotic_window(method):
     observed = system.simulate(truth, times, t0=0) + np.random.default_rng(0).normal(size=(32, 3))
     with pm.Model():
         pm.Normal("y", system(pm.Normal("x0", truth + [1.5, 1.5, -1], 2), times, t0=0), 1, observed=observed)
-        staged = bd.find_map(method=method, starts=1, stages=32)
+        staged = bd.find_map(method=method, starts=1, stages=32, check_step=False)  # the truth has the same steps
         with pytest.warns(bd.BayesdaWarning, match="did not converge"):
             direct = bd.find_map(method=method, starts=1, max_iterations=10)
     assert 2 * staged.cost < 96 + 3 * (2 * 96) ** 0.5 and direct.cost > 10 * staged.cost

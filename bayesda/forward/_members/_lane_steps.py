@@ -100,7 +100,7 @@ class LaneSteps:
         code.assign(c["step"], code.store(_where(length, kept, c["step"])))
         code.assign(c["rejections"], _below(_number(0), length) - accepted, scalars.add)
         reached, zero = code.store(_where(accepted, reached, _number(0))), _number(0)
-        code.assign(scales["leaned"], _where(accepted * _below(relative, miss), miss, zero), scalars.larger)
+        code.assign(scales["leaned"], _where(accepted, miss - relative, zero), scalars.larger)
         code.assign(scales["peak"], reached, scalars.larger)
         code.assign(scales["floor"], _smaller(scales["cap"], c["depth"] * reached), scalars.larger)
         return accepted

@@ -1,0 +1,130 @@
+"""Units, edges of a function's domain, brief inputs and random numbers."""
+
+import random
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from scipy import special
+from scipy.integrate import solve_ivp
+from support import value_and_jacobian
+
+import bayesda as bd
+
+TIMES = np.array([0.5, 3, 20, 100])
+both_kinds = pytest.mark.parametrize("scheme", [None, "stiff"])
+
+
+@both_kinds
+@pytest.mark.parametrize("unit", [1e-30, 1e-12, 1, 1e20])
+def test_each_element_is_solved_to_its_own_size(scheme, unit):
+    def dimerising(t, x, p):
+        rate = x[0] ** 2 / unit
+        return [-rate, rate, -1e-4 * x[2]]
+
+    found = bd.ODE(dimerising, scheme=scheme).simulate([unit, 0, 55], TIMES, t0=0)
+    np.testing.assert_allclose(
+        found[:, :2], unit * np.column_stack([1 + 0 * TIMES, TIMES]) / (1 + TIMES[:, None]), 1e-5
+    )
+
+
+@both_kinds
+def test_a_trace_that_starts_at_zero_beside_a_solvent(scheme):
+    system = bd.ODE(lambda t, x, p: [0 * x[0], 1e-15 * x[0] * pt.cos(t)], scheme=scheme)
+    np.testing.assert_allclose(system.simulate([55, 0], TIMES, t0=0)[:, 1], 55e-15 * np.sin(TIMES), rtol=1e-4)
+
+
+def test_a_given_atol_keeps_its_meaning_for_each_element():
+    def errors(atol):
+        found = bd.ODE(lambda t, x, p: [0 * x[0], 1e-9 * pt.cos(t)], atol=atol).simulate([1, 0], [100], t0=0)
+        return abs(found[0, 1] / 1e-9 - np.sin(100))
+
+    assert errors([1e-3, 1e-16]) < 1e-4 < errors([1e-16, 1e-3])
+    with pytest.raises(bd.InputError, match="atol has shape"):
+        errors([1, 1, 1])
+
+
+@pytest.mark.parametrize("options", [{}, {"scheme": "stiff"}, {"scheme": "sdirk4"}, {"scheme": "stiff", "dt": 0.002}])
+@pytest.mark.parametrize("power", [0.5, 0.3])
+def test_an_infinite_jacobian_at_the_start(options, power):
+    exact = solve_ivp(lambda t, x: 1 - abs(x) ** power, (0, 3), [0], t_eval=[1, 3], rtol=1e-11, atol=1e-13).y[0]
+    found = bd.ODE(lambda t, x, p: 1 - x**power, **options).simulate(0.0, [1, 3], t0=0)
+    np.testing.assert_allclose(found, exact, rtol=1e-4)
+
+
+@both_kinds
+@pytest.mark.parametrize(
+    "root", [lambda x: pt.sqrt(pt.maximum(x, 0)), lambda x: pt.clip(x, 0, 9) ** 0.5, lambda x: pt.sqrt(x * (x > 0))]
+)
+def test_the_gradient_of_a_tank_that_runs_dry(scheme, root):
+    system = bd.ODE(lambda t, x, p: -p * root(x), scheme=scheme, rtol=1e-8)
+    value, jacobian = value_and_jacobian(lambda u: system(4.0, [2, 6], u[0], t0=0), [1.0])
+    np.testing.assert_allclose([value, jacobian[:, 0]], [[1, 0], [-2, 0]], atol=1e-5)
+
+
+@both_kinds
+def test_the_gradient_of_a_hill_term_from_zero(scheme):
+    system = bd.ODE(lambda t, x, p: [1 + 0 * t, (x[0] / p[0]) ** p[1]], scheme=scheme, rtol=1e-9)
+    found = value_and_jacobian(lambda u: system([0, 0], [3], u, t0=0)[:, 1], [2, 0.6])
+    exact = value_and_jacobian(lambda u: (3 * (3 / u[0]) ** u[1] / (u[1] + 1))[None], [2, 0.6])
+    for ours, theirs in zip(found, exact, strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-5)
+
+
+@both_kinds
+@pytest.mark.parametrize("centre", [13.7, 50, 81.23])
+def test_a_pulse_a_five_hundredth_of_the_run_wide_is_not_stepped_over(scheme, centre):
+    system = bd.ODE(lambda t, x, p: pt.exp(-0.5 * ((t - centre) / 0.05) ** 2), scheme=scheme, rtol=2e-7)
+    assert system.simulate(1.0, [100], t0=0)[0] == pytest.approx(1 + 0.05 * np.sqrt(2 * np.pi), rel=1e-5)
+
+
+def brief_pulse(**options):
+    system = bd.ODE(lambda t, x, p: p * pt.exp(-0.5 * ((t - 47.13) / 0.003) ** 2) / 0.003 - 1e-9 * x, **options)
+    with pm.Model() as model:
+        pm.Normal("y", system(1.0, [100], pm.Normal("size", 0, 3), t0=0), 0.1, observed=[1 + np.sqrt(2 * np.pi)])
+    return model
+
+
+@pytest.mark.parametrize("fit", [bd.find_map, bd.sample])
+def test_a_briefer_pulse_shows_in_the_step_check(fit):
+    with pytest.warns(bd.BayesdaWarning, match="max_step"):
+        fit(brief_pulse(), random_seed=0)
+
+
+def test_max_step_finds_it():
+    assert bd.find_map(brief_pulse(max_step=0.005), starts=1).point["size"] == pytest.approx(1, abs=1e-3)
+
+
+def test_find_map_warns_of_a_long_fixed_step():
+    with pm.Model():
+        path = bd.ODE(lambda t, x, p: -p * x, dt=1)(1.0, [1, 2], pm.LogNormal("k"), t0=0)
+        pm.Normal("y", path, 0.001, observed=np.exp([-1.5, -3]))
+        with pytest.warns(bd.BayesdaWarning, match="Halve dt"):
+            bd.find_map(random_seed=0)
+        assert bd.find_map(random_seed=0, check_step=False).converged
+
+
+GENERATOR = np.random.default_rng(0)
+
+
+@pytest.mark.parametrize(
+    "noise",
+    [
+        lambda: GENERATOR.normal(),
+        lambda: np.random.default_rng().normal(),
+        lambda: np.random.normal(),  # noqa: NPY002
+        random.random,
+        lambda: pm.Normal.dist(),
+        lambda: pt.random.normal(),
+    ],
+)
+def test_a_random_number_is_refused(noise):
+    with pytest.raises(bd.InputError, match="random"):
+        bd.Discrete(lambda t, x, p: x + noise()).simulate(0.0, [3], t0=0)
+
+
+def test_knots_in_float32_are_met_on_time():
+    forcing = bd.Forcing(np.arange(5, dtype="float32") / np.float32(10), 2.0 ** np.arange(5), "step")
+    found = bd.Discrete(lambda t, x, p: x + p["u"], dt=0.1).simulate(0.0, np.arange(1, 6) / 10, {"u": forcing}, t0=0)
+    np.testing.assert_array_equal(found, special.exp2(np.arange(1, 6)) - 1)

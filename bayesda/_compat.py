@@ -1,6 +1,5 @@
 """Every difference between PyMC 5 (PyTensor 2, ArviZ 0) and PyMC 6 (PyTensor 3, ArviZ 1)."""
 
-import dataclasses
 import importlib
 import warnings
 from collections.abc import Sequence
@@ -138,17 +137,3 @@ def pareto_k(log_weights: np.ndarray) -> float:
 
     # ArviZ 1 takes log likelihoods, as for cross-validation, and negates them.
     return float(array_stats.psislw(-log_weights)[1])
-
-
-def nutpie_model(**fields: Any) -> Any:
-    """A nutpie model around compiled callbacks; fields that only some releases have stay empty."""
-    from nutpie.compile_pymc import CompiledPyMCModel
-
-    empty = dict.fromkeys(field.name for field in dataclasses.fields(CompiledPyMCModel))
-    return CompiledPyMCModel(**empty | fields)
-
-
-def nutpie_variances(statistics: Any) -> np.ndarray:
-    """The last diagonal of the inverse mass matrix; later releases store its root, and only when it changes."""
-    values = np.array(statistics.column("mass_matrix_inv").drop_null()[-1].as_py())
-    return values**2 if "transformation_update_id" in statistics.column_names else values

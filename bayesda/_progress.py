@@ -8,7 +8,7 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 
 
 @contextmanager
-def progress(label: str, total: int, shown: bool | None) -> Iterator[Callable[[int], None]]:
+def progress(label: str, total: int | None, shown: bool | None) -> Iterator[Callable[[int], None]]:
     """Yield a function that advances a bar. With `shown` None, it appears only on a terminal."""
     console = Console(stderr=True)
     if not (console.is_terminal if shown is None else shown):

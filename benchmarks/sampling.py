@@ -113,7 +113,8 @@ def lynx_and_hare() -> None:
 def metropolis_step() -> None:
     model = predator_prey.build(predator_prey.simulate())
     density, rng = Density.of(model, jacobian=True), np.random.default_rng(0)
-    frame: Gaussian = bd.find_map(model, random_seed=0)._solution.gaussian
+    frame = bd.find_map(model, random_seed=0)._solution.gaussian
+    assert isinstance(frame, Gaussian)
     points = frame.colour(rng.normal(size=(2000, 4)))
     step, evaluation = best(
         lambda: metropolis.advance(Chain(density, frame), {"z": np.zeros(4)}, 2000, True, rng),

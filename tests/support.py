@@ -50,6 +50,13 @@ def assert_derivatives(build, u, dot=1e-12, steps=(1e-3, 5e-4)):
     assert is_linear or abs(np.log(remainders[0] / remainders[1]) / np.log(steps[0] / steps[1]) - 2) < 0.1
 
 
+def assert_derivatives_of_target(target, z):
+    """The Taylor test, for a sampler's target."""
+    here, direction = target(z), np.random.default_rng(0).normal(size=z.size)
+    remainders = [target(z + h * direction)[0] - here[0] - h * here[1:] @ direction for h in (1e-4, 5e-5)]
+    assert abs(np.log2(remainders[0] / remainders[1]) - 2) < 0.1
+
+
 def assert_transpose(operator):
     rng = np.random.default_rng(0)
     v, x = rng.normal(size=operator.shape[1]), rng.normal(size=operator.shape[0])

@@ -28,6 +28,7 @@ class Method(enum.StrEnum):
     am = "am"
     pcn = "pcn"
     rto = "rto"
+    smc = "smc"
     map = "map"
 
 

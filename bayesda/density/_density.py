@@ -17,6 +17,7 @@ from bayesda.errors import InputError, NoGradient
 from bayesda.kernels._abi import OK, RAISED, at, compiled, floats, invoke, take_exception
 from bayesda.kernels._callbacks import poll
 from bayesda.kernels._graphs import graph_lock
+from bayesda.kernels._ops import forward_nodes
 
 Outputs = Sequence[Sequence[Variable]]
 
@@ -49,17 +50,30 @@ class Density:
     def edited(self, edit: Edit, key: Hashable = None) -> "Density":
         """The same model with stand-ins for some solvers; under a `key`, its kernels are kept."""
         with graph_lock:
-            variant = self.structure.variants.get(key) or Structure(self.graph.model, self.structure.standardise, edit)
+            own = self.structure
+            variant = own.variants.get(key) or Structure(own.model, own.standardise, edit, own.integrated)
             if key is not None:
                 self.structure.variants[key] = variant
         return Density(variant, self.data, self.jacobian)
+
+    def integrating(self, names: Sequence[str]) -> "Density":
+        """The same model, in the coordinates for integrating these variables out."""
+        if not names:
+            return self
+        own, key = self.structure, ("integrating", *names)
+        with graph_lock:
+            if key not in own.variants:
+                own.variants[key] = Structure(own.model, own.standardise, integrated=tuple(names))
+        return Density(own.variants[key], self.data, self.jacobian)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _restore, (self.structure.token, self._pickled_model, list(self.data.values()), self.jacobian)
 
     @functools.cached_property
     def _pickled_model(self) -> bytes:
-        return cloudpickle.dumps((self.graph.model, self.structure.standardise, list(self.data)))
+        return cloudpickle.dumps(
+            (self.graph.model, self.structure.standardise, self.structure.integrated, list(self.data))
+        )
 
     def fixed_value(self, tensor: Variable) -> np.ndarray:
         """The value of a tensor of constants and `pm.Data`, by this density's copy of the data."""
@@ -102,6 +116,18 @@ class Density:
             return self.gradient_kernel is not None
         except NoGradient:
             return False
+
+    @functools.cached_property
+    def log_constant(self) -> float:
+        function = self.compiled("constant", lambda: self.compile_now([[self.graph.log_constant]]))
+        return float(self.run(function, np.zeros(self.size))[0][0])
+
+    @functools.cached_property
+    def effort(self) -> float:
+        """Roughly the seconds that a gradient takes, judged from the model, so that it is the same everywhere."""
+        runs = forward_nodes([term.variable for term in self.graph.terms])
+        solving = sum(node.op.solver.effort(self.fixed_value(node.inputs[1])) for node in runs)
+        return 5e-7 + 3e-8 * self.size + (solving if runs else 1e-8 * self.value_kernel.kernel.work_size)
 
     @property
     def thread_safe(self) -> bool:
@@ -173,7 +199,7 @@ def _restore(token: str, pickled_model: bytes, values: list[np.ndarray], jacobia
     """In a worker: unpickle and compile each model once, however many tasks bring it."""
     with graph_lock:
         if token not in _received:
-            model, standardise, variables = cloudpickle.loads(pickled_model)
-            _received[token] = Structure(model, standardise), variables
+            model, standardise, integrated, variables = cloudpickle.loads(pickled_model)
+            _received[token] = Structure(model, standardise, integrated=integrated), variables
         structure, variables = _received[token]
     return Density(structure, dict(zip(variables, values, strict=True)), jacobian)

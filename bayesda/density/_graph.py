@@ -2,6 +2,9 @@
 
 A variable whose prior has a known centre and scale has its standardised value as its coordinates, so the flat
 vector of a 4D-Var problem is its control vector v. Any other variable has PyMC's unconstrained value.
+
+Variables that are to be integrated out are standardised by their centre and scale even if those are unknowns. So the
+centred and the non-centred form of a hierarchy become the same problem. Their Jacobian always counts.
 """
 
 import functools
@@ -16,7 +19,7 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph import Apply, FunctionGraph, Variable
-from pytensor.graph.replace import clone_replace
+from pytensor.graph.replace import clone_replace, graph_replace
 
 from bayesda._compat import plain, with_dimensions_of
 from bayesda.density._terms import Term, read_terms
@@ -32,15 +35,18 @@ Edit = Callable[[Apply], Variable | None]
 
 
 class ModelGraph:
-    def __init__(self, model: pm.Model, shapes: Sequence[Shape], standardise: bool, edit: Edit | None = None) -> None:
-        self.model, self.shapes, self._edit = model, list(shapes), edit
-        self.terms = read_terms(model, standardise)
+    def __init__(
+        self, model: pm.Model, shapes: Sequence[Shape], standardise: bool, edit: Edit | None, integrated: Sequence[str]
+    ) -> None:
+        self.model, self.shapes, self._edit, self._integrated = model, list(shapes), edit, integrated
+        self.terms = read_terms(model, standardise, integrated)
         self.priors = self.terms[: len(shapes)]
         # Not `pt.tensor`, which refuses any name that NumPy reads as a dtype, such as "half" or "U10".
         self.coordinates = [pt.TensorType("float64", s)(t.name) for t, s in zip(self.priors, shapes, strict=True)]
         ends = list(itertools.accumulate(math.prod(shape) for shape in shapes))
         self.slices = {term.name: slice(a, b) for term, a, b in zip(self.priors, [0, *ends], ends, strict=False)}
         self.size = ends[-1]
+        self.value_variables = [model.rvs_to_values[term.variable] for term in self.priors]
         self.all_standard = all(term.standard for term in self.priors)
         #: 1 to include the Jacobian of the transforms, 0 to leave it out.
         self.jacobian = pt.dscalar("jacobian")
@@ -49,21 +55,36 @@ class ModelGraph:
     @functools.cached_property
     def _values(self) -> dict[Variable, Variable]:
         """Each of PyMC's value variables in terms of the coordinates."""
-        values = {}
+        values: dict[Variable, Variable] = {}
         for term, v in zip(self.priors, self.coordinates, strict=True):
             if term.standard:
-                spread = pt.matmul(term.scale, v[..., None])[..., 0] if term.family == "mvnormal" else term.scale * v
-                v = pt.specify_shape(term.centre + spread, v.type.shape)
+                centre, scale = (
+                    self._of_values([term.centre, term.scale], values) if term.floating else (term.centre, term.scale)
+                )
+                moved = centre + (pt.matmul(scale, v[..., None])[..., 0] if term.family == "mvnormal" else scale * v)
+                v = pt.specify_shape(moved.cumsum() if term.family == "walk" else moved, v.type.shape)
             value = self.model.rvs_to_values[term.variable]
             values[value] = with_dimensions_of(value, v.astype(value.dtype))
         return values
 
+    def _of_values(self, outputs: Sequence[Variable], values: dict[Variable, Variable]) -> list[Variable]:
+        """`outputs` with the model's variables in terms of what `values` gives for their value variables."""
+        of_value_variables = self.model.replace_rvs_by_values(list(outputs))
+        return graph_replace(of_value_variables, values, strict=False) if values else of_value_variables
+
     def coordinates_of(self, values: Sequence[Variable]) -> list[Variable]:
         """The inverse of `_values`."""
-        return [
-            _standardised(t, v - t.centre, t.scale) if t.standard else v
-            for t, v in zip(self.priors, values, strict=True)
-        ]
+        given = {own: with_dimensions_of(own, v) for own, v in zip(self.value_variables, values, strict=True)}
+        coordinates = []
+        for term, value in zip(self.priors, values, strict=True):
+            if term.standard:
+                centre, scale = (
+                    self._of_values([term.centre, term.scale], given) if term.floating else (term.centre, term.scale)
+                )
+                moved = pt.concatenate([value[:1], pt.diff(value)]) if term.family == "walk" else value
+                value = _standardised(term, moved - centre, scale)
+            coordinates.append(value)
+        return coordinates
 
     def translate(self, outputs: Sequence[Variable]) -> list[Variable]:
         """Graphs of the model's variables, or of its value variables, as simplified graphs of the coordinates."""
@@ -85,18 +106,43 @@ class ModelGraph:
         return densities
 
     @functools.cached_property
-    def log_density(self) -> list[Variable]:
-        """The log density, followed by each term's share of it without the Jacobian."""
+    def _prior_and_shares(self) -> list[Variable]:
         shares = self.term_densities([term.variable for term in self.terms])
-        jacobians = [pt.zeros(())]
+        jacobians = []
         for index, (term, v) in enumerate(zip(self.priors, self.coordinates, strict=True)):
+            if term.floating:
+                unit = pm.Normal.dist() if term.gaussian else pm.StudentT.dist(term.shape_parameter)
+                shares[index] = pm.logp(unit, v)
+                continue
             if term.standard and term.family == "mvnormal":  # spares a triangular solve
                 shares[index] = -0.5 * pt.sqr(v)
             if transform := self.model.rvs_to_transforms[term.variable]:
                 value = self.model.rvs_to_values[term.variable]
-                jacobians.append(plain(transform.log_jac_det(value, *term.variable.owner.inputs)).sum())
+                jacobian = plain(transform.log_jac_det(value, *term.variable.owner.inputs)).sum()
+                jacobians.append(jacobian if term.name in self._integrated else self.jacobian * jacobian)
         shares = [plain(share).sum().astype("float64") for share in shares]
-        return self.translate([pt.add(*shares, self.jacobian * pt.add(*jacobians, 0.0)), *shares])
+        return self.translate([pt.add(*shares[: len(self.priors)], *jacobians, 0.0), *shares])
+
+    @functools.cached_property
+    def log_prior_and_likelihood(self) -> tuple[Variable, Variable]:
+        """Potentials count with the likelihood."""
+        prior, *shares = self._prior_and_shares
+        return prior, pt.add(*shares[len(self.priors) :], pt.zeros(()), 0.0)
+
+    @functools.cached_property
+    def log_density(self) -> list[Variable]:
+        """The log density, followed by each term's share of it without the Jacobian."""
+        return [pt.add(*self.log_prior_and_likelihood), *self._prior_and_shares[1:]]
+
+    @property
+    def log_constant(self) -> Variable:
+        """What makes the prior's density in the coordinates integrate to one."""
+        parts = [pt.zeros(())]
+        for term, shape in zip(self.priors, self.shapes, strict=True):
+            if term.standard and not term.floating:
+                each = -0.5 * np.log(2 * np.pi) if term.family == "mvnormal" else pt.log(term.scale.astype("float64"))
+                parts.append(pt.broadcast_to(each, shape).sum())
+        return pt.add(*parts, 0.0)
 
     @functools.cached_property
     def gradient(self) -> list[Variable]:
@@ -137,7 +183,7 @@ class ModelGraph:
             residual = _standardised(term, value - term.centre, term.scale)
         if term.kind == "Jo":
             return -residual
-        if term.family == "lognormal":
+        if term.family == "lognormal" and not term.floating:
             # The density's factor 1/x completes the square with a shift, which the Jacobian cancels.
             residual = residual + term.scale * (1 - self.jacobian if transformed else 1)
         return residual
@@ -164,7 +210,7 @@ class ModelGraph:
     def is_elementwise(self, quantity: Any) -> bool:
         """Whether it names a free variable whose every element depends on its own coordinate alone."""
         term = next((term for term in self.priors if term.name == quantity), None)
-        if term is None or term.family == "mvnormal":
+        if term is None or term.family == "mvnormal" or term.floating:
             return False
         transform = self.model.rvs_to_transforms[term.variable]
         return transform is None or transform.name in ("log", "logodds")

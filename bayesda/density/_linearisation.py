@@ -108,6 +108,19 @@ class LeastSquares:
         )
 
 
+def is_linear(problem: LeastSquares, x: np.ndarray) -> bool:
+    """Whether the tangent at `x` predicts the residuals at distant points."""
+    here = problem(x)
+    for step in 3 * np.random.default_rng(0).normal(size=(3, x.size)):
+        there = problem(x + step)
+        if here is None or there is None:
+            return False
+        change = there.residual - here.residual
+        if np.linalg.norm(change - here.tangent(step)) > 1e-8 * np.linalg.norm(change) + 1e-10:
+            return False
+    return True
+
+
 def term_costs(density: Density, x: np.ndarray) -> np.ndarray:
     """Each term's cost at `x`: as 4D-Var counts it if its scale is known, else its negative log density."""
     terms = density.graph.terms

@@ -21,9 +21,19 @@ class Starts:
     centre: np.ndarray
     scale: np.ndarray
 
+    def more(self, density: Density, count: int, rng: np.random.Generator) -> list[np.ndarray]:
+        """Up to `count` further points, from a Gaussian like the priors, which is far quicker to draw from."""
+        centre = np.where(density.graph.mask(lambda term: term.family == "flat"), self.points[0], self.centre)
+        found: list[np.ndarray] = []
+        for _ in range(_BATCH):
+            if len(found) < count:
+                draws = centre + self.scale * rng.normal(size=(count - len(found), density.size))
+                found += list(draws[np.isfinite(density.logp(draws))])
+        return found
 
-def _prior_draws(density: Density, count: int, rng: np.random.Generator) -> np.ndarray:
-    if density.graph.all_standard:
+
+def prior_draws(density: Density, count: int, rng: np.random.Generator) -> np.ndarray:
+    if all(term.standard and term.gaussian for term in density.graph.priors):
         return rng.normal(size=(count, density.size))
     structure = density.structure
     with graph_lock, np.errstate(all="ignore"):
@@ -49,7 +59,7 @@ def find_starts(
     centre, scale = np.zeros(density.size), np.ones(density.size)
     draws = np.empty((0, density.size))
     if not graph.all_standard:
-        draws = _prior_draws(density, _BATCH, rng)
+        draws = prior_draws(density, _BATCH, rng)
         with np.errstate(invalid="ignore"):
             low, middle, high = np.quantile(draws, [0.16, 0.5, 0.84], axis=0)
             usable = np.isfinite(high - low) & (high > low)
@@ -63,7 +73,9 @@ def find_starts(
     found, tried = finite(first[None]), 0
     most = _MOST_DRAWS if density.size < 1000 else 2 * _BATCH + count
     while len(found) < count and tried < most:
-        draws = draws if len(draws) else _prior_draws(density, min(_BATCH, 4 * count), rng)
+        if not len(draws):
+            size = min(_BATCH, 4 * count)
+            draws = rng.normal(size=(size, density.size)) if graph.all_standard else prior_draws(density, size, rng)
         found += finite(draws)
         if not found and tried > most // 2:  # vague priors may never hit the finite region; draw nearer
             found += finite(first + (draws - first) * 10 ** rng.uniform(-4, 0, (len(draws), 1)))

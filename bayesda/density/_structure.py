@@ -31,12 +31,15 @@ def _data_variables(outputs: list[Variable]) -> list[SharedVariable]:
 
 
 class Structure:
-    def __init__(self, model: pm.Model, standardise: bool, edit: Edit | None = None) -> None:
+    def __init__(
+        self, model: pm.Model, standardise: bool, edit: Edit | None = None, integrated: tuple[str, ...] = ()
+    ) -> None:
         if not model.free_RVs:
             raise InputError("The model has no unknowns. Give a prior to the initial state or to a parameter.")
         if taken := sorted(_RESERVED_NAMES & {*model.named_vars, *model.coords}):
             raise InputError(f"Results keep the name {taken[0]!r} for their own use. Rename it in the model.")
         self.model, self.standardise, self.token = model, standardise, uuid.uuid4().hex
+        self.integrated = integrated
         self._values = [model.rvs_to_values[rv] for rv in model.free_RVs]
         observed = [model.rvs_to_values[rv] for rv in model.observed_RVs]
         everything = [*model.basic_RVs, *observed, *model.deterministics, *model.potentials, *model.data_vars]
@@ -46,7 +49,7 @@ class Structure:
             for rv in model.free_RVs
         ]
         self._shapes = interpreted([], plain_graphs([plain(value).shape for value in unconstrained]))
-        self.graph = ModelGraph(model, self.present_shapes(), standardise, edit)
+        self.graph = ModelGraph(model, self.present_shapes(), standardise, edit, integrated)
         self.variants: dict[Hashable, Structure] = {}
         self.derivatives: dict[Hashable, Any] = {}
         self._kernels = LRUCache[Hashable, Compiled](_REMEMBERED_KERNELS)

@@ -1,10 +1,12 @@
 """Reading a model's variables and potentials as terms of a variational cost."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.distributions.timeseries import RandomWalkRV
 from pymc.logprob.transforms import LogTransform
 from pytensor.graph import Variable
 
@@ -25,12 +27,16 @@ class Term:
 
     variable: Variable
     kind: str
-    family: str | None = None  # "normal", "mvnormal", "lognormal", "huber", "student", "laplace", "uniform", "flat"
+    family: str | None = (
+        None  # "normal", "mvnormal", "lognormal", "huber", "student", "laplace", "uniform", "flat", "walk"
+    )
     centre: Any = None
     scale: Any = None  # for "mvnormal", the Cholesky factor
     shape_parameter: Any = None
     standard: bool = False  # whether the flat vector holds the standardised value, and not PyMC's own
     refusal: str | None = None  # why Gauss-Newton cannot take it
+    unknown_scale: bool = False
+    floating: bool = False  # whether it is standardised by a centre and a scale that may be unknowns
 
     @property
     def name(self) -> str:
@@ -38,7 +44,7 @@ class Term:
 
     @property
     def gaussian(self) -> bool:
-        return self.family in ("normal", "mvnormal", "lognormal")
+        return self.family in ("normal", "mvnormal", "lognormal", "walk")
 
     @property
     def has_residual(self) -> bool:
@@ -82,11 +88,42 @@ def _variable_term(model: pm.Model, rv: Variable, kind: str, standardise: bool) 
     shape_parameter = parameters.pop({"student": 0, "huber": 2}[family]) if len(parameters) == 3 else None
     centre, scale = parameters
     if is_random(scale) or (shape_parameter is not None and is_random(shape_parameter)):
-        return Term(rv, kind, refusal="has a scale or shape that is itself unknown")
+        return Term(rv, kind, refusal="has a scale or shape that is itself unknown", unknown_scale=True)
     standard = standardise and kind == "Jb" and not is_random(centre) and (family == "lognormal") == bool(transform)
     scale = pt.linalg.cholesky(scale) if family == "mvnormal" else scale
     refusal = unsupported + ", which has no curvature" if family == "laplace" else None
     return Term(rv, kind, family, centre, scale, shape_parameter, standard, refusal)
+
+
+def _normal_parameters(rv: Variable) -> list[Variable] | None:
+    return list(rv.owner.op.dist_params(rv.owner)) if isinstance(rv.owner.op, pm.Normal) else None
+
+
+def _walk_term(rv: Variable) -> Term | None:
+    """A Gaussian random walk is standardised by its first value and its steps."""
+    first, steps = map(_normal_parameters, rv.owner.inputs[:2])
+    if rv.ndim != 1 or first is None or steps is None:
+        return None
+    count = rv.owner.inputs[2]
+    centre, scale = (
+        pt.concatenate([one.ravel(), pt.broadcast_to(many.ravel(), (count,))])
+        for one, many in zip(first, steps, strict=True)
+    )
+    return Term(rv, "Jb", "walk", centre, scale, standard=True, floating=True)
+
+
+def floating_term(model: pm.Model, rv: Variable) -> Term | None:
+    """A prior in its non-centred form, if it has one."""
+    op, transform = rv.owner.op, model.rvs_to_transforms[rv]
+    if isinstance(op, RandomWalkRV) and transform is None:
+        return _walk_term(rv)
+    family = next((name for op_type, name in _FAMILIES.items() if isinstance(op, op_type)), None)
+    is_plain = isinstance(transform, LogTransform) if family == "lognormal" else transform is None
+    if family not in ("normal", "lognormal", "mvnormal", "student") or not is_plain:
+        return None
+    *freedom, centre, scale = op.dist_params(rv.owner)
+    scale = pt.linalg.cholesky(scale) if family == "mvnormal" else scale
+    return Term(rv, "Jb", family, centre, scale, freedom[0] if freedom else None, standard=True, floating=True)
 
 
 def _potential_term(potential: Variable) -> Term:
@@ -96,10 +133,11 @@ def _potential_term(potential: Variable) -> Term:
     return Term(potential, "Jc", "normal", residual, pt.ones(()))
 
 
-def read_terms(model: pm.Model, standardise: bool) -> list[Term]:
+def read_terms(model: pm.Model, standardise: bool, integrated: Collection[str] = ()) -> list[Term]:
     """The priors, in the order of the free variables; then the likelihoods; then the potentials."""
+    floating = {rv: floating_term(model, rv) for rv in model.free_RVs if rv.name in integrated}
     return [
-        *(_variable_term(model, rv, "Jb", standardise) for rv in model.free_RVs),
+        *(floating.get(rv) or _variable_term(model, rv, "Jb", standardise) for rv in model.free_RVs),
         *(_variable_term(model, rv, "Jo", False) for rv in model.observed_RVs),
         *map(_potential_term, model.potentials),
     ]

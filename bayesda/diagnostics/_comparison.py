@@ -14,12 +14,13 @@ from bayesda._compat import groups_of, pareto_k
 from bayesda.density._datasets import data_groups
 from bayesda.density._density import Density
 from bayesda.density._draws import element_labels, stored_draws
-from bayesda.diagnostics._chains import convergence_problems
+from bayesda.diagnostics._chains import health_of
 from bayesda.errors import InputError
-from bayesda.variational._analysis import Analysis, solution_of
+from bayesda.variational._analysis import Analysis, search_of, solution_of
 from bayesda.variational._solution import Solution
 
 _LARGEST_DISTANCE, _LARGEST_RATIO, _LARGEST_K = 0.5, 1.25, 0.7
+_LEAST_WEIGHT = 0.01
 
 
 @dataclass(frozen=True)
@@ -35,8 +36,8 @@ class Comparison:
         The tail shape of the weights that would turn Laplace draws into posterior ones. Above 0.7, the
         posterior has mass where the Gaussian has next to none.
     gaussian_is_enough : bool
-        Every distance is at most 0.5, every ratio within a factor of 1.25, `pareto_k` at most 0.7, and both
-        methods converged.
+        Every distance is at most 0.5, every ratio within a factor of 1.25, `pareto_k` at most 0.7, there is one
+        mode, and neither the search nor the chains were in doubt.
     verdict : str
     """
 
@@ -78,6 +79,15 @@ def _differences(table: pd.DataFrame, k: float, flat: list[str]) -> list[str]:
     elif k > _LARGEST_K:
         found.append(f"the posterior reaches where the Gaussian does not (Pareto k {k:.2f}, above {_LARGEST_K})")
     return found
+
+
+def _doubts(analysis: Analysis, groups: dict[str, xr.Dataset], draws: dict[str, xr.DataArray]) -> list[str]:
+    """What the search or the chains, of whichever sampler, leave open."""
+    doubts = search_of(analysis).problems if analysis.converged else ["The minimisation did not converge."]
+    doubts += groups["posterior"].attrs.get("warnings", "").splitlines()
+    if np.any(groups.get("sample_stats", {}).get("diverging", False)) and "divergences" not in " ".join(doubts):
+        doubts.append("The chains had divergences.")
+    return list(dict.fromkeys(doubts + health_of({name: values.to_numpy() for name, values in draws.items()}).problems))
 
 
 def _require_same_data(density: Density, posterior: Any) -> None:
@@ -130,8 +140,10 @@ def compare(
 
     k = np.inf if flat else _importance_tail(solution, random_seed)
     differences = _differences(table, k, flat)
-    doubts = [] if analysis.converged else ["The minimisation did not converge."]
-    doubts += convergence_problems({name: values.to_numpy() for name, values in draws.items()})
+    groups = {"posterior": posterior} if isinstance(posterior, xr.Dataset) else groups_of(posterior)
+    if (count := np.sum(np.atleast_1d(groups["posterior"].attrs.get("mode_weights", 1)) > _LEAST_WEIGHT)) > 1:
+        differences.insert(0, f"the posterior has {count} modes")
+    doubts = _doubts(analysis, groups, draws)
     if differences:
         verdict = f"The single answer is not enough: {'; '.join(differences)}. Report the posterior."
     elif doubts:

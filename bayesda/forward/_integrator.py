@@ -105,6 +105,15 @@ class Integrator(TracedSolver):
         forced = _STEPS_OF_THE_CHECK if self.method.dt is None or self._is_sharp else 0
         return Integrator(self.trace, replace(self.method.refined(forced), scheme=self.scheme.name), self.label, self)
 
+    def effort_of_steps(self, count: int) -> float:
+        """`count` are those that are fixed or forced."""
+        inner = sum(solver.effort(np.zeros(0)) for solver in self.trace.solvers if not isinstance(solver, Integrator))
+        each = (5e-8 + 2e-8 * self.trace.size) * (15 if self.scheme.stiff else 1) + inner
+        return each * (count if self.method.dt else 2 * count + 100)
+
+    def effort(self, setting: np.ndarray) -> float:
+        return self.effort_of_steps(self.itinerary(setting[0], setting[1:], self.interpolates(setting[1:])).steps)
+
     def interpolates(self, times: np.ndarray) -> bool:
         can = self.method.dt is None and self.scheme.curve_degree > 0
         return can and times.size > _MOST_LANDINGS and np.unique(times).size > _MOST_LANDINGS

@@ -75,6 +75,10 @@ class Solver(ABC):
         """The same map with far less discretisation error, if it has any that can be lessened."""
         return None
 
+    def effort(self, setting: np.ndarray) -> float:
+        """Roughly the seconds that its value and its adjoint take."""
+        return 1e-2 if self.external else 3e-7 * math.prod(self.plan(setting, taped=False).shape)
+
     def failure(self, tape: np.ndarray) -> str:
         """Why the forward run that left `tape` failed, and what to do."""
         return f"{self.label} failed, or gave a result that is not finite."

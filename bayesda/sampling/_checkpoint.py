@@ -9,9 +9,9 @@ import json
 import os
 import sqlite3
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import asdict
+from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
 
@@ -20,17 +20,22 @@ import numpy as np
 from bayesda.density._datasets import data_groups
 from bayesda.density._density import Density
 from bayesda.errors import BayesdaError, InputError
-from bayesda.sampling._chain import State
+from bayesda.sampling._bends import Bent
+from bayesda.sampling._chain import Frame, State
 from bayesda.sampling._preparation import Preparation
 from bayesda.sampling._recipe import Recipe
 from bayesda.sampling._run import Piece
+from bayesda.sampling._transport import Transport
 from bayesda.variational._gaussian import Gaussian
+from bayesda.variational._result import Minimum
+from bayesda.variational._scouting import Journal
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _APPLICATION_ID = int.from_bytes(b"bsda")
 _COMMIT_INTERVAL = 0.5  # seconds; committing each of many short blocks would cost more than running them
 _TABLES = (
     "CREATE TABLE run (description TEXT, starts BLOB)",
+    "CREATE TABLE search (number INTEGER PRIMARY KEY, arrays BLOB)",
     "CREATE TABLE frames (number INTEGER PRIMARY KEY, arrays BLOB)",
     "CREATE TABLE states (chain INTEGER PRIMARY KEY, next_block INTEGER, arrays BLOB)",
     "CREATE TABLE blocks (chain INTEGER, block INTEGER, draws BLOB, statistics BLOB, PRIMARY KEY (chain, block))",
@@ -71,9 +76,41 @@ def _fingerprint(density: Density, points: np.ndarray, names: list[str]) -> np.n
         return np.column_stack([terms - terms[0], *sums])
 
 
+def _from_version_1(description: dict[str, Any]) -> dict[str, Any]:
+    """Its NUTS was tuned in one block, and kept to the mode that it started in."""
+    recipe = description["recipe"]
+    tuning_block = recipe["tune" if recipe["method"] == "nuts" else "block"]
+    notes = {name: description[name] for name in ("frame_of", "start", "weights")} | {"jumps": False}
+    return description | {"recipe": recipe | {"tuning_block": tuning_block, "first_chain": 0}, "preparation": notes}
+
+
+def _frame(arrays: dict[str, np.ndarray]) -> Frame:
+    return (Transport if "upper" in arrays else Bent if "knots" in arrays else Gaussian)(**arrays)
+
+
+class _StoredJournal(dict[int, tuple[np.ndarray, Minimum]]):
+    """Each run of the search goes to the file as it is added. Its history is not needed again."""
+
+    _FIELDS = ("x", "early", "cost", "converged", "stalled", "abandoned")
+
+    def __init__(self, rows: list[tuple[int, bytes]], write: Callable[[int, bytes], None]) -> None:
+        super().__init__({number: self._entry(_unpack(blob)) for number, blob in rows})
+        self._write = write
+
+    @classmethod
+    def _entry(cls, arrays: dict[str, np.ndarray]) -> tuple[np.ndarray, Minimum]:
+        values: dict[str, Any] = {name: arrays[name][()] for name in cls._FIELDS if name in arrays}
+        return arrays["start"], Minimum(history=[np.zeros(0)] * int(arrays["iterations"]), **values)
+
+    def __setitem__(self, number: int, entry: tuple[np.ndarray, Minimum]) -> None:
+        start, run = entry
+        arrays = {name: value for name in self._FIELDS if (value := getattr(run, name)) is not None}
+        self._write(number, _pack(arrays | {"start": start, "iterations": len(run.history)}))
+
+
 class Checkpoint:
     def __init__(self, path: str | os.PathLike[str]) -> None:
-        self.path, self._committed = Path(path), 0.0
+        self.path, self._committed, self._version = Path(path), 0.0, FORMAT_VERSION
         self.description: dict[str, Any] | None = None
         self.path.parent.mkdir(parents=True, exist_ok=True)
         with self._guard():
@@ -85,7 +122,9 @@ class Checkpoint:
                 raise InputError(f"{self.path} is not a bayesda checkpoint. Choose another path.")
             if marks[1] > FORMAT_VERSION:
                 raise InputError(f"{self.path} has format {marks[1]}, from a later bayesda. Upgrade to resume it.")
-            self.description = json.loads(self._db.execute("SELECT description FROM run").fetchone()[0])
+            self._version = marks[1]
+            stored = json.loads(self._db.execute("SELECT description FROM run").fetchone()[0])
+            self.description = _from_version_1(stored) if self._version == 1 else stored
 
     @contextmanager
     def _guard(self) -> Iterator[None]:
@@ -99,38 +138,50 @@ class Checkpoint:
         except sqlite3.DatabaseError as error:
             raise InputError(f"{self.path} is not a bayesda checkpoint, or is damaged. Choose another path.") from error
 
-    def begin(self, density: Density, recipe: Recipe, prepared: Preparation) -> None:
-        # The first is a chain's start, where the density is finite; the others lie about it.
-        frame, z = prepared.frames[prepared.frame_of[0]], prepared.positions[0]
-        points = frame.colour(
-            z + np.array([[0], [1], [0.3], [0.1], [0.01]]) * np.random.default_rng(0).normal(size=(5, z.size))
-        )
-        starts = {
-            "z": prepared.positions,
-            "x": points,
-            "fingerprint": _fingerprint(density, points, recipe.var_names),
-        }
-        notes = {"frame_of": prepared.frame_of, "start": prepared.start, "weights": prepared.weights}
-        description = json.dumps({"recipe": asdict(recipe), "layout": _layout(density), **notes})
+    def begin(self, density: Density, recipe: Recipe, points: np.ndarray) -> None:
+        """The model is known again by its values at `points`, until the chains' starts are found."""
+        self.description = {"recipe": asdict(recipe), "layout": _layout(density)}
+        starts = {"x": points, "fingerprint": _fingerprint(density, points, recipe.var_names)}
         with self._guard(), self._db:
             self._db.execute("BEGIN")
             marks = f"PRAGMA application_id = {_APPLICATION_ID}", f"PRAGMA user_version = {FORMAT_VERSION}"
             for statement in (*marks, *_TABLES):
                 self._db.execute(statement)
-            self._db.execute("INSERT INTO run VALUES (?, ?)", (description, _pack(starts)))
-            frames = [(number, _pack(vars(frame))) for number, frame in enumerate(prepared.frames)]
-            self._db.executemany("INSERT INTO frames VALUES (?, ?)", frames)
+            self._db.execute("INSERT INTO run VALUES (?, ?)", (json.dumps(self.description), _pack(starts)))
 
-    def resume(self, density: Density, recipe: Recipe) -> Preparation:
-        """The stored preparation, once the model and the settings are seen to be the same."""
+    def journal(self) -> Journal:
+        def write(number: int, blob: bytes) -> None:
+            with self._guard():
+                self._db.execute("INSERT OR REPLACE INTO search VALUES (?, ?)", (number, blob))
+            self.flush()
+
+        with self._guard():
+            return _StoredJournal(self._db.execute("SELECT * FROM search").fetchall(), write)
+
+    def keep(self, density: Density, recipe: Recipe, prepared: Preparation) -> None:
+        assert self.description is not None
+        # The first is a chain's start, where the density is finite; the others lie about it.
+        frame, z = prepared.frames[prepared.frame_of[0]], prepared.positions[0]
+        spread = np.array([[0], [1], [0.3], [0.1], [0.01]]) * np.random.default_rng(0).normal(size=(5, z.size))
+        points = frame.colour(z + spread)
+        fingerprint = _fingerprint(density.integrating(prepared.integrated), points, recipe.var_names)
+        starts = {"z": prepared.positions, "x": points, "fingerprint": fingerprint}
+        notes = {name: value for name, value in vars(prepared).items() if name not in ("frames", "positions")}
+        frames = [_pack({field.name: getattr(own, field.name) for field in fields(own)}) for own in prepared.frames]
+        with self._guard(), self._db:
+            description = json.dumps(self.description | {"preparation": notes})
+            self._db.execute("UPDATE run SET description = ?, starts = ?", (description, _pack(starts)))
+            self._db.executemany("INSERT INTO frames VALUES (?, ?)", enumerate(frames))
+            self._db.execute("DELETE FROM search")
+
+    def resume(self, density: Density, recipe: Recipe) -> Preparation | None:
+        """The stored preparation, if it got that far, once the model and the settings are seen to be the same."""
         assert self.description is not None
         remedy = "Give another path, or delete it to start again."
         with self._guard():
             starts = _unpack(self._db.execute("SELECT starts FROM run").fetchone()[0])
-            frames = [
-                Gaussian(**_unpack(row[0])) for row in self._db.execute("SELECT arrays FROM frames ORDER BY number")
-            ]
-        stored = self.description["recipe"]
+            frames = [_frame(_unpack(row[0])) for row in self._db.execute("SELECT arrays FROM frames ORDER BY number")]
+        stored, notes = self.description["recipe"], self.description.get("preparation", {})
         another = InputError(f"The checkpoint {self.path} is of another model, or of other data. {remedy}")
         if self.description["layout"] != _layout(density):
             raise another
@@ -139,22 +190,28 @@ class Checkpoint:
                 raise InputError(
                     f"The checkpoint {self.path} was made with {name} = {stored[name]}, not {value}. {remedy}"
                 )
-        found = _fingerprint(density, starts["x"], recipe.var_names)
-        if not np.allclose(found, starts["fingerprint"], rtol=1e-6, atol=1e-6, equal_nan=True):
+        found = _fingerprint(density.integrating(notes.get("integrated", ())), starts["x"], recipe.var_names)
+        # Adaptive solvers chose other steps in the release that wrote format 1.
+        slack = 1e-2 if self._version == 1 and any(solver.noise for solver in density.graph.solvers) else 1e-6
+        if not np.allclose(found, starts["fingerprint"], rtol=slack, atol=slack, equal_nan=True):
             raise another
-        notes = [self.description[name] for name in ("start", "weights")]
-        return Preparation(frames, self.description["frame_of"], list(starts["z"]), *notes)
+        return Preparation(frames, positions=list(starts["z"]), **notes) if notes else None
 
-    def places(self) -> dict[int, tuple[int, State]]:
+    def _rows(self, table: str, recipe: Recipe) -> Iterator[tuple[Any, ...]]:
+        """Those of the recipe's own chains, numbered from 0."""
+        first, query = recipe.first_chain, f"SELECT * FROM {table} WHERE chain >= ? AND chain < ?"
         with self._guard():
-            return {chain: (block, _unpack(blob)) for chain, block, blob in self._db.execute("SELECT * FROM states")}
+            for chain, *rest in self._db.execute(query, (first, first + recipe.chains)):
+                yield chain - first, *rest
 
-    def pieces(self, names: list[str]) -> Iterator[tuple[int, int, Piece]]:
-        with self._guard():
-            for chain, block, draws, statistics in self._db.execute("SELECT * FROM blocks ORDER BY chain, block"):
-                arrays = _unpack(draws)
-                values = {name: arrays[f"v{i}"] for i, name in enumerate(names)}
-                yield chain, block, Piece({}, values, _unpack(statistics), arrays["probes"])
+    def places(self, recipe: Recipe) -> dict[int, tuple[int, State]]:
+        return {chain: (block, _unpack(blob)) for chain, block, blob in self._rows("states", recipe)}
+
+    def pieces(self, recipe: Recipe) -> Iterator[tuple[int, int, Piece]]:
+        for chain, block, draws, statistics in self._rows("blocks", recipe):
+            arrays = _unpack(draws)
+            values = {name: arrays[f"v{i}"] for i, name in enumerate(recipe.var_names)}
+            yield chain, block, Piece({}, values, _unpack(statistics), arrays["probes"])
 
     def add(self, chain: int, block: int, piece: Piece) -> None:
         with self._guard():

@@ -15,6 +15,8 @@ from bayesda.sampling._preparation import Preparation
 from bayesda.sampling._recipe import Recipe
 from bayesda.sampling._run import Piece, run_chains
 
+_CHAIN_SETTINGS = ("target_accept", "delayed_rejection", "keep_adapting", "tune", "draws", "thin")
+
 
 class Draws:
     """The result's arrays, filled as pieces arrive in any order."""
@@ -51,10 +53,12 @@ def gather(
     result = Draws(recipe)
     places = {number: (0, {"z": z}) for number, z in enumerate(prepared.positions)}
     if store is not None:
-        places |= store.places()
-        for stored in store.pieces(recipe.var_names):
+        places |= store.places(recipe)
+        for stored in store.pieces(recipe):
             result.add(*stored)
-    options = {name: getattr(recipe, name) for name in ("target_accept", "delayed_rejection", "keep_adapting")}
+    options = {name: getattr(recipe, name) for name in _CHAIN_SETTINGS}
+    if recipe.method == "nuts" and prepared.weights and prepared.jumps:
+        options |= {"modes": prepared.frames, "weights": prepared.weights}
     chains = [Chain(density, prepared.frames[frame], **options) for frame in prepared.frame_of]
     counts = [stretch.steps for stretch in result.stretches]
     with (
@@ -65,7 +69,7 @@ def gather(
 
         def deliver(chain: int, block: int, piece: Piece) -> None:
             if store is not None:
-                store.add(chain, block, piece)
+                store.add(recipe.first_chain + chain, block, piece)
             result.add(chain, block, piece)
             advance(counts[block])
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from bayesda.kernels._abi import RAISED, Kernel, compiled, helper, invoke, take_exception
 from bayesda.sampling._chain import Block, Chain, State, walk_statistics
-from bayesda.sampling._target import whitened
+from bayesda.variational._gaussian import Gaussian
 
 _SECOND_TRY = 0.2  # the size of the delayed proposal, relative to the first
 
@@ -150,8 +150,8 @@ def walk(
     tuning: bool,
     rng: np.random.Generator,
     work: np.ndarray | None = None,
-) -> Block:
-    """`count` steps that move the coordinates `moved` of the state's position."""
+) -> tuple[State, np.ndarray, dict[str, np.ndarray]]:
+    """`count` steps that move the coordinates `moved`: the new state, and each step's position and statistics."""
     state = {name: value.copy() for name, value in state.items()}
     tries = 1 + settings.delayed_rejection
     positions, statistics = np.empty((count, moved.size)), np.empty((4, count))
@@ -166,7 +166,7 @@ def walk(
     )
     if status & RAISED:
         raise take_exception()
-    return Block(state, positions, walk_statistics(statistics, "scaling"))
+    return state, positions, walk_statistics(statistics, "scaling")
 
 
 def advance(chain: Chain, state: State, count: int, tuning: bool, rng: np.random.Generator) -> Block:
@@ -174,6 +174,7 @@ def advance(chain: Chain, state: State, count: int, tuning: bool, rng: np.random
     if "factor" not in state:
         state = initial_state(state["z"], 2.4**2 / n * np.eye(n))
     # A Laplace proposal beats the history's until that has about 10 n independent points, at 3 n steps each.
-    initial_steps = max(100, 30 * n**2 if len(chain.frame.vectors) else 10 * n)
+    initial_steps = max(100, 30 * n**2 if not isinstance(chain.frame, Gaussian) or chain.frame.rank else 10 * n)
     settings = Settings(initial_steps, delayed_rejection=chain.delayed_rejection, keep_adapting=chain.keep_adapting)
-    return walk(whitened(chain.density, chain.frame, gradient=False), state, np.arange(n), settings, count, tuning, rng)
+    steps = walk(chain.target(gradient=False).kernel, state, np.arange(n), settings, count, tuning, rng)
+    return chain.block(*steps, tuning)

@@ -10,7 +10,6 @@ import numpy as np
 
 from bayesda.kernels._abi import RAISED, compiled, invoke, take_exception
 from bayesda.sampling._chain import Block, Chain, State, walk_statistics
-from bayesda.sampling._target import whitened
 
 _TARGET_ACCEPT = 0.3
 
@@ -46,11 +45,11 @@ def _walk(kernel: int, work: Any, z: Any, tuned: Any, target: float, randoms: An
 
 
 def advance(chain: Chain, state: State, count: int, tuning: bool, rng: np.random.Generator) -> Block:
-    kernel = whitened(chain.density, chain.frame, gradient=False)
+    kernel = chain.target(gradient=False).kernel
     z, tuned = state["z"].copy(), state.get("tuned", np.array([np.log(0.5), 0.0])).copy()
     positions, statistics = rng.normal(size=(count, z.size)), np.empty((4, count))
     target = (chain.target_accept or _TARGET_ACCEPT) if tuning else 0.0
     randoms = (positions, rng.random(count), np.empty(1))
     if _walk(kernel.handle, np.empty(kernel.work_size), z, tuned, target, randoms, statistics) & RAISED:
         raise take_exception()
-    return Block({"z": z, "tuned": tuned}, positions, walk_statistics(statistics, "beta"))
+    return chain.block({"z": z, "tuned": tuned}, positions, walk_statistics(statistics, "beta"), tuning)

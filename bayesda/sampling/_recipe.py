@@ -1,11 +1,13 @@
 """The settings of a run, and the blocks into which they cut each chain."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from bayesda.density._density import Density
+
+TEMPERING_STAGES = 40  # that are stored one by one; any further ones are taken with the draws
 
 
 class Stretch(NamedTuple):
@@ -35,10 +37,15 @@ class Recipe:
     keep_adapting: bool
     whiten: bool
     block: int
+    tuning_block: int
+    first_chain: int = 0  # the chains of a later round are numbered on from those that they replace
+
+    def for_tempering(self) -> "Recipe":
+        return replace(self, method="smc", tune=TEMPERING_STAGES, tuning_block=1, thin=1, block=self.draws)
 
     def stretches(self) -> list[Stretch]:
-        """nutpie tunes in one go. A block of draws holds whole thinning intervals."""
-        tuning = _cut(self.tune, self.tune if self.method == "nuts" else self.block)
+        """A block of draws holds whole thinning intervals."""
+        tuning = _cut(self.tune, self.tuning_block)
         drawing = _cut(self.draws, self.block // self.thin)
         return [Stretch(len(steps), range(0)) for steps in tuning] + [Stretch(len(r) * self.thin, r) for r in drawing]
 
@@ -51,5 +58,5 @@ def _cut(total: int, length: int) -> list[range]:
 def default_block(method: str, density: Density) -> int:
     """Long enough to hide a block's overhead. It cannot go by timing, as the draws depend on it."""
     size = density.size
-    steps = {"nuts": 500 if size <= 100 else 50, "rto": 10}.get(method, int(np.clip(2e6 // size, 10, 2000)))
+    steps = {"nuts": 500 if density.effort < 1e-4 else 50, "rto": 10}.get(method, int(np.clip(2e6 // size, 10, 2000)))
     return max(1, steps // 20) if any(solver.external for solver in density.graph.solvers) else steps

@@ -22,26 +22,12 @@ def require_gaussian(density: Density) -> None:
         raise InputError(f'method="rto" perturbs Gaussian terms with known scales, but {reason}. Use "nuts".')
 
 
-def is_linear(density: Density, x: np.ndarray) -> bool:
-    """Whether the tangent at `x` predicts the residuals at distant points."""
-    problem, rng = LeastSquares(density), np.random.default_rng(0)
-    here = problem(x)
-    for step in 3 * rng.normal(size=(3, x.size)):
-        there = problem(x + step)
-        if here is None or there is None:
-            return False
-        change = there.residual - here.residual
-        if np.linalg.norm(change - here.tangent(step)) > 1e-8 * np.linalg.norm(change) + 1e-10:
-            return False
-    return True
-
-
 def advance(chain: Chain, state: State, count: int, tuning: bool, rng: np.random.Generator) -> Block:
     problem, mode = LeastSquares(chain.density), chain.frame.mean
     at_mode = problem(mode)
     assert at_mode is not None
     minima = []
-    for _ in range(count):
+    for _ in range(count // chain.thin):
         noise = rng.normal(size=mode.size), rng.normal(size=at_mode.residual.size)
 
         def perturbed(x: np.ndarray, noise: tuple[np.ndarray, np.ndarray] = noise) -> Linearisation | None:
@@ -54,4 +40,4 @@ def advance(chain: Chain, state: State, count: int, tuning: bool, rng: np.random
         minima.append(gauss_newton(perturbed, mode, _LIMITS, record=False))
     points = np.array([minimum.x for minimum in minima])
     statistics = {"lp": chain.density.logp(points), "converged": np.array([m.converged for m in minima])}
-    return Block(state, chain.frame.whiten(points), statistics)
+    return Block(state, points, statistics)

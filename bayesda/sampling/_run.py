@@ -4,19 +4,18 @@ A block's random numbers depend only on the seed, the chain and the block's numb
 block before. So the draws do not depend on where blocks run, nor on whether the run was interrupted.
 """
 
-import threading
 from collections.abc import Callable
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from bayesda._workers import Threads, one_blas_thread
-from bayesda.sampling import _metropolis as metropolis, _nuts as nuts, _pcn as pcn, _rto as rto
+from bayesda._workers import one_blas_thread
+from bayesda.sampling import _metropolis as metropolis, _nuts as nuts, _pcn as pcn, _rto as rto, _smc as smc
 from bayesda.sampling._chain import Chain, State
 from bayesda.sampling._recipe import Recipe, Stretch
 
-SAMPLERS = {"nuts": nuts.advance, "am": metropolis.advance, "pcn": pcn.advance, "rto": rto.advance}
+SAMPLERS = {"nuts": nuts.advance, "am": metropolis.advance, "pcn": pcn.advance, "rto": rto.advance, "smc": smc.advance}
 _PROBES = 12  # whole positions kept for each chain, on which the step size is checked
 
 
@@ -32,18 +31,14 @@ class Piece:
 
 def _run_block(chain: Chain, recipe: Recipe, place: tuple[int, int], stretch: Stretch, state: State) -> Piece:
     """`place` is the chain's number and the block's."""
-    rng = np.random.default_rng([recipe.seed, 1, *place])
+    rng = np.random.default_rng([recipe.seed, 1, recipe.first_chain + place[0], place[1]])
     with one_blas_thread():
         block = SAMPLERS[recipe.method](chain, state, stretch.steps, stretch.tuning, rng)
-        if stretch.tuning:
-            return Piece(block.state, {}, {}, np.empty((0, chain.density.size)))
-        kept = slice(recipe.thin - 1, None, recipe.thin)
-        points = chain.frame.colour(block.positions[kept])
-    statistics = {name: values[kept] for name, values in block.statistics.items()}
-    if "diverging" in statistics:  # thinning must not hide a divergence
-        statistics["diverging"] = block.statistics["diverging"].reshape(-1, recipe.thin).max(axis=1)
+    if stretch.tuning:
+        return Piece(block.state, {}, {}, np.empty((0, chain.density.size)))
     is_probe = np.array(stretch.rows) % -(-recipe.draws // _PROBES) == 0
-    return Piece(block.state, chain.density.variables(points, recipe.var_names), statistics, points[is_probe])
+    values = chain.density.variables(block.points, recipe.var_names)
+    return Piece(block.state, values, block.statistics, block.points[is_probe])
 
 
 def run_chains(
@@ -55,9 +50,7 @@ def run_chains(
     idle: Callable[[], None],
 ) -> None:
     """Carry each chain on from its place (the next block and its state), delivering pieces as they come."""
-    stretches, interrupted = recipe.stretches(), threading.Event()
-    if isinstance(pool, Threads):
-        chains = [replace(chain, interrupted=interrupted) for chain in chains]
+    stretches = recipe.stretches()
     running: dict[Future[Piece], tuple[int, int]] = {}
 
     def launch(number: int, index: int, state: State) -> None:
@@ -75,6 +68,5 @@ def run_chains(
                 deliver(number, index, piece)
                 launch(number, index + 1, piece.state)
     finally:
-        interrupted.set()
         for future in running:
             future.cancel()

@@ -1,8 +1,10 @@
 """`sample`: the posterior of a model."""
 
+import functools
 import os
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, closing
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,20 +17,30 @@ from bayesda._workers import one_blas_thread
 from bayesda.density._datasets import data_groups, to_dataset
 from bayesda.density._density import Density
 from bayesda.density._gradient_check import gradient_problems
+from bayesda.density._linearisation import LeastSquares, is_linear
 from bayesda.density._singularities import singularity
+from bayesda.density._starts import find_starts
 from bayesda.density._step_check import step_problems_of_draws
 from bayesda.density._structure import given_or_enclosing
-from bayesda.diagnostics._chains import chain_problems
+from bayesda.diagnostics._chains import Health, step_problems
 from bayesda.errors import InputError, warn
-from bayesda.sampling import _rto as rto
+from bayesda.sampling import _rto as rto, _smc as smc
 from bayesda.sampling._checkpoint import Checkpoint
 from bayesda.sampling._derived import Derived
+from bayesda.sampling._escalation import gather_until_healthy
 from bayesda.sampling._gathering import Draws, gather, require_memory
 from bayesda.sampling._preparation import Preparation, prepare
-from bayesda.sampling._recipe import Recipe, default_block
+from bayesda.sampling._recipe import TEMPERING_STAGES, Recipe, default_block
 from bayesda.sampling._run import SAMPLERS
+from bayesda.variational._search import Options
 
-_DEFAULTS = {"nuts": (1000, 400), "am": (10_000, 5000), "pcn": (5000, 2000), "rto": (250, 0)}
+_DEFAULTS = {
+    "nuts": (1000, 400),
+    "am": (10_000, 5000),
+    "pcn": (5000, 2000),
+    "rto": (250, 0),
+    "smc": (1000, TEMPERING_STAGES),
+}
 _MOST_FOR_METROPOLIS = 2000
 
 
@@ -39,14 +51,29 @@ def _seed(random_seed: Any) -> int:
     return int(np.random.default_rng(random_seed).integers(2**62))
 
 
-def _start_problems(prepared: Preparation, approximate: bool) -> list[str]:
-    problems = []
-    if prepared.weights:
+def _prepared(
+    density: Density, recipe: Recipe, rank: int | None, options: Options, store: Checkpoint | None
+) -> Preparation:
+    if store is not None and store.description is None:
+        store.begin(density, recipe, find_starts(density, 5, np.random.default_rng(0), options.initvals).points)
+    elif store is not None and (stored := store.resume(density, recipe)):
+        return stored
+    options, rng = replace(options, journal=store.journal() if store else None), np.random.default_rng([recipe.seed, 0])
+    with one_blas_thread():
+        prepared = prepare(density, recipe.method, recipe.chains, rng, recipe.whiten, rank, options)
+    if store is not None:
+        store.keep(density, recipe, prepared)
+    return prepared
+
+
+def _start_problems(prepared: Preparation, result: Draws, approximate: bool) -> list[str]:
+    problems = list(prepared.problems)
+    if prepared.weights and result.recipe.method != "smc" and "mode" not in result.statistics:
         shares = ", ".join(f"{weight:.0%}" for weight in prepared.weights)
         problems.append(
             f"The posterior has several modes, whose Laplace weights are {shares}. The chains were started in modes "
-            f"{prepared.frame_of}. They seldom cross, so pooled draws do not weigh the modes rightly: look at each "
-            "chain, with at least one for each mode, or rule modes out with the priors."
+            f"{prepared.frame_of}. They seldom cross, so pooled draws do not weigh the modes rightly. A new run of "
+            'method="nuts" or "smc" does.'
         )
     if approximate:
         problems.append(
@@ -55,15 +82,21 @@ def _start_problems(prepared: Preparation, approximate: bool) -> list[str]:
     return problems
 
 
-def _draw_problems(density: Density, recipe: Recipe, result: Draws, check_step: bool) -> list[str]:
-    judged = {name: result.values[name] for name in density.graph.headline_names if name in result.values}
+def _draw_problems(density: Density, result: Draws, health: Health, check_step: bool) -> list[str]:
     probes, cause = np.concatenate([result.probes[key] for key in sorted(result.probes)]), None
     if np.any(result.statistics.get("diverging", False)):  # a step beyond the draws may have met no gradient
         cause = singularity(density, 2 * probes - np.roll(probes, 1, axis=0))
-    problems = chain_problems(judged or result.values, result.statistics, cause)
-    if (recipe.whiten or recipe.method in ("nuts", "rto")) and density.has_gradient:
+    problems = step_problems(result.statistics, cause) + health.problems
+    if (result.recipe.whiten or result.recipe.method not in ("am", "pcn")) and density.has_gradient:
         problems += gradient_problems(density, probes[-1], probes.std(axis=0))
     return problems + (step_problems_of_draws(density, probes) if check_step else [])
+
+
+def _findings(prepared: Preparation, result: Draws) -> dict[str, Any]:
+    findings: dict[str, Any] = {"start": prepared.start, "starts": prepared.starts, "thin": result.recipe.thin}
+    if (labels := result.statistics.get("mode")) is not None:
+        findings["mode_weights"] = np.bincount(labels.ravel(), minlength=len(prepared.frames)) / labels.size
+    return findings | (smc.evidence(result.statistics) if result.recipe.method == "smc" else {})
 
 
 def sample(
@@ -93,19 +126,21 @@ def sample(
 ) -> Any:
     """Draw from the posterior, starting from the modes that 4D-Var finds and scaled by the Hessian there.
 
-    If the best mode is a spike or has no usable Hessian, the chains adapt in the ordinary way instead, and
-    ``posterior.attrs["start"]`` is "prior" in place of "mode".
+    Several modes get their right weights, by jumps between them. A hierarchy starts from its marginal mode, and may be
+    written in centred or non-centred form. If the first chains mix slowly, they are run again with more steps between
+    draws, or by tempering, unless `tune` or `thin` is given or `draws` is under 500.
 
     Parameters
     ----------
     model : pymc.Model, optional
         By default, the model of the enclosing ``with`` block.
-    method : {"nuts", "am", "pcn", "rto"}
-        NUTS; adaptive Metropolis; Crank-Nicolson proposals; or randomised MAP, which is approximate unless the
-        model is linear. "am" and "pcn" need no gradient.
+    method : {"nuts", "am", "pcn", "rto", "smc"}
+        NUTS; adaptive Metropolis; Crank-Nicolson proposals; randomised MAP, which is approximate unless the model is
+        linear; or tempering from the prior, which gives the evidence. "am" and "pcn" need no gradient.
     draws, tune : int, optional
         Stored draws, and tuning steps, in each chain. By default 1,000 and 400 for "nuts", 10,000 and 5,000
-        for "am", 5,000 and 2,000 for "pcn". "rto" takes 250 draws and does not tune.
+        for "am", 5,000 and 2,000 for "pcn". "rto" takes 250 draws and does not tune. A chain of "smc" is one
+        run of ``draws * thin`` particles, 1,000 by default.
     chains : int
     random_seed : int or numpy.random.Generator, optional
         A seed gives the same draws however the work is spread.
@@ -122,7 +157,7 @@ def sample(
     thin : int
         Steps for each stored draw.
     target_accept : float, optional
-        For "nuts" (0.8) and "pcn" (0.3).
+        For "nuts" and "smc" (0.8), and "pcn" (0.3).
     whiten : bool
         False does without the Laplace approximation: "pcn" then proposes about the prior.
     rank, starts, initvals, stages
@@ -139,17 +174,19 @@ def sample(
     Returns
     -------
     arviz.InferenceData or xarray.DataTree
-        Whichever the installed `pm.sample` returns. ``posterior.attrs["warnings"]`` repeats the warnings.
+        Whichever the installed `pm.sample` returns. ``posterior.attrs`` holds the `warnings`, the number of `starts`,
+        any `mode_weights`, and after tempering `log_evidence` with its standard error, `log_evidence_error`.
 
     Warns
     -----
     BayesdaWarning
-        Of several modes, divergences, R-hat above 1.01, a low effective sample size, a step that is too long, or a
-        gradient that disagrees with differences of the density.
+        Of a search that ran out, modes that are not weighed, divergences, a high R-hat, a low effective sample size, a
+        step that is too long, or a gradient that disagrees with differences of the density.
     """
     require_choice("method", method, SAMPLERS)
+    may_escalate = tune is None and thin == 1
     draws = _DEFAULTS[method][0] if draws is None else draws
-    tune = _DEFAULTS[method][1] if tune is None or method == "rto" else tune
+    tune = _DEFAULTS[method][1] if tune is None or method in ("rto", "smc") else tune
     for name, count in {"draws": draws, "chains": chains, "thin": thin}.items():
         require_count(name, count)
     require_count("tune", tune, 0)
@@ -160,6 +197,8 @@ def sample(
     density = Density.of(model, jacobian=True)
     if method == "rto":
         rto.require_gaussian(density)
+    if method == "smc":
+        smc.require_proper(density)
     if method == "am" and density.size > _MOST_FOR_METROPOLIS:
         raise InputError(f'Adaptive Metropolis cannot learn a covariance of {density.size} unknowns. Use "pcn".')
     derived = Derived(given_or_enclosing(model), density, var_names, chains * draws, log_likelihood)
@@ -170,6 +209,7 @@ def sample(
         seed = earlier["seed"] if earlier and random_seed is None else _seed(random_seed)
         block = earlier.get("block", default_block(method, density)) if block is None else block
         require_count("block", block)
+        block = draws * thin if method == "smc" else block
         recipe = Recipe(  # of plain Python values, since a checkpoint stores it as JSON
             method=method,
             draws=int(draws),
@@ -183,30 +223,25 @@ def sample(
             keep_adapting=bool(keep_adapting),
             whiten=bool(whiten),
             block=int(block),
+            tuning_block=earlier.get("tuning_block", 1 if method == "smc" else int(block)),
         )
         require_memory(density, recipe)
-        if store is not None and store.description is not None:
-            prepared = store.resume(density, recipe)
-        else:
-            options = {"starts": starts, "initvals": initvals, "stages": stages, "executor": executor}
-            rng = np.random.default_rng([recipe.seed, 0])
-            with one_blas_thread():
-                prepared = prepare(density, method, chains, rng, whiten, rank, progressbar=progressbar, **options)
-            if store is not None:
-                store.begin(density, recipe, prepared)
-        result = gather(density, recipe, prepared, store, executor, progressbar)
+        prepared = _prepared(density, recipe, rank, Options(starts, initvals, stages, executor, progressbar), store)
+        density = density.integrating(prepared.integrated)
+        run = functools.partial(gather, density, prepared=prepared, store=store, executor=executor, bar=progressbar)
+        result, health = gather_until_healthy(density, recipe, run, may_escalate and prepared.jumps)
 
-    approximate = method == "rto" and not rto.is_linear(density, prepared.frames[0].mean)
-    problems = _start_problems(prepared, approximate) + _draw_problems(density, recipe, result, check_step)
+    approximate = method == "rto" and not is_linear(LeastSquares(density), prepared.frames[0].mean)
+    problems = _start_problems(prepared, result, approximate) + _draw_problems(density, result, health, check_step)
     for problem in problems:
         warn(problem)
     values = derived.variables(result.values, np.random.default_rng([recipe.seed, 2]))
     posterior = to_dataset(density.graph.model, values, ("chain", "draw")).assign_attrs(
         inference_library="bayesda",
-        method=method,
-        start=prepared.start,
+        method=result.recipe.method,
+        **_findings(prepared, result),
         approximate=int(approximate),
-        tuning_steps=recipe.tune,
+        tuning_steps=result.recipe.tune,
         random_seed=str(recipe.seed),
         warnings="\n".join(problems),
     )

@@ -9,10 +9,9 @@ from pymc.util import get_random_generator, get_value_vars_from_user_vars
 
 from bayesda._checks import require_count, require_positive
 from bayesda.density._density import Density
+from bayesda.density._target import Target
 from bayesda.errors import InputError
 from bayesda.sampling import _metropolis as metropolis
-from bayesda.sampling._target import whitened
-from bayesda.variational._gaussian import Gaussian
 
 
 class AdaptiveMetropolis(BlockedStep):
@@ -109,14 +108,15 @@ class AdaptiveMetropolis(BlockedStep):
     def step(self, point: dict[str, np.ndarray]) -> tuple[dict[str, np.ndarray], list[dict[str, Any]]]:
         if self._target is None:
             density = Density.of(self._model, jacobian=True, standardise=False)
-            kernel = whitened(density, Gaussian.diagonal(np.zeros(self._size), np.ones(self._size)), gradient=False)
+            kernel = Target.of(density, gradient=False).kernel
             self._target = kernel, np.empty(kernel.work_size)
         kernel, work = self._target
         state = self._state | {"z": np.concatenate([np.ravel(point[name]) for name in self._layout], dtype=float)}
-        block = metropolis.walk(kernel, state, self._moved, self._settings, 1, self.tune, self.rng, work)
-        self._state = block.state
-        moved = {v.name: block.state["z"][self._layout[v.name]].reshape(np.shape(point[v.name])) for v in self.vars}
-        return point | moved, [{name: values[0] for name, values in block.statistics.items()}]
+        self._state, _, statistics = metropolis.walk(
+            kernel, state, self._moved, self._settings, 1, self.tune, self.rng, work
+        )
+        moved = {v.name: self._state["z"][self._layout[v.name]].reshape(np.shape(point[v.name])) for v in self.vars}
+        return point | moved, [{name: values[0] for name, values in statistics.items()}]
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_target": None}

@@ -1,5 +1,6 @@
 """`Analysis`: a minimum in the user's own variables, with its history."""
 
+import functools
 import os
 from collections.abc import Sequence
 from typing import Any
@@ -7,14 +8,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.special import logsumexp
 
 from bayesda._checks import names_or, require_count
 from bayesda._compat import inference_data
 from bayesda._files import write_netcdf
+from bayesda._workers import one_blas_thread
 from bayesda.density._datasets import data_groups, to_dataset
 from bayesda.density._linearisation import term_costs
 from bayesda.density._terms import KINDS
 from bayesda.errors import InputError
+from bayesda.variational._evidence import log_mass, modes_of
 from bayesda.variational._search import Search
 from bayesda.variational._solution import Solution
 
@@ -38,12 +42,15 @@ class Analysis:
         The same for each inner iteration, by the quadratic model, with its outer loop. Empty for L-BFGS.
     minima : pandas.DataFrame
         The distinct minima, best first: `cost`, `converged`, how many `starts` led there, and the `point`.
+    starts : int
+        How many were tried in all.
     """
 
     def __init__(self, found: Search, rank: int | None = None) -> None:
         best, graph = found.minima[0], found.density.graph
         self._density, self._solution = found.density, Solution(found.density, best, found.starts.scale, rank)
-        self.method, self.converged = found.method, best.converged
+        self._search = found
+        self.method, self.converged, self.starts = found.method, best.converged, len(found.runs)
         self.point = self._point(best.x, None)
         costs = term_costs(self._density, best.x)
         self.cost = float(costs.sum())
@@ -73,6 +80,8 @@ class Analysis:
     def __repr__(self) -> str:
         state = "converged" if self.converged else "NOT converged"
         lines = [f"Analysis by {self.method}: {state} after {len(self.history) - 1} iterations, J = {self.cost:.6g}"]
+        if self.starts > 1:
+            lines[0] += f", reached from {self.minima['starts'][0]} of {self.starts} starts"
         with np.printoptions(precision=5, threshold=8, edgeitems=2):
             for name in self._density.graph.headline_names:
                 value = self.point[name]
@@ -83,6 +92,21 @@ class Analysis:
     def ill_posed(self) -> list[str]:
         """The variables along which the cost has no curvature: unconstrained, or at a bound or a kink."""
         return self._solution.ill_posed
+
+    @functools.cached_property
+    def _log_masses(self) -> list[float]:
+        minima = [m for m in self._search.minima if m.converged or m is self._solution.minimum]
+        with one_blas_thread():
+            return [log_mass(mode) for mode in modes_of(self._search, minima, self._solution.rank)]
+
+    @property
+    def log_evidence(self) -> float:
+        """Laplace's estimate of the log marginal likelihood, with all constants, summed over the modes that were found.
+
+        It is taken in PyMC's unconstrained space, and is exact if the posterior is Gaussian there. It compares models
+        only if their priors are proper. ``sample(method="smc")`` needs no Gaussian.
+        """
+        return float(logsumexp(self._log_masses))
 
     def sample(self, draws: int = 1000, *, random_seed: Any = None, var_names: Sequence[str] | None = None) -> Any:
         """Draws from the Laplace approximation, as one chain in the container that `pm.sample` returns.
@@ -120,7 +144,9 @@ class Analysis:
     def to_dataset(self) -> xr.Dataset:
         """`point`, with the model's dimensions and coordinates."""
         dataset = to_dataset(self._density.graph.model, self.point)
-        return dataset.assign_attrs(method=self.method, converged=int(self.converged), cost=self.cost)
+        return dataset.assign_attrs(
+            method=self.method, converged=int(self.converged), cost=self.cost, starts=self.starts
+        )
 
     def to_netcdf(self, path: str | os.PathLike[str]) -> None:
         """Write `point` at the root, and the costs, histories and minima as groups."""
@@ -150,3 +176,7 @@ def solution_of(analysis: Any) -> Solution:
     if not isinstance(analysis, Analysis):
         raise InputError(f"Expected the analysis that find_map returns, but got {type(analysis).__name__}.")
     return analysis._solution
+
+
+def search_of(analysis: Analysis) -> Search:
+    return analysis._search

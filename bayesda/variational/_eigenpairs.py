@@ -9,7 +9,7 @@ _BLOCK = 16
 
 
 def leading_eigenpairs(
-    apply: Callable[[np.ndarray], np.ndarray], size: int, rank: int, definite: bool
+    apply: Callable[[np.ndarray], np.ndarray], size: int, rank: int, definite: bool, negligible: float = _NEGLIGIBLE
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """Eigenvalues and eigenvectors (as rows) of a symmetric operator, and the sum of those left out.
 
@@ -42,7 +42,7 @@ def leading_eigenpairs(
         else:
             left = probe_images - (probes @ basis[:count].T) @ inner @ basis[:count]
             neglected = float(np.sqrt((left**2).sum(axis=1).mean()))
-        if count == rank or neglected < _NEGLIGIBLE:
+        if count == rank or neglected < negligible:
             break
     neglected = 0.0 if count == size else neglected
     if not definite:

@@ -8,15 +8,17 @@ import numpy as np
 import pymc as pm
 from pytensor.graph.traversal import ancestors
 
-from bayesda._checks import require_count, require_positive
+from bayesda._checks import names_or, require_count, require_positive
 from bayesda.density._density import Density
 from bayesda.density._gradient_check import gradient_problems
 from bayesda.density._singularities import singularity_near
 from bayesda.density._step_check import step_problems_of_minimum
-from bayesda.errors import warn
-from bayesda.variational._analysis import Analysis, solution_of
+from bayesda.errors import InputError, warn
+from bayesda.terms._background import CONTROL_SUFFIX
+from bayesda.variational._analysis import Analysis, search_of, solution_of
+from bayesda.variational._integration import marginal_search
 from bayesda.variational._laplace import DENSE_LIMIT
-from bayesda.variational._search import choose_method, default_limits, search
+from bayesda.variational._search import Options, choose_method, default_limits, search
 from bayesda.variational._solution import no_curvature
 
 
@@ -35,6 +37,7 @@ def find_map(
     executor: Any = None,
     progressbar: bool | None = None,
     check_step: bool = True,
+    integrate: Sequence[str] | None = None,
 ) -> Analysis:
     """The 4D-Var analysis: the minimum of the cost in the model's own variables, with no Jacobian term.
 
@@ -54,7 +57,8 @@ def find_map(
         How far from the minimum to stop, in posterior standard deviations. By default it aims for 1e-7
         (1e-3 above 2,000 unknowns), and accepts 1e-3.
     starts : int, optional
-        The initial point, then draws from the priors. 24 for L-BFGS on up to 100 unknowns; otherwise 1.
+        The initial point, then draws from the priors. By default they are added until the best minimum recurs and new
+        ones have become rare, within a budget that depends on the model's size. A linear or a very large one gets 1.
     initvals : dict, optional
         Values of free variables for the first start.
     stages : int or sequence of float
@@ -69,15 +73,19 @@ def find_map(
         By default, shown on a terminal.
     check_step : bool
         Repeat the gradient at the minimum with shorter steps, and warn if that would move it.
+    integrate : sequence of str, optional
+        Variables to integrate out by Laplace's method, such as the members' effects or a `Background`. The others are
+        then at their marginal mode, and these at their mode given those. A hierarchy has no useful mode otherwise.
 
     Warns
     -----
     BayesdaWarning
-        If the search did not converge, the cost is flat in some direction, the gradient disagrees with differences of
-        the cost, or the solver's step is too long.
+        If the search did not converge or ran out of starts, the cost is flat in some direction, the gradient disagrees
+        with differences of the cost, or the solver's step is too long.
     """
     density = Density.of(model, jacobian=False)
-    method = choose_method(density, method)
+    density = density.integrating(_integrated(density, integrate, method))
+    method = "lbfgs" if density.structure.integrated else choose_method(density, method)
     limits = default_limits(method)
     iterations = limits.iterations if max_iterations is None else max_iterations
     require_count("max_iterations", iterations)
@@ -87,9 +95,26 @@ def find_map(
     if tolerance is not None:
         require_positive("tolerance", tolerance)
     limits = replace(limits, iterations=iterations, inner_iterations=inner_iterations, tolerance=tolerance)
-    options = {"starts": starts, "initvals": initvals, "stages": stages, "executor": executor}
-    found = search(density, method, limits, np.random.default_rng(random_seed), progressbar=progressbar, **options)
+    options, rng = Options(starts, initvals, stages, executor, progressbar), np.random.default_rng(random_seed)
+    if density.structure.integrated:
+        found, _ = marginal_search(density, limits, rng, options, rank)
+    else:
+        found = search(density, method, limits, rng, options)
     return checked(Analysis(found, rank), iterations, check_step)
+
+
+def _integrated(density: Density, integrate: Sequence[str] | None, method: str) -> list[str]:
+    free = list(density.graph.slices)
+    given = {
+        f"{name}{CONTROL_SUFFIX}" if f"{name}{CONTROL_SUFFIX}" in free else name for name in names_or(integrate, ())
+    }
+    if unknown := sorted(given - set(free)):
+        raise InputError(f"integrate names {unknown}, but the free variables are {density.graph.headline_names}.")
+    if given == set(free):
+        raise InputError("integrate leaves no variable to find the mode of. For the evidence, read log_evidence.")
+    if given and method not in ("auto", "lbfgs"):
+        raise InputError(f'integrate chooses its own minimisers, so leave method="{method}" out.')
+    return [name for name in free if name in given]
 
 
 def _why_unconverged(analysis: Analysis, iterations: int, wrong_gradient: bool) -> str:
@@ -102,9 +127,10 @@ def _why_unconverged(analysis: Analysis, iterations: int, wrong_gradient: bool) 
         return "Raise max_iterations (or inner_iterations), or loosen tolerance."
     priors = [term.variable for term in solution.density.graph.priors]
     hierarchical = any(not set(priors).isdisjoint(ancestors(rv.owner.inputs)) for rv in priors)
+    example = ", as in a hierarchical model without integrate=," if hierarchical else ""
     return (
-        f"The cost may have no minimum{', as in a centred hierarchical model,' if hierarchical else ''} or may not be "
-        "smooth: check_adjoint tests the gradient, and sample does not need a minimum."
+        f"The cost may have no minimum{example} or may not be smooth: check_adjoint tests the gradient, and sample "
+        "does not need a minimum."
     )
 
 
@@ -113,10 +139,12 @@ def checked(analysis: Analysis, iterations: int, check_step: bool = True) -> Ana
     solution = solution_of(analysis)
     density, graph, minimum = solution.density, solution.density.graph, solution.minimum
     problems = gradient_problems(density, minimum.x, solution.scale)
+    wrong_gradient = bool(problems)
+    problems += search_of(analysis).problems if analysis.converged else []
     if not analysis.converged:
-        cause = _why_unconverged(analysis, iterations, bool(problems))
+        cause = _why_unconverged(analysis, iterations, wrong_gradient)
         problems.append(f"The minimisation did not converge in {len(analysis.history) - 1} iterations. {cause}")
-    elif graph.size <= DENSE_LIMIT and not graph.all_standard:
+    elif (graph.size <= DENSE_LIMIT and not graph.all_standard) or minimum.hierarchical:
         sparse = {term.name for term in graph.priors if term.family == "laplace"}
         if set(analysis.ill_posed) - sparse:
             problems.append(no_curvature(analysis.ill_posed))

@@ -1,8 +1,11 @@
-"""A Gaussian on the flat vector, as a diagonal scaling with a correction of low (or full) rank."""
+"""Gaussians on the flat vector: a diagonal scaling with a correction of low (or full) rank, or one in two levels."""
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
+
+from bayesda.variational._conditional import Precision
 
 
 @dataclass(frozen=True)
@@ -41,10 +44,24 @@ class Gaussian:
     def whiten(self, x: np.ndarray) -> np.ndarray:
         return self._mix((x - self.mean) / self.scale, 1 / self.stretch)
 
+    def distance(self, x: np.ndarray) -> float:
+        return float(np.linalg.norm(self.whiten(x)))
+
+    def unwhiten_gradient(self, gradient: np.ndarray) -> np.ndarray:
+        """The inverse of `spread_transposed`."""
+        return self._mix(gradient, 1 / self.stretch) / self.scale
+
     def variances(self) -> np.ndarray:
         if len(self.vectors) == self.mean.size:
             return self.scale**2 * (self.stretch**2 @ self.vectors**2)
         return self.scale**2 * (1 + (self.stretch**2 - 1) @ self.vectors**2)
+
+    def log_volume_at(self, x: np.ndarray) -> float:
+        return self.log_volume
+
+    @property
+    def rank(self) -> int:
+        return len(self.vectors)
 
     @property
     def log_volume(self) -> float:
@@ -52,10 +69,60 @@ class Gaussian:
 
 
 @dataclass(frozen=True)
+class Hierarchical:
+    """A Gaussian whose upper level is ``root @ z``, and whose lower level follows that and adds its own spread."""
+
+    mean: np.ndarray
+    upper: np.ndarray
+    root: np.ndarray
+    response: np.ndarray
+    precision: Precision
+
+    @functools.cached_property
+    def _lower_root(self) -> np.ndarray:
+        return self.precision.power(-0.5)
+
+    def _lower_spread(self, z: np.ndarray) -> np.ndarray:
+        spread = self.precision.basis.apply(self._lower_root, z)
+        spread[self.upper] = 0
+        return spread
+
+    def spread(self, z: np.ndarray) -> np.ndarray:
+        return np.apply_along_axis(self._lower_spread, -1, z) + z[..., self.upper] @ self.root.T @ self.response
+
+    def spread_transposed(self, gradient: np.ndarray) -> np.ndarray:
+        result = self._lower_spread(gradient)
+        result[self.upper] = self.root.T @ (self.response @ gradient)
+        return result
+
+    def colour(self, z: np.ndarray) -> np.ndarray:
+        return self.mean + self.spread(z)
+
+    def distance(self, x: np.ndarray) -> float:
+        """In the upper level's standard deviations."""
+        return float(np.linalg.norm(np.linalg.solve(self.root, (x - self.mean)[self.upper])))
+
+    def variances(self) -> np.ndarray:
+        basis, excess = self.precision.basis, np.einsum("mii->mi", self.precision.power(-1)) - 1
+        own = 1 + (basis.scatter(excess) if basis.places.size else excess[:, 0] @ basis.vectors**2)
+        own[self.upper] = 0
+        return own + ((self.root.T @ self.response) ** 2).sum(axis=0)
+
+    @property
+    def rank(self) -> int:
+        return self.precision.values.size
+
+    @property
+    def log_volume(self) -> float:
+        """Of the upper level. The lower level's is part of the marginal cost."""
+        return float(np.linalg.slogdet(self.root)[1])
+
+
+@dataclass(frozen=True)
 class Curvature:
     """The Laplace approximation at a point; or, by coordinate, the directions that prevent one."""
 
-    gaussian: Gaussian | None
+    gaussian: Gaussian | Hierarchical | None
     flat: np.ndarray | None = None
     neglected: float = 0.0  # the sum of the eigenvalues that a low rank leaves out
     root: np.ndarray | None = None  # a square root of the covariance in the directions that have one

@@ -6,15 +6,18 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from bayesda.density._density import Density, Objective
 from bayesda.variational._laplace import DENSE_LIMIT, dense_curvature, hessian_product
-from bayesda.variational._result import Limits, Minimum
+from bayesda.variational._result import EARLY_ITERATION, Limits, Minimum
 
-_EARLY_ITERATION = 10
 _NEWTON_STEPS = 12
 _FLAT_GRADIENT = 1e-3  # with no Hessian to measure by: per prior standard deviation
 
 
 def _l1_coordinates(density: Density) -> np.ndarray:
     return np.flatnonzero(density.graph.mask(lambda term: term.standard and term.family == "laplace"))
+
+
+def has_l1_priors(density: Density) -> bool:
+    return any(term.standard and term.family == "laplace" for term in density.graph.priors)
 
 
 def descend(density: Density, start: np.ndarray, scale: np.ndarray, iterations: int, ftol: float) -> Minimum:
@@ -49,7 +52,7 @@ def descend(density: Density, start: np.ndarray, scale: np.ndarray, iterations: 
         if intermediate_result.fun <= result.cost:
             result.x, result.cost = point(intermediate_result.x), intermediate_result.fun
             result.history.append(objective.shares)
-            result.early = result.x if len(result.history) <= _EARLY_ITERATION else result.early
+            result.early = result.x if len(result.history) <= EARLY_ITERATION else result.early
 
     while (left := iterations + 1 - len(result.history)) > 0 and result.cost < np.inf:
         before, y = result.cost, np.append((result.x - origin) / scale, (-result.x[sparse]).clip(0))

@@ -4,11 +4,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from bayesda.variational._gaussian import Curvature
+from bayesda.variational._gaussian import Curvature, Hierarchical
 
 # Distances to the minimum, in posterior standard deviations.
 _AIM, _ENOUGH, _ENOUGH_IF_STALLED = 1e-7, 1e-3, 3e-2
 _LARGE = 2000
+EARLY_ITERATION = 10
 
 
 @dataclass(frozen=True)
@@ -36,3 +37,5 @@ class Minimum:
     stalled: bool = False
     early: np.ndarray | None = None  # an iterate from before the search could sink into a narrow spike
     starts: int = 1
+    abandoned: bool = False  # on its way, as it could not have come near the best
+    hierarchical: Hierarchical | None = None  # of a marginal mode; it is kept even where a direction is flat

@@ -1,7 +1,7 @@
 """Minimising from many starts, in stages, and sorting out the distinct minima."""
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,18 +11,35 @@ from bayesda._checks import require_choice, require_count
 from bayesda._progress import progress
 from bayesda._workers import one_blas_thread, workers
 from bayesda.density._density import Density, Objective
-from bayesda.density._linearisation import LeastSquares, refusal
+from bayesda.density._linearisation import LeastSquares, is_linear, refusal
 from bayesda.density._singularities import is_singular_at
 from bayesda.density._starts import Starts, find_starts
+from bayesda.variational._descent import rough_descent
 from bayesda.variational._gauss_newton import gauss_newton
-from bayesda.variational._lbfgs import descend, finish
+from bayesda.variational._laplace import DENSE_LIMIT
+from bayesda.variational._lbfgs import descend, finish, has_l1_priors
 from bayesda.variational._result import Limits, Minimum
+from bayesda.variational._scouting import Budget, Journal, Scouting, scout
 from bayesda.variational._stages import shortened, stage_ends
 
 _FEW_UNKNOWNS = 100
-_MANY_STARTS = 24
-_MOST_MINIMA = 6
-_HEAVY_KERNEL = 50_000  # numbers of work space; below it, the minimiser's Python is the cost, and threads lose
+_MOST_MINIMA, _MOST_WEIGHED = 6, 24
+_GRADIENTS_A_START = 150
+_LEAST_FOR_THREADS = 1e-3  # seconds a start
+_NEGLIGIBLE = 10.0  # the logarithm of a share of the mass
+_WIDEST = 3.0  # no mode is taken to be wider than this many of the prior's standard deviations
+
+
+@dataclass(frozen=True)
+class Options:
+    """Where the starts come from, and where they run."""
+
+    starts: int | None = None
+    initvals: Mapping[str, Any] | None = None
+    stages: int | Sequence[float] = 1
+    executor: Any = None
+    progressbar: bool | None = None
+    journal: Journal | None = None
 
 
 @dataclass(frozen=True)
@@ -34,6 +51,17 @@ class Search:
     minima: list[Minimum]
     starts: Starts
     runs: list[Minimum]  # one for each start, best first
+    ran_out: bool = False  # whether the budget ended before the best minimum was confirmed
+
+    @property
+    def problems(self) -> list[str]:
+        if not self.ran_out:
+            return []
+        return [
+            f"The search for minima ran out after {len(self.runs)} starts, while it was still finding new ones, and "
+            f"the best was reached from only {self.minima[0].starts}. A better one may be missed. Raise starts, "
+            "narrow the priors, or pass stages for a long window."
+        ]
 
 
 def choose_method(density: Density, method: str) -> str:
@@ -43,7 +71,15 @@ def choose_method(density: Density, method: str) -> str:
     return "lbfgs" if density.size <= _FEW_UNKNOWNS or refusal(density, "incremental") else "incremental"
 
 
-def _minimise(density: Density, method: str, scale: np.ndarray, limits: Limits, start: np.ndarray) -> Minimum:
+def default_limits(method: str) -> Limits:
+    return Limits(2000 if method == "lbfgs" else 100)
+
+
+def _minimise(
+    density: Density, method: str, scale: np.ndarray, limits: Limits, start: np.ndarray, hopeless: float = np.inf
+) -> Minimum:
+    if method == "lbfgs" and not has_l1_priors(density):
+        return rough_descent(density, start, scale, limits.iterations, hopeless)
     with one_blas_thread():
         if method == "lbfgs":
             return descend(density, start, scale, limits.iterations, 1e-8)
@@ -58,76 +94,99 @@ def _off_any_cusp(density: Density, start: np.ndarray, scale: np.ndarray) -> np.
     return next((x for x in (start + move, start - move) if Objective(density)(x)[0] < np.inf), start)
 
 
-def _is_same(found: Minimum, run: Minimum, scale: np.ndarray) -> bool:
+def point_source(
+    density: Density, origins: Starts, rng: np.random.Generator, stages: Any
+) -> Callable[[int], list[np.ndarray]]:
+    """A function that gives the next so many starts, each already taken through the shortened windows."""
+    unused = [_off_any_cusp(density, origins.points[0], origins.scale), *origins.points[1:]]
+    windows = [shortened(density, end, unused[0]) for end in stage_ends(density, stages)]
+    method = "lbfgs" if refusal(density, "incremental") else "incremental"
+    rough = replace(default_limits(method), tolerance=0.1)
+
+    def next_points(count: int) -> list[np.ndarray]:
+        points, unused[:] = unused[:count], unused[count:]
+        points += origins.more(density, count - len(points), rng)
+        for window in windows:
+            points = [_minimise(window, method, origins.scale, rough, point).x for point in points]
+        return points
+
+    return next_points
+
+
+def _is_same(found: Minimum, run: Minimum, scouting: Scouting) -> bool:
     if found.curvature is not None and found.curvature.gaussian is not None:
-        return bool(np.linalg.norm(found.curvature.gaussian.whiten(run.x)) < 0.5)
-    level = abs(run.cost - found.cost) < 1e-3
-    return level and (found.curvature is not None or bool(np.abs((run.x - found.x) / scale).max() < 1e-2))
+        return found.curvature.gaussian.distance(run.x) < 0.5
+    on_its_plateau = found.curvature is not None and abs(run.cost - found.cost) < 1e-3
+    return on_its_plateau or (abs(run.cost - found.cost) < 1 and scouting.no_barrier(found, run))
+
+
+def _may_have_mass(run: Minimum, minima: list[Minimum], scale: np.ndarray) -> bool:
+    """A low mode may be broad, so it is passed over only if it would be light even at the width of the prior."""
+    known = [(m.cost, m.curvature.gaussian) for m in minima if m.curvature and m.curvature.gaussian]
+    heaviest = max((gaussian.log_volume - cost for cost, gaussian in known), default=-np.inf)
+    return np.log(_WIDEST * scale).sum() - run.cost > heaviest - _NEGLIGIBLE
 
 
 def _distinct(
-    density: Density, method: str, runs: list[Minimum], scale: np.ndarray, limits: Limits, within: float
+    density: Density, method: str, scouting: Scouting, scale: np.ndarray, limits: Limits, by_mass: bool
 ) -> list[Minimum]:
-    """The minima that `runs`, best first, have reached. Only a run that seems to have found a new one is finished."""
+    """Only a run that seems to have found a new minimum is finished."""
     minima: list[Minimum] = []
-    attempts = 0
-    for run in runs:
-        twin = next((found for found in minima if _is_same(found, run, scale)), None)
-        if twin is None and (attempts >= _MOST_MINIMA or run.cost > runs[0].cost + within):
+    attempts, most = 0, _MOST_WEIGHED if by_mass and density.size <= DENSE_LIMIT else _MOST_MINIMA
+    for run in scouting.leaders:
+        twin = next((found for found in minima if _is_same(found, run, scouting)), None)
+        if twin is None and (attempts >= most or (by_mass and minima and not _may_have_mass(run, minima, scale))):
             continue
-        if twin is None and method == "lbfgs":
+        if twin is None:
             attempts += 1
+        if twin is None and method == "lbfgs":
             finish(density, run, scale, limits)
-            twin = next((found for found in minima if _is_same(found, run, scale)), None)
+            twin = next((found for found in minima if _is_same(found, run, scouting)), None)
         if twin is None:
             minima.append(run)
         else:
-            twin.starts += 1
+            twin.starts += run.starts
     return sorted(minima, key=lambda minimum: minimum.cost)
 
 
 def search(
-    density: Density,
-    method: str,
-    limits: Limits,
-    rng: np.random.Generator,
-    *,
-    starts: int | None = None,
-    initvals: Mapping[str, Any] | None = None,
-    stages: int | Sequence[float] = 1,
-    executor: Any = None,
-    progressbar: bool | None = None,
-    within: float = np.inf,
+    density: Density, method: str, limits: Limits, rng: np.random.Generator, options: Options, by_mass: bool = False
 ) -> Search:
-    """Minimise from each start. Only minima `within` that much of the best cost are finished and kept."""
-    ends = stage_ends(density, stages)
-    if starts is None:
-        starts = _MANY_STARTS if method == "lbfgs" and density.size <= _FEW_UNKNOWNS else 1
-    require_count("starts", starts)
-    if method != "lbfgs":
-        LeastSquares(density, method)  # refuses here, and compiles before any thread needs it
-    heavy = density.gradient_kernel.kernel.work_size > _HEAVY_KERNEL
-    origins = find_starts(density, starts, rng, initvals)
-    points = [_off_any_cusp(density, point, origins.scale) for point in origins.points]
-    label = "Modes" if density.jacobian else "4D-Var"
-    threads = heavy and density.thread_safe and len(points) > 1
+    """Finish the lowest few minima; or, `by_mass`, all that could hold a share of the posterior."""
+    seconds = _GRADIENTS_A_START * density.effort
+    budget = Budget.of(density.size, seconds * (1 + 5 * len(stage_ends(density, options.stages))))
+    if options.starts is not None:
+        require_count("starts", options.starts)
+        budget = Budget(options.starts, options.starts)
+    problem = None if method == "lbfgs" else LeastSquares(density, method)  # refuses before any thread needs it
+    origins = find_starts(density, options.starts or min(budget.least, 24), rng, options.initvals)
+    if options.starts is None and problem is not None:
+        gaussian = all(term.gaussian for term in density.graph.terms if term.has_residual)
+        if budget.least > 1 and gaussian and is_linear(problem, origins.points[0]):
+            budget = Budget(1, 1)
+        elif density.size <= _FEW_UNKNOWNS:  # each of its steps takes far more Python than one of L-BFGS
+            budget = Budget(4, 32)
+    if density.size > _FEW_UNKNOWNS and has_l1_priors(density) and options.starts is None:
+        budget = Budget(1, 1)
+    objective, threads = Objective(density), density.thread_safe and seconds > _LEAST_FOR_THREADS and budget.most > 1
+
+    def cost_at(x: np.ndarray) -> float:
+        if problem is None:
+            return objective(x)[0]
+        return np.inf if (linear := problem(x)) is None else linear.cost
+
     with (
-        workers(executor, threads) as pool,
-        progress(label, len(points) * (len(ends) + 1), progressbar) as advance,
+        workers(options.executor, threads) as pool,
+        progress("Modes" if density.jacobian else "4D-Var", options.starts, options.progressbar) as advance,
     ):
-        for end in ends:
-            shorter = shortened(density, end, points[0])
-            rough = replace(limits, tolerance=0.1)
-            points = [_minimise(shorter, method, origins.scale, rough, point).x for point in points]
-            advance(len(points))
-        runs = []
-        for run in pool.map(functools.partial(_minimise, density, method, origins.scale, limits), points):
-            runs.append(run)
-            advance(1)
-        runs.sort(key=lambda run: run.cost)
-        minima = _distinct(density, method, runs, origins.scale, limits, within)
-    return Search(density, method, minima, origins, runs)
-
-
-def default_limits(method: str) -> Limits:
-    return Limits(2000 if method == "lbfgs" else 100)
+        scouting = scout(
+            Scouting(cost_at, margin=3 * _NEGLIGIBLE + 5 * density.size),
+            functools.partial(_minimise, density, method, origins.scale, limits),
+            point_source(density, origins, rng, options.stages),
+            budget,
+            pool,
+            {} if options.journal is None else options.journal,
+            advance,
+        )
+        minima = _distinct(density, method, scouting, origins.scale, limits, by_mass)
+    return Search(density, method, minima, origins, sorted(scouting.runs, key=lambda run: run.cost), scouting.ran_out)

@@ -13,7 +13,7 @@ from bayesda.density._density import Density
 from bayesda.density._jacobian import linearised
 from bayesda.density._linearisation import LeastSquares
 from bayesda.errors import NumericalError, warn
-from bayesda.variational._gaussian import Curvature, Gaussian
+from bayesda.variational._gaussian import Curvature, Gaussian, Hierarchical
 from bayesda.variational._laplace import DENSE_LIMIT, curvature_at
 from bayesda.variational._result import Minimum
 
@@ -31,7 +31,7 @@ class Solution:
 
     @functools.cached_property
     def curvature(self) -> Curvature:
-        known = self.minimum.curvature if self.rank is None else None
+        known = self.minimum.curvature if self.rank is None or self.minimum.hierarchical else None
         curvature = known or curvature_at(self.density, self.minimum.x, self.scale, self.rank)
         if curvature.gaussian is None:
             return curvature
@@ -43,13 +43,13 @@ class Solution:
         return [] if flat is None else self.density.graph.owners(flat, 0.01 / flat.sum())
 
     @functools.cached_property
-    def gaussian(self) -> Gaussian:
+    def gaussian(self) -> Gaussian | Hierarchical:
         """The Laplace approximation, for reporting: it warns if it is cut short."""
         if self.curvature.gaussian is None:
             raise NumericalError(f"There is no Laplace approximation. {no_curvature(self.ill_posed)}")
         if self.curvature.neglected > _NOTABLE_NEGLECT:
             warn(
-                f"The Laplace approximation was cut at rank {len(self.curvature.gaussian.vectors)}, leaving out "
+                f"The Laplace approximation was cut at rank {self.curvature.gaussian.rank}, leaving out "
                 f"eigenvalues that sum to {self.curvature.neglected:.3g}, so its variances are too large in the "
                 "directions that it misses. Pass a larger rank= to find_map, or use sd(..., draws=)."
             )

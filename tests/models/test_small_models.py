@@ -38,6 +38,18 @@ def test_phenobarbital_matches_the_sum_of_its_doses(data):
     np.testing.assert_allclose(study.concentration(clearance, volume).eval(), exact, rtol=1e-6)
 
 
+def test_phenobarbital_has_the_published_marginal_mode_and_converges(data):
+    model = phenobarbital.build(bd.read_observations(data / "ode" / "pheno.dta"))
+    point = bd.find_map(model, integrate=["departure"], random_seed=0).point
+    found = [point["clearance"], point["volume"], point["low_score"], point["sigma"] ** 2, *point["spread"] ** 2]
+    likeliest, error = (
+        [0.004617, 0.9752, 0.1586, 0.01324, 0.02897, 0.02786],
+        [0.00021, 0.027, 0.084, 0.0023, 0.013, 0.0075],
+    )
+    np.testing.assert_array_less(np.abs(np.subtract(found, likeliest)) / error, 0.5)
+    assert bd.sample(model, random_seed=0).posterior.attrs["warnings"] == ""
+
+
 def test_the_membrane_gives_the_published_deflections(data):
     x, y, _ = np.loadtxt(data / "membrane" / "measurements.csv", delimiter=",", skiprows=1).T
     found = membrane.deflection(np.loadtxt(data / "membrane" / "check_theta.txt"), x, y).eval()

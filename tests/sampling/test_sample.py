@@ -2,11 +2,12 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
-from scipy import stats
+from scipy import signal
 from support import assert_moments, correlated_gaussian, mcse
 
 import bayesda as bd
 from bayesda._compat import az
+from bayesda.diagnostics._chains import health_of, rhat_and_ess
 from bayesda.models import lynx_hare, predator_prey
 
 
@@ -21,6 +22,7 @@ from bayesda.models import lynx_hare, predator_prey
         {"method": "pcn"},
         {"method": "pcn", "whiten": False, "thin": 20},
         {"method": "rto", "draws": 500},
+        {"method": "smc"},
     ],
     ids=str,
 )
@@ -78,37 +80,31 @@ def test_nuts_keeps_its_tuned_mass_matrix_between_blocks():
     assert statistics["n_steps"].mean() < 6 and 0.7 < statistics["acceptance_rate"].mean() < 0.95
 
 
-def test_several_modes_are_noticed_and_each_gets_a_chain():
+def test_metropolis_warns_of_several_modes_and_gives_each_a_chain():
     with pm.Model():
         pm.Normal("y", pm.Normal("x", 0.5, 2) ** 2, 0.1, observed=4)
         with pytest.warns(bd.BayesdaWarning) as caught:
-            means = bd.sample(random_seed=0).posterior["x"].mean("draw")
+            means = bd.sample(method="am", random_seed=0).posterior["x"].mean("draw")
     assert "several modes, whose Laplace weights are 62%, 38%" in str(caught[0].message)
     assert set(np.round(means.values)) == {-2, 2}
 
 
-@pytest.mark.filterwarnings("ignore::bayesda.errors.BayesdaWarning")
-@pytest.mark.parametrize("prior", ["half-normal", "log-normal"])
-def test_a_centred_hierarchy_falls_back_to_ordinary_adaptation(prior):
-    effects, errors = np.array([28.0, 8, -3, 7, -1, 1, 18, 12]), np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
-    with pm.Model():
-        tau = pm.HalfNormal("tau", 10) if prior == "half-normal" else pm.LogNormal("tau", 1.5, 0.8)
-        pm.Normal("y", pm.Normal("theta", pm.Normal("mu", 0, 5), tau, shape=8), errors, observed=effects)
-        posterior = bd.sample(draws=3000, tune=1000, target_accept=0.95, random_seed=0).posterior
-    grid = np.linspace(0.005, 60, 3000)
-    weights = (stats.halfnorm(scale=10) if prior == "half-normal" else stats.lognorm(0.8, scale=np.exp(1.5))).pdf(grid)
-    weights *= [stats.multivariate_normal(cov=25 + np.diag(errors**2 + t**2)).pdf(effects) for t in grid]
-    assert posterior.attrs["start"] == "prior"
-    assert abs(posterior["tau"].mean() - grid @ weights / weights.sum()) < 4 * mcse(posterior["tau"])
-
-
 def test_warnings_of_divergences_rhat_and_ess():
     with pm.Model():
-        pm.Normal("x", 0, pm.math.exp(pm.Normal("v", 0, 3)), shape=6)
+        pm.Potential("wall", pm.math.switch(pm.Normal("x", shape=6) > -1, 0, -np.inf))
         with pytest.warns(bd.BayesdaWarning) as caught:
-            result = bd.sample(draws=200, target_accept=0.3, random_seed=0)
+            result = bd.sample(draws=40, random_seed=0)
     for topic in ("divergences", "R-hat", "ESS"):
         assert any(topic in str(warning.message) for warning in caught) and topic in result.posterior.attrs["warnings"]
+
+
+def test_the_largest_of_many_rhats_is_judged_by_chance():
+    rng = np.random.default_rng(0)
+    draws = signal.lfilter([1], [1, -0.55], rng.normal(size=(4, 1000, 2000)), axis=1)
+    many = {f"x{i}": part for i, part in enumerate(np.split(draws, 10, axis=2))}
+    assert rhat_and_ess(draws)[0].max() > 1.01 and health_of(many).problems == []
+    many["x3"][0, :, 5] += 0.7
+    assert "R-hat" in health_of(many).problems[0] and "'x3'" in health_of(many).problems[0]
 
 
 def test_a_step_that_moves_the_posterior_is_noticed():

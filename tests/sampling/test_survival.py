@@ -11,12 +11,14 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import closing
 
 import numpy as np
+import pymc as pm
 import pytest
 import xarray as xr
 
 import bayesda as bd
 from bayesda.models import lynx_hare
 from bayesda.sampling import _run as run
+from bayesda.variational import _search as search
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayesda.errors.BayesdaWarning")
 OPTIONS = {"draws": 5000, "tune": 500, "chains": 2, "random_seed": 3}
@@ -82,6 +84,81 @@ bd.sample(lynx_hare.build(), checkpoint={str(path)!r}, **{options})
     with closing(sqlite3.connect(path)) as db:
         assert 0 < db.execute("SELECT count(*) FROM blocks").fetchone()[0] < 400
     assert_same(bd.sample(model, checkpoint=path, **options), bd.sample(model, **options))
+
+
+def two_modes():
+    with pm.Model() as built:
+        pm.Normal("y", pm.Deterministic("path", pm.Normal("x", 0.5, 2) ** 2), 0.1, observed=4)
+    return built
+
+
+def hierarchy():
+    with pm.Model() as built:
+        pm.Normal("y", pm.Normal("path", 0, pm.HalfNormal("spread"), shape=6), observed=np.arange(6.0))
+    return built
+
+
+def bent_ridge():
+    with pm.Model() as built:
+        pm.Normal("y", pm.LogNormal("path", [-1, -2], 1.5).sum(), 0.003, observed=1)
+    return built
+
+
+@pytest.mark.parametrize(
+    ("build", "options", "last_call"),
+    [
+        (two_modes, {"block": 70}, 5),
+        (hierarchy, {"block": 70}, 5),
+        (bent_ridge, {}, 15),  # in the second round
+        (two_modes, {"method": "smc"}, 6),
+    ],
+)
+def test_tuning_and_tempering_resume_where_they_stopped(build, options, last_call, tmp_path, monkeypatch):
+    model, method, calls = build(), options.get("method", "nuts"), []
+    advance, options = run.SAMPLERS[method], options | {"random_seed": 0}
+
+    def counted(*arguments):
+        calls.append(arguments)
+        if len(calls) == stop:
+            raise KeyboardInterrupt
+        return advance(*arguments)
+
+    monkeypatch.setitem(run.SAMPLERS, method, counted)
+    stop = 0
+    unbroken, needed, stop = bd.sample(model, **options), len(calls), last_call
+    calls.clear()
+    with pytest.raises(KeyboardInterrupt), ThreadPoolExecutor(1) as one:
+        bd.sample(model, checkpoint=tmp_path / "run", executor=one, **options)
+    calls.clear()
+    stop = 0
+    assert_same(bd.sample(model, checkpoint=tmp_path / "run", **options), unbroken)
+    assert len(calls) < needed
+
+
+def test_the_search_resumes_where_it_stopped(model, tmp_path, monkeypatch):
+    calls, descend, options = [], search.rough_descent, {"starts": 20, "draws": 20, "random_seed": 0}
+    unbroken = bd.sample(model, **options)
+
+    def counted(*arguments):
+        calls.append(arguments)
+        if len(calls) == 12:
+            raise KeyboardInterrupt
+        return descend(*arguments)
+
+    monkeypatch.setattr(search, "rough_descent", counted)
+    with pytest.raises(KeyboardInterrupt), ThreadPoolExecutor(1) as one:
+        bd.sample(model, checkpoint=tmp_path / "run", executor=one, **options)
+    calls[:] = [None] * 100
+    assert_same(bd.sample(model, checkpoint=tmp_path / "run", **options), unbroken)
+    assert len(calls) == 100 + 20 - 11
+
+
+@pytest.mark.parametrize("build", [two_modes, hierarchy, bent_ridge])
+def test_every_kind_of_frame_goes_to_other_processes(build):
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as executor:
+        assert_same(
+            bd.sample(build(), draws=50, executor=executor, random_seed=0), bd.sample(build(), draws=50, random_seed=0)
+        )
 
 
 def test_a_checkpoint_of_anything_else_is_refused_and_left_alone(model, tmp_path, monkeypatch):

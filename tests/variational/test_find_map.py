@@ -66,7 +66,7 @@ def test_a_minimisation_cut_short_says_so():
 def test_distinct_minima():
     with pm.Model():
         pm.Normal("y", pm.Normal("x", 0.2, 2) ** 2, 0.1, observed=4)
-        minima = bd.find_map(random_seed=0).minima
+        minima = bd.find_map(starts=24, random_seed=0).minima
     np.testing.assert_allclose([point["x"] for point in minima["point"]], [2, -2], atol=0.01)
     assert minima["starts"].sum() == 24 and minima["cost"].diff()[1] == pytest.approx(0.2, abs=0.001)
 

@@ -96,6 +96,10 @@ class Population(TracedSolver):
         finer = self.integrator.refined()
         return None if finer is None else Population(finer, self.shapes)
 
+    def effort(self, setting: np.ndarray) -> float:
+        first = Roster.read(setting, self._count, self._events_each).members[0]
+        return self._count * self.integrator.effort(np.append(first.t0, first.times)) / 3
+
     def static_shape(self, setting: Variable) -> tuple[int | None, ...]:
         (length,) = setting.type.shape
         return (length and (length - self._count * (1 + self._events_each)) // 2, *self.trace.shape)

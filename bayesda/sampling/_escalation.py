@@ -1,0 +1,70 @@
+"""Spending more on a posterior whose first chains show trouble. The new chains replace the old."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from bayesda.density._density import Density
+from bayesda.diagnostics._chains import ENOUGH_A_CHAIN, Health, health_of
+from bayesda.sampling._gathering import Draws
+from bayesda.sampling._recipe import Recipe
+from bayesda.sampling._smc import improper_priors
+
+_MOST_ROUNDS = 3
+_FEWEST_DRAWS = 500  # fewer are a quick look
+_AMPLE, _AIM = 300, 550  # effective draws a chain, of a thousand
+_MOST_THINNING = 32
+_SECONDS_IF_ROUGH, _SECONDS_IF_WARNED = 15.0, 200.0  # of estimated effort in a round
+_HOPELESS = 30  # effective draws a chain; longer chains would then cost more than tempering
+_TEMPERING_GRADIENTS = 600  # for each particle, roughly
+
+
+def next_recipe(density: Density, result: Draws, health: Health, may_temper: bool) -> Recipe | None:
+    """Tempering if the chains hardly move; else longer tuning, with more steps between draws or shorter ones."""
+    recipe, diverged = result.recipe, bool(np.any(result.statistics.get("diverging", False)))
+    ess = health.least_ess / recipe.chains * 1000 / min(recipe.draws, 1000)
+    is_warned = diverged or bool(health.problems)
+    if recipe.method != "nuts" or (ess >= _AMPLE and not is_warned):
+        return None
+    seconds = _SECONDS_IF_WARNED if is_warned else _SECONDS_IF_ROUGH
+    can_temper = _TEMPERING_GRADIENTS * recipe.chains * recipe.draws * density.effort < seconds
+    if ess < _HOPELESS and can_temper and may_temper and not improper_priors(density):
+        return recipe.for_tempering()
+    affordable = seconds / (result.statistics["n_steps"].sum() * density.effort)
+    wanted = max(np.ceil(_AIM / max(ess, _HOPELESS)), 2 if health.problems else 1)
+    factor = int(min(wanted, affordable, _MOST_THINNING / recipe.thin))
+    accept = max(recipe.target_accept or 0, 0.95) if diverged or ess < ENOUGH_A_CHAIN else recipe.target_accept
+    if factor < 1 or (factor == 1 and accept == recipe.target_accept):
+        return None
+    tune, thin = recipe.tune * min(factor, 3), recipe.thin * factor
+    return replace(recipe, tune=tune, thin=thin, block=recipe.block * factor, target_accept=accept)
+
+
+def _missed_a_mode(tempered: Draws, earlier: Draws) -> bool:
+    """Tempering can pass a narrow mode by, in every chain alike. Its densities then stay below those seen before."""
+    return tempered.statistics["lp"].max() < np.quantile(earlier.statistics["lp"], 0.1, axis=1).max()
+
+
+def gather_until_healthy(
+    density: Density, recipe: Recipe, run: Callable[[Recipe], Draws], escalates: bool
+) -> tuple[Draws, Health]:
+    result = run(recipe)
+    health, may_temper = _health(density, result), True
+    for number in range(1, _MOST_ROUNDS if escalates and recipe.draws >= _FEWEST_DRAWS else 1):
+        if (harder := next_recipe(density, result, health, may_temper)) is None:
+            break
+        if harder.method != "smc":
+            result.values.clear()  # there may be no memory for both
+        later = run(replace(harder, first_chain=number * recipe.chains))
+        later_health = _health(density, later)
+        if harder.method == "smc" and (later_health.problems or _missed_a_mode(later, result)):
+            may_temper = False
+        else:
+            result, health = later, later_health
+    return result, health
+
+
+def _health(density: Density, result: Draws) -> Health:
+    judged = {name: result.values[name] for name in density.graph.headline_names if name in result.values}
+    return health_of(judged or result.values)

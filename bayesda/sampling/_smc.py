@@ -1,0 +1,149 @@
+"""Sequential Monte Carlo: particles are carried from the prior to the posterior through prior × likelihood^β.
+
+Each stage raises β as far as the weights allow, resamples, and moves every particle by NUTS. The product of the stages'
+mean weights is the evidence. A chain is one such run, and each of its tuning steps is a stage.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pytensor.tensor as pt
+from scipy.optimize import brentq
+from scipy.special import logsumexp, softmax
+
+from bayesda.density._compiled import Compiled, compile_groups
+from bayesda.density._density import Density
+from bayesda.density._starts import prior_draws
+from bayesda.density._target import Target
+from bayesda.errors import InputError, NumericalError
+from bayesda.sampling._chain import Block, Chain, State
+from bayesda.sampling._metric import fit_metric
+from bayesda.sampling._orbit import Nuts
+from bayesda.sampling._whitening import whitened
+from bayesda.variational._gaussian import Gaussian
+
+_KEPT_SHARE = 0.7  # the effective share of the particles after a reweighting
+_DEPTH, _PILOTS = 5, 60
+_FEWEST_MOVES, _MOST_MOVES, _DECORRELATED = 2, 12, 0.25
+_MOST_DRAWS_A_PARTICLE = 50
+
+
+def improper_priors(density: Density) -> list[str]:
+    return [term.name for term in density.graph.priors if "Flat" in type(term.variable.owner.op).__name__]
+
+
+def require_proper(density: Density) -> None:
+    if improper := improper_priors(density):
+        raise InputError(
+            f'method="smc" starts from draws of the priors, but {improper} have flat ones. Give proper ones.'
+        )
+
+
+def _tempered(density: Density, beta: float) -> Target:
+    def build() -> Compiled:
+        graph, power = density.graph, pt.dscalar("beta")
+        prior, likelihood = graph.log_prior_and_likelihood
+        total = prior + power * likelihood
+        inputs = [dict(zip(graph.coordinates, graph.shapes, strict=True)), {**density.data_group, power: ()}]
+        return compile_groups(inputs, [[total], graph.pullback([total], [pt.ones(())])], density.data)
+
+    return Target.from_kernel(density.compiled("tempered", build), np.append(density.flat_data, beta), density.size)
+
+
+def _log_likelihoods(density: Density, points: np.ndarray) -> np.ndarray:
+    values, succeeded = density.each(density.value_kernel, points)
+    possible = succeeded & np.isfinite(values[:, 0])
+    return np.where(possible, values[:, 1 + len(density.graph.priors) :].sum(axis=1, where=possible[:, None]), -np.inf)
+
+
+@dataclass
+class _Cloud:
+    particles: np.ndarray
+    beta: float
+    log_evidence: float
+    variance: float  # of `log_evidence`, if every move made the particles independent
+
+    @classmethod
+    def from_the_prior(cls, density: Density, count: int, rng: np.random.Generator) -> "_Cloud":
+        """Where the model fails the likelihood is zero, so those draws count only in the evidence."""
+        found, tried = np.zeros((0, density.size)), 0
+        while len(found) < count and tried < _MOST_DRAWS_A_PARTICLE * count:
+            draws = prior_draws(density, count, rng)
+            found, tried = np.concatenate([found, draws[_log_likelihoods(density, draws) > -np.inf]]), tried + count
+        if len(found) < max(2, count / 10):
+            raise NumericalError(f"Only {len(found)} of {tried} prior draws have a finite density. Narrow the priors.")
+        share = len(found) / tried
+        return cls(np.resize(found, (count, density.size)), 0.0, np.log(share), (1 - share) / len(found))
+
+    def reweigh(self, density: Density, rng: np.random.Generator) -> None:
+        levels, count = _log_likelihoods(density, self.particles), len(self.particles)
+
+        def effective_share(log_rise: float) -> float:
+            return 1 / (count * (softmax(np.exp(log_rise) * levels) ** 2).sum())
+
+        log_rise = np.log(1 - self.beta)
+        is_last = effective_share(log_rise) >= _KEPT_SHARE
+        if not is_last:
+            log_rise = brentq(lambda r: effective_share(r) - _KEPT_SHARE, -740, log_rise, xtol=1e-3)
+        log_weights = np.exp(log_rise) * levels
+        self.beta = 1.0 if is_last else self.beta + np.exp(log_rise)
+        self.log_evidence += logsumexp(log_weights) - np.log(count)
+        self.variance += (1 / effective_share(log_rise) - 1) / count
+        chosen = np.searchsorted(softmax(log_weights).cumsum(), (rng.random() + np.arange(count)) / count)
+        self.particles = rng.permutation(self.particles[chosen.clip(max=count - 1)])
+
+    def move(self, density: Density, accept: float, rng: np.random.Generator) -> None:
+        """Until the particles have forgotten where they were, or stop forgetting, as they do in separate modes."""
+        target, (count, n) = _tempered(density, self.beta), self.particles.shape
+        gradients = np.nan_to_num(Nuts(target, 1.0).run(self.particles, count, rng, repeats=0).gradients)
+        metric = fit_metric(self.particles, gradients, Gaussian.diagonal(np.zeros(n), np.ones(n)))
+        target, first = whitened(target, metric), metric.whiten(self.particles)
+        pilot = Nuts(target, n**-0.25, accept, depth=_DEPTH)
+        pilot.run(np.resize(first, (_PILOTS, n)), _PILOTS, rng)
+        nuts, positions, before = Nuts(target, pilot.step, depth=_DEPTH), first, 1.0
+        levels = _log_likelihoods(density, self.particles)
+        for moves in range(1, _MOST_MOVES + 1):
+            positions = nuts.run(positions, count, rng).positions
+            self.particles = metric.colour(positions)
+            memory = _memory(
+                np.column_stack([first, levels]),
+                np.column_stack([positions, _log_likelihoods(density, self.particles)]),
+            )
+            if moves >= _FEWEST_MOVES and (memory < _DECORRELATED or memory > 0.97 * before):
+                break
+            before = memory
+
+
+def _memory(before: np.ndarray, after: np.ndarray) -> float:
+    """The largest correlation of a column with its earlier self."""
+    before, after = before - before.mean(axis=0), after - after.mean(axis=0)
+    return float(((before * after).mean(axis=0) / (before.std(axis=0) * after.std(axis=0) + 1e-300)).max())
+
+
+def advance(chain: Chain, state: State, count: int, tuning: bool, rng: np.random.Generator) -> Block:
+    density, accept = chain.density, chain.target_accept or 0.8
+    if "particles" in state:
+        cloud = _Cloud(state["particles"], *(float(state[name]) for name in ("beta", "log_evidence", "variance")))
+    else:
+        cloud = _Cloud.from_the_prior(density, chain.draws * chain.thin, rng)
+    stages = 0
+    while cloud.beta < 1 and (stages < count or not tuning):
+        cloud.reweigh(density, rng)
+        cloud.move(density, accept, rng)
+        stages += 1
+    points = cloud.particles[: 0 if tuning else chain.draws]
+    evidence = {"log_evidence": cloud.log_evidence, "log_evidence_variance": cloud.variance}
+    statistics = {"lp": density.logp(points)} | {name: np.full(len(points), value) for name, value in evidence.items()}
+    return Block({name: np.asarray(value) for name, value in vars(cloud).items()}, points, statistics)
+
+
+def evidence(statistics: dict[str, np.ndarray]) -> dict[str, float]:
+    """The logarithm of the chains' mean evidence, and its standard error.
+
+    A few chains' scatter may be small by chance. So the error is at least what the weights alone would cause, with
+    their variance doubled for the particles' dependence.
+    """
+    estimates, variances = statistics["log_evidence"][:, 0], statistics["log_evidence_variance"][:, 0]
+    scatter = estimates.var(ddof=1) if estimates.size > 1 else 0.0
+    error = np.sqrt(max(scatter, 2 * variances.mean()) / estimates.size)
+    return {"log_evidence": float(logsumexp(estimates) - np.log(estimates.size)), "log_evidence_error": float(error)}

@@ -1,0 +1,51 @@
+"""Laplace's estimate of the evidence, and of each mode's share of it."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from bayesda.density._density import Density
+from bayesda.density._linearisation import LeastSquares
+from bayesda.variational._gauss_newton import gauss_newton
+from bayesda.variational._integration import marginal_mode_from
+from bayesda.variational._lbfgs import finish
+from bayesda.variational._result import Minimum
+from bayesda.variational._search import Search, default_limits
+from bayesda.variational._solution import Solution
+
+
+def log_mass(solution: Solution) -> float:
+    """With all constants. The solution's density includes the Jacobian."""
+    density, minimum = solution.density, solution.minimum
+    height = -minimum.cost if density.structure.integrated else density.logp(minimum.x[None])[0]
+    return height + density.log_constant + density.size / 2 * np.log(2 * np.pi) + solution.gaussian.log_volume
+
+
+def _with_jacobian(found: Search, density: Density, minimum: Minimum, rank: int | None) -> Minimum:
+    """The mode in the unconstrained space, which the Jacobian of the transforms moves."""
+    if not any(density.graph.model.rvs_to_transforms[term.variable] for term in density.graph.priors):
+        return minimum
+    if density.structure.integrated:
+        return marginal_mode_from(density, minimum, found.starts.scale, rank)
+    limits = replace(default_limits(found.method), tolerance=1e-4)
+    if found.method != "lbfgs" and density.graph.all_standard:
+        return gauss_newton(LeastSquares(density), minimum.x, limits)
+    start = Minimum(minimum.x, -density.logp(minimum.x[None])[0], False, [np.zeros(0)])
+    return finish(density, start, found.starts.scale, limits)
+
+
+def modes_of(found: Search, minima: Sequence[Minimum], rank: int | None) -> list[Solution]:
+    """The distinct modes that lie near `minima`, the first of which is always among them."""
+    density, modes = found.density.with_jacobian(), list[Solution]()
+    for minimum in minima:
+        mode = Solution(density, _with_jacobian(found, density, minimum, rank), found.starts.scale, rank)
+        if not modes or (mode.curvature.gaussian is not None and not any(_coincide(mode, other) for other in modes)):
+            modes.append(mode)
+    return modes
+
+
+def _coincide(first: Solution, second: Solution) -> bool:
+    ends = np.array([first.minimum.x, second.minimum.x])
+    *heights, between = first.density.logp(np.array([*ends, [0.62, 0.38] @ ends]))
+    return bool(between > min(heights) - 0.02)

@@ -1,0 +1,161 @@
+"""The modes of a hierarchy's upper level, with the lower integrated out, and the Gaussian about each."""
+
+import functools
+from dataclasses import replace
+
+import numpy as np
+from scipy.optimize import OptimizeResult, minimize
+
+from bayesda._checks import require_count
+from bayesda._progress import progress
+from bayesda._workers import one_blas_thread, workers
+from bayesda.density._density import Density, Objective
+from bayesda.density._starts import find_starts
+from bayesda.errors import NumericalError
+from bayesda.variational._conditional import Basis, independent_members
+from bayesda.variational._gaussian import Curvature, Hierarchical
+from bayesda.variational._marginal import Conditional, Marginal
+from bayesda.variational._result import Limits, Minimum
+from bayesda.variational._scouting import Budget, Scouting, scout
+from bayesda.variational._search import Options, Search, point_source
+
+_MOST_MODES = 4
+_IRRELEVANT_COST = 30.0
+_REACH = 0.2  # of the differences for the upper level's Hessian, in its standard deviations
+_CONVERGED = 0.03  # likewise; the gradient is itself a difference
+
+
+def _descend(
+    density: Density,
+    scale: np.ndarray,
+    members: Basis | None,
+    rank: int | None,
+    iterations: int,
+    start: np.ndarray,
+    hopeless: float = np.inf,
+) -> Minimum:
+    marginal, objective = Marginal(density, scale, members, rank), Objective(density)
+    origin, own_scale = start[marginal.upper], scale[marginal.upper]
+    result = Minimum(
+        np.where(marginal.is_lower & density.graph.mask(lambda t: t.standard), 0, start), np.inf, False, []
+    )
+
+    def cost(y: np.ndarray) -> tuple[float, np.ndarray]:
+        here = marginal.at(origin + own_scale * y, result.x)
+        if here is None:  # SciPy's line search backs away from a high value, but not from an infinite one
+            return min(result.cost + 1 + abs(result.cost), 1e300), np.zeros(y.size)
+        if here.cost < result.cost:
+            objective(here.x)
+            result.x, result.cost = here.x, here.cost
+            result.history.append(objective.shares)
+        return here.cost, marginal.gradient(here) * own_scale
+
+    costs: list[float] = []
+
+    def stop_if_stalled(intermediate_result: OptimizeResult) -> None:
+        costs.append(intermediate_result.fun)
+        recent_fall = costs[-4] - costs[-1] if len(costs) > 3 else np.inf
+        result.abandoned = len(costs) > 10 and costs[-1] - hopeless > 30 * recent_fall
+        if recent_fall < 2e-3 or result.abandoned:
+            raise StopIteration
+
+    with one_blas_thread():
+        options = {"maxiter": iterations, "maxls": 10, "maxcor": 30, "gtol": 1e-3, "ftol": 0}
+        minimize(cost, np.zeros(origin.size), jac=True, method="L-BFGS-B", callback=stop_if_stalled, options=options)
+    return result
+
+
+def _upper_root(marginal: Marginal, here: Conditional, root: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A better root of the upper level's covariance, by differences along the last; and the curvatures along it."""
+    response = marginal.response(here, np.linalg.norm(root, axis=1))
+
+    def gradient(move: np.ndarray) -> np.ndarray:
+        there = marginal.condition(here.x + move @ response)
+        return np.zeros(move.size) if there is None else marginal.gradient(there)
+
+    hessian = np.array([gradient(_REACH * move) - gradient(-_REACH * move) for move in root.T]) @ root / (2 * _REACH)
+    values, axes = np.linalg.eigh((hessian + hessian.T) / 2)
+    return root @ axes / np.sqrt(np.abs(values).clip(1e-2)), values
+
+
+def _finish(marginal: Marginal, minimum: Minimum) -> None:
+    """Newton's steps on the upper level, which also give its Gaussian."""
+    if (here := marginal.condition(minimum.x)) is None:
+        return
+    root, values, distance = np.diag(0.1 * marginal.scale[marginal.upper]), np.zeros(1), np.inf
+    for attempt in range(8):
+        if attempt < 4 and (np.abs(np.log(np.abs(values).clip(1e-9))).max() > 2 or distance > 1):
+            root, values = _upper_root(marginal, here, root)
+        step = -root.T @ marginal.gradient(here)
+        distance = float(np.linalg.norm(step))
+        there = marginal.at(here.x[marginal.upper] + root @ step / max(1, distance), here.x)
+        if there is None or there.cost > here.cost + 0.01:
+            break
+        here = there
+        if distance < _CONVERGED / 10 and (values > 0.1).all():
+            break
+    gaussian = Hierarchical(
+        here.x, marginal.upper, root, marginal.response(here, np.linalg.norm(root, axis=1)), here.precision
+    )
+    flat = np.zeros(here.x.size)
+    flat[marginal.upper] = ((root / np.linalg.norm(root, axis=0))[:, values < 0.01] ** 2).sum(axis=1)
+    minimum.x, minimum.cost, minimum.converged = here.x, here.cost, here.converged and distance < _CONVERGED
+    minimum.curvature = Curvature(None, flat) if flat.any() else Curvature(gaussian, neglected=here.precision.neglected)
+    minimum.hierarchical = gaussian
+
+
+def marginal_search(
+    density: Density, limits: Limits, rng: np.random.Generator, options: Options, rank: int | None
+) -> tuple[Search, Marginal]:
+    """`density` names the variables to integrate out."""
+    if options.starts is not None:
+        require_count("starts", options.starts)
+    origins = find_starts(density, options.starts or 8, rng, options.initvals)
+    marginal = Marginal(density, origins.scale, None, rank)
+    marginal.members = independent_members(Objective(density), origins.points[0], origins.scale * marginal.is_lower)
+    products = min(marginal.is_lower.sum(), 200) if marginal.members is None else marginal.members.shape[1]
+    affordable = int(10 / (40 * (6 * products + 50) * (density.effort + 3e-5)))
+    least = options.starts or int(np.clip(affordable, 1 if marginal.members is None else 2, 8))
+    budget = Budget(least, options.starts or (3 * least if least > 1 else 1))
+
+    def cost_at(x: np.ndarray) -> float:
+        return np.inf if (here := marginal.condition(x)) is None else here.cost
+
+    with (
+        workers(options.executor, density.thread_safe and density.effort > 1e-4) as pool,
+        progress("Modes" if density.jacobian else "4D-Var", options.starts, options.progressbar) as advance,
+    ):
+        scouting = scout(
+            Scouting(cost_at, _IRRELEVANT_COST),
+            functools.partial(_descend, density, origins.scale, marginal.members, rank, limits.iterations),
+            point_source(density, origins, rng, options.stages),
+            budget,
+            pool,
+            {} if options.journal is None else options.journal,
+            advance,
+        )
+        if scouting.best_cost == np.inf:
+            raise NumericalError("The variables to integrate out have no finite mode at any start. Give initvals.")
+        minima: list[Minimum] = []
+        for run in [m for m in scouting.leaders if m.cost < scouting.best_cost + _IRRELEVANT_COST][:_MOST_MODES]:
+            if (twin := _twin(minima, run)) is None:
+                _finish(marginal, run := replace(run))
+            if (twin := twin or _twin(minima, run)) is None:
+                minima.append(run)
+            else:
+                twin.starts += run.starts
+    minima.sort(key=lambda minimum: minimum.cost)
+    return Search(density, "lbfgs", minima, origins, scouting.runs, scouting.ran_out), marginal
+
+
+def marginal_mode_from(density: Density, near: Minimum, scale: np.ndarray, rank: int | None) -> Minimum:
+    assert near.hierarchical is not None
+    basis = near.hierarchical.precision.basis
+    members = basis if basis.places.size else None
+    minimum = _descend(density, scale, members, rank, 200, near.x)
+    _finish(Marginal(density, scale, members, rank), minimum)
+    return minimum
+
+
+def _twin(minima: list[Minimum], run: Minimum) -> Minimum | None:
+    return next((m for m in minima if m.hierarchical and m.hierarchical.distance(run.x) < 1), None)

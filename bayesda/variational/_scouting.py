@@ -1,0 +1,111 @@
+"""Adding starts until the best minimum recurs and new ones have become rare.
+
+Nothing here goes by the clock, since a seed must give the same result on any machine and executor.
+"""
+
+import functools
+from collections.abc import Callable, MutableMapping
+from concurrent.futures import Executor
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from bayesda.variational._result import Minimum
+
+SAME_COST = 0.02
+_SECONDS = 30.0  # of estimated effort, for the whole search
+_RARE = 0.03  # the share of starts whose minimum no other has reached, which is the chance that the next is new
+_STARTS_A_MINIMUM = 12
+_ENOUGH_IN_A_RUGGED_COST = 256
+
+# The finished runs by their start's number, each with that start. A checkpoint keeps them.
+Journal = MutableMapping[int, tuple[np.ndarray, Minimum]]
+
+
+@dataclass(frozen=True)
+class Budget:
+    least: int
+    most: int
+
+    @classmethod
+    def of(cls, size: int, seconds_a_start: float) -> "Budget":
+        affordable = int(_SECONDS / seconds_a_start)
+        if size <= 100:
+            return cls(
+                int(np.clip(affordable // 20, 16 if affordable > 16 else 8, 48)), int(np.clip(affordable, 24, 1000))
+            )
+        least = max(1, min(affordable // 2, 16 if size <= 400 else 3))
+        return cls(least, max(least, min(affordable, 4 * least)))
+
+
+@dataclass
+class Scouting:
+    """The runs so far, in groups that have reached the same minimum, each led by its lowest."""
+
+    cost_at: Callable[[np.ndarray], float]
+    margin: float  # a minimum this far above the best is told from others by its cost alone
+    runs: list[Minimum] = field(default_factory=list)
+    leaders: list[Minimum] = field(default_factory=list)
+    ran_out: bool = False
+
+    @property
+    def best_cost(self) -> float:
+        return self.leaders[0].cost if self.leaders else np.inf
+
+    @property
+    def recurrences(self) -> int:
+        return sum(leader.starts for leader in self.leaders if leader.cost < self.best_cost + 5 * SAME_COST)
+
+    def no_barrier(self, first: Minimum, second: Minimum) -> bool:
+        """The posterior's own measure of nearness, in any number of unknowns."""
+        between = first.x + 0.38 * (second.x - first.x)  # not the middle, where a third of like modes might lie
+        return self.cost_at(between) <= max(first.cost, second.cost) + SAME_COST
+
+    def add(self, run: Minimum) -> None:
+        self.runs.append(run)
+        if run.abandoned and self.leaders:
+            return
+        level = [leader for leader in self.leaders if abs(leader.cost - run.cost) < SAME_COST + 1e-6 * abs(run.cost)]
+        matters = run.cost < self.best_cost + self.margin
+        twin = next((leader for leader in level[:12] if not matters or self.no_barrier(leader, run)), None)
+        if twin is not None and twin.cost <= run.cost:
+            twin.starts += 1
+            return
+        run.starts += twin.starts if twin else 0
+        self.leaders = sorted([run, *(other for other in self.leaders if other is not twin)], key=lambda m: m.cost)
+
+    def is_enough(self, budget: Budget) -> bool:
+        count, alone = len(self.runs), sum(leader.starts == 1 for leader in self.leaders)
+        is_explored = alone <= _RARE * count and count >= _STARTS_A_MINIMUM * (len(self.leaders) - 1)
+        recurs = self.recurrences >= min(3 if budget.least > 8 else 2, budget.least)
+        return count >= budget.least and recurs and (is_explored or count >= _ENOUGH_IN_A_RUGGED_COST)
+
+
+def scout(
+    scouting: Scouting,
+    descend: Callable[..., Minimum],
+    next_points: Callable[[int], list[np.ndarray]],
+    budget: Budget,
+    pool: Executor,
+    journal: Journal,
+    advance: Callable[[int], None],
+) -> Scouting:
+    """``descend(start, hopeless=)`` is sent to the pool, for batches of `next_points`."""
+    while len(scouting.runs) < budget.most and not scouting.is_enough(budget):
+        done = len(scouting.runs)
+        count = min(max(8, done // 2), (budget.least if done < budget.least else budget.most) - done)
+        points = dict(enumerate(next_points(count), done))
+        if not points:
+            break
+        known = {i: journal[i][1] for i in points if i in journal and np.array_equal(journal[i][0], points[i])}
+        task = functools.partial(descend, hopeless=scouting.best_cost + scouting.margin)
+        fresh = pool.map(task, [point for i, point in points.items() if i not in known])
+        for number, point in points.items():
+            run = known[number] if number in known else next(fresh)
+            journal[number] = point, run
+            scouting.add(run)
+            advance(1)
+    # A cost with endless small minima is no cause for doubt, if the best of them keeps coming back.
+    scouting.ran_out = budget.most > budget.least and scouting.recurrences < min(4, 1 + budget.most // 6)
+    scouting.ran_out &= not scouting.is_enough(budget)
+    return scouting

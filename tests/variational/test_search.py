@@ -1,0 +1,86 @@
+"""The search spends little on an easy cost, and more on a rugged one."""
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from scipy.optimize import rosen, rosen_der
+
+import bayesda as bd
+from bayesda.density._density import Density
+from bayesda.variational._descent import rough_descent
+
+
+def test_the_compiled_descent_follows_rosenbrocks_valley():
+    with pm.Model() as model:
+        x = pm.Flat("x", shape=10)
+        pm.Potential("cost", -(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2).sum())
+    found = rough_descent(Density.of(model, jacobian=False), np.zeros(10), np.ones(10), 500)
+    assert found.cost == pytest.approx(rosen(found.x), abs=1e-12) and np.abs(rosen_der(found.x)).max() < 1e-3
+    assert np.abs(found.x - 1).max() < 1e-4 and (np.diff(np.sum(found.history, axis=1)) <= 0).all()
+
+
+def frequency(cycles):
+    times = np.linspace(0, cycles, 300)
+    with pm.Model() as model:
+        wave = pt.cos(2 * np.pi * pm.Uniform("f", 0.2, 2) * times)
+        pm.Normal("y", wave, 0.3, observed=np.cos(2 * np.pi * 1.37 * times))
+    return model
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_starts_are_added_until_the_best_minimum_recurs(seed):
+    easy, rugged = (bd.find_map(frequency(cycles), random_seed=seed) for cycles in (0.3, 25))
+    assert rugged.point["f"] == pytest.approx(1.37) and rugged.minima["starts"][0] >= 3
+    assert easy.starts <= 48 < rugged.starts and f"of {rugged.starts} starts" in repr(rugged)
+
+
+def test_a_search_that_runs_out_says_so_and_gets_no_clean_verdict():
+    with pm.Model() as model:
+        x = pm.Normal("x", shape=8)
+        pm.Potential("ripples", 30 * pt.cos(25 * x + np.arange(8)).sum())
+    with pytest.warns(bd.BayesdaWarning, match="ran out after"):
+        analysis = bd.find_map(model, random_seed=0)
+    comparison = bd.compare(analysis, analysis.sample(2000, random_seed=0))
+    assert not comparison.gaussian_is_enough and "ran out" in comparison.verdict
+
+
+@pytest.mark.parametrize("size", [150, 600])
+def test_above_a_hundred_unknowns_each_mode_is_found_and_counted_once(size):
+    with pm.Model():
+        field = pm.Normal("field", shape=size)
+        pm.Normal(
+            "y", pt.concatenate([field[:1] ** 2, field[1:].cumsum()[::10]]), 0.1, observed=np.ones(1 + size // 10)
+        )
+        analysis = bd.find_map(starts=None if size < 400 else 12, random_seed=0)
+    assert sorted(np.sign(point["field"][0]) for point in analysis.minima["point"] if abs(point["field"][0]) > 0.5) == [
+        -1,
+        1,
+    ]
+    assert analysis.minima["starts"].sum() == analysis.starts > 1
+
+
+def test_a_linear_problem_needs_one_start():
+    with pm.Model():
+        pm.Normal("y", pm.Normal("field", shape=150).cumsum()[::10], 0.1, observed=np.ones(15))
+        assert bd.find_map().starts == 1
+
+
+def test_effects_that_are_not_gaussian_can_be_integrated_out():
+    """Laplace's method in the logarithm of a gamma variable is Stirling's formula."""
+    counts = np.random.default_rng(0).negative_binomial(8, 0.1, 40)
+    with pm.Model():
+        pm.Poisson("y", pm.Gamma("rates", 8, pm.HalfFlat("beta"), shape=40), observed=counts)
+        analysis = bd.find_map(integrate="rates", random_seed=0)
+    beta = 8 / counts.mean()
+    assert analysis.converged and analysis.point["beta"] == pytest.approx(beta, rel=1e-3)
+    np.testing.assert_allclose(analysis.point["rates"], (8 + counts) / (1 + beta), rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("names", "message"), [(["nothing"], "free variables are"), (["a", "b"], "leaves no variable")]
+)
+def test_bad_names_to_integrate(names, message):
+    with pm.Model(), pytest.raises(bd.InputError, match=message):
+        pm.Normal("b", pm.Normal("a"))
+        bd.find_map(integrate=names)

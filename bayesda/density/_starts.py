@@ -33,10 +33,10 @@ class Starts:
 
 
 def prior_draws(density: Density, count: int, rng: np.random.Generator) -> np.ndarray:
-    if all(term.standard and term.gaussian for term in density.graph.priors):
-        return rng.normal(size=(count, density.size))
     structure = density.structure
     with graph_lock, np.errstate(all="ignore"):
+        if (at_once := structure.independent_sampler) is not None:
+            return at_once(count, rng)
         return np.array([structure.flatten(structure.prior_point(int(s))) for s in rng.integers(2**30, size=count)])
 
 

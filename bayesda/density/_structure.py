@@ -18,6 +18,7 @@ from bayesda._compat import plain, plain_graphs
 from bayesda.density._compiled import Compiled
 from bayesda.density._gaps import gaps_of, without
 from bayesda.density._graph import Edit, ModelGraph
+from bayesda.density._independent import Sampler, independent_sampler
 from bayesda.errors import InputError
 from bayesda.kernels._graphs import fingerprint, graph_lock, interpreted
 
@@ -85,6 +86,10 @@ class Structure:
     @functools.cached_property
     def initial_point(self) -> Callable[[int], dict[str, np.ndarray]]:
         return self.point_function()
+
+    @functools.cached_property
+    def independent_sampler(self) -> Sampler | None:
+        return independent_sampler(self.graph)
 
     @functools.cached_property
     def prior_point(self) -> Callable[[int], dict[str, np.ndarray]]:

@@ -16,6 +16,7 @@ State = dict[str, np.ndarray]
 
 # Coordinates in which the posterior, or one mode of it, is roughly a standard Gaussian.
 Frame = Gaussian | Bent | Transport
+LIGHT = 0.03  # a mode with less weight than this starts no chain, and gets less tuning
 
 
 def in_frame(target: Target, frame: Frame) -> Target:
@@ -47,7 +48,7 @@ class Chain:
 @dataclass
 class Block:
     state: State
-    points: np.ndarray  # of the flat vector, once thinned; none while tuning
+    points: np.ndarray  # of the flat vector, once thinned; not read while tuning
     statistics: dict[str, np.ndarray]
 
 

@@ -33,7 +33,7 @@ def fit_metric(positions: np.ndarray, gradients: np.ndarray, earlier: Gaussian) 
     values, vectors = np.linalg.eigh(inverse_root @ _power(root @ of_draws @ root, 0.5) @ inverse_root)
     stretch = np.sqrt(values.clip(1e-12))
     notable = np.argsort(-np.abs(np.log(stretch)))[:_MOST_RANK]
-    notable = notable[np.abs(np.log(stretch[notable])) > np.log(_NOTABLE) * (n > 16)]
+    notable = notable[np.abs(np.log(stretch[notable])) > np.log(_NOTABLE) * (n > 16) * (1 + (n > count))]
     shape = Gaussian(np.zeros(n), scale, np.ascontiguousarray((basis @ vectors[:, notable]).T), stretch[notable])
     mean = positions.mean(axis=0) + shape.spread(shape.spread_transposed(gradients.mean(axis=0)))
     return Gaussian(mean, scale, shape.vectors, shape.stretch)

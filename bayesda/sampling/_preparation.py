@@ -13,7 +13,7 @@ from bayesda.density._target import Target
 from bayesda.errors import NumericalError
 from bayesda.sampling._bends import straightened
 from bayesda.sampling._centring import fit_transport
-from bayesda.sampling._chain import Frame, in_frame
+from bayesda.sampling._chain import LIGHT, Frame, in_frame
 from bayesda.variational._gaussian import Gaussian
 from bayesda.variational._integration import marginal_search
 from bayesda.variational._result import Minimum
@@ -75,7 +75,8 @@ def _dispersed(target: Target, rng: np.random.Generator) -> np.ndarray:
 
 
 def _allocate(weights: np.ndarray, chains: int) -> list[int]:
-    """A chain in each mode, heaviest first, and the rest in proportion."""
+    """A chain in each mode that is not light, heaviest first, and the rest in proportion."""
+    weights = weights[: max(1, (weights >= LIGHT).sum())]
     counts = np.zeros(len(weights))
     chosen = []
     for _ in range(chains):

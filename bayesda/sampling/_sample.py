@@ -25,6 +25,7 @@ from bayesda.density._structure import given_or_enclosing
 from bayesda.diagnostics._chains import Health, step_problems
 from bayesda.errors import InputError, warn
 from bayesda.sampling import _rto as rto, _smc as smc
+from bayesda.sampling._chain import LIGHT
 from bayesda.sampling._checkpoint import Checkpoint
 from bayesda.sampling._derived import Derived
 from bayesda.sampling._escalation import gather_until_healthy
@@ -75,6 +76,13 @@ def _start_problems(prepared: Preparation, result: Draws, approximate: bool) -> 
             f"{prepared.frame_of}. They seldom cross, so pooled draws do not weigh the modes rightly. A new run of "
             'method="nuts" or "smc" does.'
         )
+    if (labels := result.statistics.get("mode")) is not None:
+        unseen = sum(weight for label, weight in enumerate(prepared.weights) if not (labels == label).any())
+        if unseen > LIGHT:
+            problems.append(
+                f"No chain reached modes that hold {unseen:.0%} of the weight by Laplace's estimate. Raise chains, so "
+                'that some start there, or use method="smc".'
+            )
     if approximate:
         problems.append(
             'The model is not linear, so the draws of method="rto" are approximate. "nuts" gives exact ones.'

@@ -14,7 +14,7 @@ from bayesda.variational._gaussian import Gaussian
 
 _FIRST_WINDOW, _SHARE_FOR_THE_METRIC = 12, 0.7
 _EARLY_DEPTH = 6  # until the metric has been fitted a few times, long orbits are wasted
-_WIDE, _REACH = 1.4, 3.0
+_WIDE, _REACH = 1.6, 3.0
 _MOST_NUMBERS_KEPT = 500_000
 
 # The logarithm of a mode's share of a position in its frame. It keeps the tuning within that mode.
@@ -80,9 +80,13 @@ def _first_step(target: Target, y: np.ndarray, step: float, rng: np.random.Gener
 
 
 def _reach(metric: Gaussian, tuning: Tuning) -> float:
-    count, n = tuning.positions.shape
+    """Half the draws choose the direction and half measure it, since among many some would be wide by chance."""
     draws = metric.whiten(tuning.positions)
-    widest = np.linalg.norm(draws - draws.mean(axis=0), 2) / (np.sqrt(count) + np.sqrt(n))  # about 1 by chance
+    halves = np.array_split(draws - draws.mean(axis=0), 2)
+    if len(halves[1]) < 2:
+        return 0.0
+    directions = [np.linalg.svd(half, full_matrices=False)[2][0] for half in halves]
+    widest = np.sqrt(np.mean(np.concatenate([halves[0] @ directions[1], halves[1] @ directions[0]]) ** 2))
     return float(_REACH * widest) if widest > _WIDE else 0.0
 
 

@@ -117,6 +117,7 @@ def independent_members(objective: Objective, x: np.ndarray, scale: np.ndarray) 
             moved = np.isin(np.arange(x.size), lower[chosen[labels]])
             if (objective(x + 1e-2 * scale * moved)[1] != gradient)[lower[~chosen[labels]]].any():
                 groups = [lower]
+                break
     if (longest := max(map(len, groups))) > _LARGEST_BLOCK:
         return None
     places = np.array([np.pad(group, (0, longest - len(group)), constant_values=x.size) for group in groups])

@@ -71,7 +71,7 @@ class Marginal:
             scale = self.scale * self.is_lower
             if precision is not None and self.members is not None:
                 scale = self.members.scatter(np.einsum("mii->mi", precision.power(-1)) ** 0.5)
-            if (run := rough_descent(self.density, x, scale, 300)).cost == np.inf:
+            if (run := rough_descent(self.density, x, scale, 100)).cost == np.inf:
                 return None
             x = run.x
             for _ in range(3):

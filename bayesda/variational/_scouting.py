@@ -31,9 +31,8 @@ class Budget:
     def of(cls, size: int, seconds_a_start: float) -> "Budget":
         affordable = int(_SECONDS / seconds_a_start)
         if size <= 100:
-            return cls(
-                int(np.clip(affordable // 20, 16 if affordable > 16 else 8, 48)), int(np.clip(affordable, 24, 1000))
-            )
+            least = 160 if affordable > 40_000 else np.clip(affordable // 20, 16 if affordable > 16 else 8, 48)
+            return cls(int(least), int(np.clip(affordable, 24, 1000)))
         least = max(1, min(affordable // 2, 16 if size <= 400 else 3))
         return cls(least, max(least, min(affordable, 4 * least)))
 
@@ -78,7 +77,8 @@ class Scouting:
         count, alone = len(self.runs), sum(leader.starts == 1 for leader in self.leaders)
         is_explored = alone <= _RARE * count and count >= _STARTS_A_MINIMUM * (len(self.leaders) - 1)
         recurs = self.recurrences >= min(3 if budget.least > 8 else 2, budget.least)
-        return count >= budget.least and recurs and (is_explored or count >= _ENOUGH_IN_A_RUGGED_COST)
+        is_dear = budget.least <= 8 and 2 * self.recurrences >= count  # then a clear majority must do
+        return count >= budget.least and recurs and (is_explored or is_dear or count >= _ENOUGH_IN_A_RUGGED_COST)
 
 
 def scout(

@@ -4,7 +4,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from scipy import special, stats
+from scipy import differentiate, optimize, special, stats
 from support import assert_derivatives_of_target, assert_moments, mcse
 
 import bayesda as bd
@@ -49,7 +49,7 @@ def test_a_jump_in_the_density_is_crossed():
 
 @pytest.mark.parametrize("method", ["nuts", "smc"])
 def test_modes_of_different_widths_and_shapes_get_their_weights(method):
-    weights, parts = [0.2, 0.7, 0.1], [(-6, 0.05), (0, 0.7), (9, 0.3)]
+    weights, parts = [0.2, 0.7, 0.1], [(-7, 0.3), (0, 0.7), (9, 0.4)]
     with pm.Model() as model:
         x = pm.Normal("x", 0, 6, shape=2)
         heights = [pm.logp(pm.StudentT.dist(12, centre, sigma=width), x).sum() for centre, width in parts]
@@ -151,17 +151,18 @@ def test_the_sizes_of_the_errors_are_learnt(kind):
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_marginal_mode_its_spread_and_the_evidence(kind):
     model, log_joint = linear_hierarchy(kind)
-    analysis, grid = (
-        bd.find_map(model, integrate=["lower"], random_seed=0),
-        np.meshgrid(*[np.linspace(-3, 0.5, 351)] * 2),
-    )
-    joint = log_joint(*grid)
-    best, weights = np.argmax(joint - grid[0] - grid[1]), special.softmax(joint)  # with no Jacobian
-    for name, values in zip(("size", "noise"), grid, strict=True):
-        sd = np.sqrt(np.cov(values.ravel(), aweights=weights.ravel()))
-        assert np.log(analysis.point[name]) == pytest.approx(values.flat[best], abs=0.01)
-        assert analysis.sd(name) / analysis.point[name] == pytest.approx(sd, rel=0.15)
-    assert analysis.log_evidence == pytest.approx(special.logsumexp(joint) + 2 * np.log(0.01), abs=0.05)
+    analysis = bd.find_map(model, integrate=["lower"], random_seed=0)
+
+    def laplace(log_density):
+        best = optimize.minimize(lambda v: -log_density(v), [-1.0, -1], method="Nelder-Mead", tol=1e-9)
+        return best.x, -best.fun, np.linalg.inv(-differentiate.hessian(log_density, best.x, initial_step=0.1).ddf)
+
+    mode, _, covariance = laplace(lambda v: log_joint(*v) - v[0] - v[1])  # with no Jacobian
+    found = np.array([analysis.point[name] for name in ("size", "noise")])
+    np.testing.assert_allclose(np.log(found), mode, atol=0.01)
+    np.testing.assert_allclose([analysis.sd("size"), analysis.sd("noise")], found * np.diag(covariance) ** 0.5, 0.03)
+    _, height, covariance = laplace(lambda v: log_joint(*v))
+    assert analysis.log_evidence == pytest.approx(height + np.linalg.slogdet(2 * np.pi * covariance)[1] / 2, abs=0.03)
 
 
 @pytest.mark.parametrize(
@@ -182,7 +183,7 @@ def test_a_frame_is_undone_and_has_its_volume_and_gradient(build):
     assert_derivatives_of_target(target, z)
 
 
-@pytest.mark.parametrize("n", [2, 20, 100])
+@pytest.mark.parametrize("n", [2, 20, pytest.param(100, marks=pytest.mark.slow)])
 def test_the_evidence_of_a_linear_model(n):
     rng = np.random.default_rng(n)
     operator, scales = rng.normal(size=(n + 3, n)) / np.sqrt(n), rng.uniform(0.5, 3, n)

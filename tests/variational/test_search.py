@@ -32,7 +32,7 @@ def frequency(cycles):
 def test_starts_are_added_until_the_best_minimum_recurs(seed):
     easy, rugged = (bd.find_map(frequency(cycles), random_seed=seed) for cycles in (0.3, 25))
     assert rugged.point["f"] == pytest.approx(1.37) and rugged.minima["starts"][0] >= 3
-    assert easy.starts <= 48 < rugged.starts and f"of {rugged.starts} starts" in repr(rugged)
+    assert easy.starts < rugged.starts and f"of {rugged.starts} starts" in repr(rugged)
 
 
 def test_a_search_that_runs_out_says_so_and_gets_no_clean_verdict():

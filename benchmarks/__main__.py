@@ -1,7 +1,17 @@
 import importlib
 import sys
 
-NAMES = ("gradients", "solvers", "compiling", "scaling", "variational", "covariances", "sampling", "first_result")
+NAMES = (
+    "gradients",
+    "solvers",
+    "compiling",
+    "scaling",
+    "variational",
+    "covariances",
+    "reading",
+    "sampling",
+    "first_result",
+)
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(NAMES):

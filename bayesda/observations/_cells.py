@@ -1,11 +1,17 @@
 """Columns of text as numbers. What could be read in two ways is refused, with the argument that settles it."""
 
+import functools
 import re
 import unicodedata
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
+from bayesda.errors import InputError
+from bayesda.observations._bulk import has_digit_at
 from bayesda.observations._notes import Reading, argument
 
 _MISSING = {
@@ -18,6 +24,8 @@ _NUMBER = {
     point: rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group} '’]\d{{3}})+)(?:\{point}\d*)?|\{point}\d+)(?:[eEdD][-+]?\d+)?"
     for point, group in ((".", ","), (",", "."))
 }
+_OTHER_MARK = {".": ",", ",": "."}
+_SAMPLE = 1000
 
 
 def plain(cell: str) -> str:
@@ -33,38 +41,122 @@ def is_number(cell: str) -> bool:
     return any(re.fullmatch(pattern, plain(cell)) for pattern in _NUMBER.values())
 
 
+def flags(array: pa.ChunkedArray) -> np.ndarray:
+    return array.to_numpy(zero_copy_only=False).astype(bool, copy=False)
+
+
+def matches(cells: pa.ChunkedArray, pattern: str) -> np.ndarray:
+    return flags(pc.match_substring_regex(cells, f"^(?:{pattern})$"))
+
+
+def _by_distinct_value(cells: pa.ChunkedArray, function: Callable[[str], str]) -> pa.ChunkedArray:
+    distinct = pc.unique(cells)
+    return pa.array(map(function, distinct.to_pylist()), cells.type).take(pc.index_in(cells, distinct))
+
+
+def _is_among(cells: pa.ChunkedArray, words: set[str]) -> np.ndarray:
+    """In any letter case. Cells that end in a digit are looked up only if some word does."""
+    found = np.ones(len(cells), bool)
+    if len(cells) > _SAMPLE and not any(word[-1:].isdigit() for word in words):
+        chunks = cells.chunks if isinstance(cells, pa.ChunkedArray) else [cells]
+        found = ~np.concatenate([has_digit_at(chunk, -1) for chunk in chunks])
+    found[found] = flags(pc.is_in(pc.utf8_lower(cells.filter(found)), pa.array(words, cells.type)))
+    return found
+
+
 class Column:
-    """The cells of one column that are not missing, indexed by their line numbers."""
+    """One column's `raw` cells, and the `cells` that are not missing."""
 
-    def __init__(self, name: str, cells: pd.Series, reading: Reading) -> None:
-        self.name, self.lines, self.reading = name, cells.index, reading
+    def __init__(self, name: str, raw: pa.ChunkedArray, lines: np.ndarray, reading: Reading) -> None:
+        self.name, self.raw, self.lines, self.reading = name, raw, lines, reading
         absent = _MISSING | {str(mark).casefold() for mark in reading.missing or ()}
-        simple = cells if "".join(cells.to_numpy()).isascii() else cells.map(plain)
-        self.raw, self.cells = cells, simple[~simple.str.lower().isin(absent)]
-        self._fits = {point: self.cells.str.fullmatch(pattern) for point, pattern in _NUMBER.items()}
+        absent |= {"mm"} if reading.archive == "NDBC" else set()
+        self._is_ascii = bool(pc.all(pc.string_is_ascii(raw), min_count=0).as_py())
+        simple = raw if self._is_ascii else _by_distinct_value(raw, plain)
+        self._present = ~_is_among(simple, absent)
+        self.cells = simple if self._present.all() else simple.filter(self._present)
+        self._fitting: dict[str, np.ndarray] = {}
+        self._values: dict[str, np.ndarray] = {}
 
-    @property
+    def error(self, message: str, row: int) -> InputError:
+        """About one of `cells`."""
+        return self.reading.error(message, int(self.lines[self._present][row]))
+
+    def cell(self, row: int) -> str:
+        """One of `cells`, as it was written."""
+        return self.raw[int(np.flatnonzero(self._present)[row])].as_py()
+
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        """From a value for each of `cells` to one for each row."""
+        whole = np.full(self._present.size, "NaT" if values.dtype.kind in "Mm" else np.nan, values.dtype)
+        whole[self._present] = values
+        return whole
+
+    def _has(self, text: str) -> np.ndarray:
+        return flags(pc.match_substring(self.cells, text))
+
+    def _simple_numbers(self, mark: str) -> np.ndarray | None:
+        """Arrow's reading, which is quick, if every cell is a number with no thousands marks."""
+        try:
+            if not matches(self.cells[:_SAMPLE], _NUMBER[mark]).all() or (mark == "," and self._has(".").any()):
+                return None
+            values = pc.cast(self.cells if mark == "." else pc.replace_substring(self.cells, ",", "."), pa.float64())
+        except pa.ArrowInvalid:
+            return None
+        return values.to_numpy() if pc.all(pc.is_finite(values), min_count=0).as_py() else None
+
+    def _fits(self, mark: str) -> np.ndarray:
+        if mark not in self._fitting:
+            if (values := self._simple_numbers(mark)) is not None:
+                self._values[mark] = values
+            self._fitting[mark] = matches(self.cells, _NUMBER[mark]) if values is None else np.ones(len(values), bool)
+        return self._fitting[mark]
+
+    @functools.cached_property
     def numeric(self) -> bool:
         """Whether it is meant as numbers, even if some of its cells are not."""
-        named_as_text = self.name.casefold() in [name.casefold() for name in self.reading.text]
-        return not named_as_text and 2 * (self._fits["."] | self._fits[","]).sum() >= len(self.cells)
+        if self.name.casefold() in [name.casefold() for name in self.reading.text]:
+            return False
+        if len(self.cells) > _SAMPLE:
+            some = self.cells.take(np.random.default_rng(0).integers(len(self.cells), size=_SAMPLE))
+            if not matches(some, "|".join(_NUMBER.values())).any():
+                return False
+        if any(self._fits(mark).all() for mark in self._likely_marks):
+            return True
+        return bool(2 * (self._fits(".") | self._fits(",")).sum() >= len(self.cells))
 
+    @functools.cached_property
+    def _likely_marks(self) -> list[str]:
+        return sorted(_NUMBER, key=lambda mark: -matches(self.cells[:_SAMPLE], _NUMBER[mark]).sum())
+
+    @functools.cached_property
     def decimal_marks(self) -> set[str]:
         """The marks that some cell can only be read with."""
-        pairs = ((".", ","), (",", "."))
-        return {mark for mark, other in pairs if self.numeric and (self._fits[mark] & ~self._fits[other]).any()}
+        if not self.numeric:
+            return set()
+        mark, other = self._likely_marks
+        if self._fits(mark).all() and not matches(self.cells[:_SAMPLE], _NUMBER[other]).all():
+            return {mark}
+        if mark in self._values and not self._has(mark).any():
+            return set()
+        return {mark for mark, other in _OTHER_MARK.items() if (self._fits(mark) & ~self._fits(other)).any()}
+
+    def is_doubtful(self, marks_in_file: set[str]) -> bool:
+        """Whether reading it as numbers might raise a doubt or an error, which is then its own to raise."""
+        is_plain = "," not in marks_in_file and "." in self._values
+        return not is_plain and not (len(self.decimal_marks) == 1 and self._fits(*self.decimal_marks).all())
 
     def _decimal_mark(self, in_file: set[str]) -> str:
         if self.reading.decimal:
-            own = self.decimal_marks()
-            return "." if own == {"."} and self.cells.str.contains("e").any() else self.reading.decimal
-        if marks := self.decimal_marks():
-            return max(marks, key=lambda mark: self._fits[mark].sum())
-        marked = self.cells[self.cells.str.contains(",") | (self.cells.str.contains(r"\.") & ("," in in_file))]
-        if marked.empty:
+            return "." if self.decimal_marks == {"."} and self._has("e").any() else self.reading.decimal
+        if self.decimal_marks:
+            return max(sorted(self.decimal_marks), key=lambda mark: self._fits(mark).sum())
+        marked = np.flatnonzero(self._has(",") | (self._has(".") if "," in in_file else False))
+        if not marked.size:
             return "."
+        cell = self.cell(marked[0])
         if len(in_file) == 1:
-            (mark,), cell = in_file, marked.iloc[0]
+            (mark,) = in_file
             if mark not in cell:
                 self.reading.note(
                     f"{cell!r} in {self.name!r} was read as thousands, since other columns have {mark!r} as their "
@@ -72,30 +164,39 @@ class Column:
                     doubtful=True,
                 )
             return mark
-        raise self.reading.error(
-            f"{marked.iloc[0]!r} in column {self.name!r} is ambiguous: its mark may be a decimal one or may group "
+        raise self.error(
+            f"{cell!r} in column {self.name!r} is ambiguous: its mark may be a decimal one or may group "
             f"thousands. Give the decimal mark as {argument('decimal', repr(','))}, or as '.'.",
-            marked.index[0],
+            marked[0],
         )
 
     def numbers(self, marks_in_file: set[str]) -> np.ndarray:
         mark = self._decimal_mark(marks_in_file)
-        if not self._fits[mark].all():
-            line = self._fits[mark].idxmin()
-            raise self.reading.error(
-                f"{self.raw[line]!r} in column {self.name!r} is not a number (with {mark!r} as the decimal mark). "
-                f"Correct it; or, if it means no value, give {argument('missing', repr([self.raw[line]]))}; or, if "
+        if not self._fits(mark).all():
+            cell = self.cell(row := int(self._fits(mark).argmin()))[:60]
+            raise self.error(
+                f"{cell!r} in column {self.name!r} is not a number (with {mark!r} as the decimal mark). "
+                f"Correct it; or, if it means no value, give {argument('missing', repr([cell]))}; or, if "
                 f"the column holds labels, {argument('text', repr([self.name]))}.",
-                line,
+                row,
             )
-        digits = self.cells.str.replace(rf"[^-+\deEdD\{mark}]", "", regex=True).str.replace(",", ".")
-        values = digits.str.replace("[dD]", "e", regex=True).astype(float)
+        if (values := self._values.get(mark)) is None:
+            digits = pc.replace_substring(pc.replace_substring_regex(self.cells, rf"[^-+\deEdD\{mark}]", ""), ",", ".")
+            values = pc.replace_substring_regex(digits, "[dD]", "e").to_numpy(zero_copy_only=False).astype(float)
         if np.isinf(values).any():
-            raise self.reading.error(f"a number in column {self.name!r} is too large.", np.isinf(values).idxmax())
-        return values.reindex(self.lines).to_numpy(copy=True)
+            raise self.error(f"a number in column {self.name!r} is too large.", int(np.isinf(values).argmax()))
+        return self.spread(values)
 
-    def labels(self) -> np.ndarray:
-        return np.array([unicodedata.normalize("NFC", cell) for cell in self.raw], dtype=object)
+    def labels(self) -> pd.Categorical:
+        composed = (
+            self.raw
+            if self._is_ascii
+            else _by_distinct_value(self.raw, functools.partial(unicodedata.normalize, "NFC"))
+        )
+        distinct = pc.unique(composed)
+        return pd.Categorical.from_codes(
+            pc.index_in(composed, distinct).to_numpy(), pd.Index(distinct.to_pylist(), object)
+        )
 
 
 def blank_fill_values(values: np.ndarray, name: str, reading: Reading) -> None:
@@ -103,13 +204,15 @@ def blank_fill_values(values: np.ndarray, name: str, reading: Reading) -> None:
     if reading.missing is not None:
         values[np.isin(values, [float(mark) for mark in reading.missing if is_number(str(mark))])] = np.nan
         return
-    others = values[~np.isin(values, _FILL_VALUES + _HIGH_FILL_VALUES) & ~np.isnan(values)]
-    for mark in _FILL_VALUES + _HIGH_FILL_VALUES:
-        if count := np.count_nonzero(values == mark):
-            outlying = others.min(initial=0) > mark / 3 if mark < 0 else others.max(initial=0) < mark / 10
-            if outlying:
-                values[values == mark] = np.nan
-                remedy = f"If it is a measurement, give {argument('missing', '[]')}."
-                reading.note(
-                    f"{mark:g} in {name!r} was read as missing, {count} times. {remedy}", doubtful=0 < mark < 1e9
-                )
+    marks = _FILL_VALUES + _HIGH_FILL_VALUES
+    low, high = np.fmin.reduce(values, initial=0), np.fmax.reduce(values, initial=0)
+    present = [mark for mark in marks if low <= mark <= high and (values == mark).any()]
+    others = values[~np.isin(values, present) & ~np.isnan(values)] if present else values
+    for mark in present:
+        if others.min(initial=0) > mark / 3 if mark < 0 else others.max(initial=0) < mark / 10:
+            count, remedy = (
+                np.count_nonzero(values == mark),
+                f"If it is a measurement, give {argument('missing', '[]')}.",
+            )
+            values[values == mark] = np.nan
+            reading.note(f"{mark:g} in {name!r} was read as missing, {count} times. {remedy}", doubtful=0 < mark < 1e9)

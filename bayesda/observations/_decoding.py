@@ -76,6 +76,8 @@ def _detect(content: bytes, reading: Reading) -> str:
     even, odd = (content[start:2000:2].count(0) for start in (0, 1))
     if max(even, odd) > min(len(content), 2000) / 4:
         return "utf-16-be" if even > odd else "utf-16-le"
+    if content.isascii():
+        return "utf-8"
     lenient = content.decode("utf-8", "replace")
     damaged = lenient.count("\ufffd")
     intact = len(re.findall("[\u00a1-\u017f\u0391-\u045f\u2010-\u2122\u3040-\ud7a3]", lenient)) if damaged else 1

@@ -6,72 +6,17 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesda.observations import _dates as dates
+from bayesda.observations._archives import holds_codes, ndbc_fill_value
 from bayesda.observations._cells import Column, blank_fill_values
-from bayesda.observations._header import TIME_NAMES, Table, split_units, words_of
-from bayesda.observations._notes import Reading, argument
+from bayesda.observations._clock import column_named, time_columns, times_of
+from bayesda.observations._dates import holds_clock_times
+from bayesda.observations._names import words_of
+from bayesda.observations._notes import Reading, argument, listed
+from bayesda.observations._rows import Table
 
 _VALUE_NAMES = {"value", "values", "measurement", "observation", "observed", "obs", "数值"}
 _LABEL_NAMES = {"variable", "var", "species", "name", "quantity", "observable", "observableid", "parameter", "series"}
 _ERROR_WORDS = r"sd|std|stdev|se|err|error|sigma|uncertainty"
-
-
-def _column(columns: dict[str, Column], name: str, reading: Reading) -> Column:
-    wanted = (name.strip().casefold(), split_units(name)[0].casefold())
-    found = [column for column in columns.values() if column.name.casefold() in wanted]
-    if name not in columns and len(found) != 1:
-        raise reading.error(f"there is no column {name!r}. The columns are {list(columns)}.")
-    return columns.get(name) or found[0]
-
-
-def _time_columns(columns: dict[str, Column], reading: Reading) -> list[Column]:
-    """One column; or a date and a time of day; or year, month, day and so on."""
-    if reading.time is not None:
-        return [_column(columns, reading.time, reading)]
-    timelike = [
-        c
-        for c in columns.values()
-        if len(c.cells) and (c.numeric or dates.holds_dates(c) or dates.holds_clock_times(c))
-    ]
-    named = [c for c in timelike if words_of(c.name) in TIME_NAMES or dates.holds_dates(c)]
-    clocks = [c for c in timelike if dates.holds_clock_times(c)]
-    days = [c for c in named if c not in clocks]
-    if len(days) == len(clocks) == 1 and (dates.holds_dates(days[0]) or words_of(days[0].name) == "date"):
-        return [*days, *clocks]
-    parts, calendar = {words_of(c.name): c for c in named}, ["year", "month", "day", "hour", "minute", "second"]
-    if len(named) > 1 and set(parts) == set(calendar[: len(named)]):
-        return [parts[part] for part in calendar[: len(named)]]
-    candidates = named or [c for c in timelike if c.name == "t"] or clocks
-    candidates = candidates or [c for c in timelike if {"t", *TIME_NAMES} & set(words_of(c.name).split())]
-    if len(candidates) == 1:
-        return candidates
-    first = next(iter(columns.values()))
-    if not candidates and first in timelike and first.numeric and (np.diff(first.numbers({"."})) >= 0).all():
-        return [first]
-    problem = "could each be the time" if candidates else "have no name that says which is the time"
-    names = [c.name for c in candidates] or list(columns)
-    raise reading.error(f"the columns {names} {problem}. Name it with {argument('time', repr(names[0]))}.")
-
-
-def _times(chosen: list[Column], marks: set[str], reading: Reading) -> np.ndarray:
-    first = chosen[0]
-    if dates.holds_clock_times(first):
-        reading.note(f"{first.name!r} was read as hours:minutes, and is given in hours", doubtful=True)
-        return dates.parse_hours(first)
-    if dates.holds_dates(first):
-        times = dates.parse_dates(first)
-    elif len(chosen) > 1 and chosen[1].numeric:
-        parts = pd.DataFrame({"day": 1} | {words_of(c.name): c.numbers(marks) for c in chosen}, first.lines)
-        joined = pd.to_datetime(parts, errors="coerce")
-        if (invalid := joined.isna() & parts.notna().all(axis=1)).any():
-            raise reading.error("its year, month and day do not make a date.", invalid.idxmax())
-        return joined.dt.as_unit("us").to_numpy()
-    else:
-        times = first.numbers(marks)
-        blank_fill_values(times, first.name, reading)
-        if reading.time is None and "date" in words_of(first.name):
-            times = dates.numbers_as_dates(times, first)
-    return times + dates.durations(dates.parse_hours(chosen[1])) if len(chosen) > 1 else times
 
 
 def _long_form(frame: pd.DataFrame, columns: dict[str, Column], reading: Reading) -> tuple[str, str] | None:
@@ -82,8 +27,8 @@ def _long_form(frame: pd.DataFrame, columns: dict[str, Column], reading: Reading
     values = [name for name in numbers if words_of(name) in _VALUE_NAMES]
     if len(labels) == len(numbers) == 1 and words_of(labels[0]) in _LABEL_NAMES:
         values = numbers
-    labels = [_column(columns, reading.variable, reading).name] if reading.variable else labels
-    values = [_column(columns, reading.value, reading).name] if reading.value else values
+    labels = [column_named(columns, reading.variable, reading).name] if reading.variable else labels
+    values = [column_named(columns, reading.value, reading).name] if reading.value else values
     values = values or (numbers if reading.variable else [])
     if len(labels) == len(values) == 1:
         return labels[0], values[0]
@@ -136,49 +81,59 @@ def _link_errors(dataset: xr.Dataset, reading: Reading) -> None:
         for owner in owners:
             dataset[owner].attrs["ancillary_variables"] = error
         if owners:
-            reading.note(f"{error!r} is the error of {owners}")
+            reading.note(f"{error!r} is the error of {listed(owners)}")
             if (dataset[error] < 0).any():
                 reading.note(f"{error!r} holds negative values, which a standard deviation cannot be.", doubtful=True)
 
 
+def _values(column: Column, marks: set[str], reading: Reading) -> np.ndarray | pd.Categorical:
+    if not column.numeric:
+        return column.labels()
+    values = column.numbers(marks)
+    if reading.archive == "NDBC" and reading.missing is None:
+        if count := (is_fill := values == (mark := ndbc_fill_value(column.name, values))).sum():
+            reading.note(f"{mark:g} in {column.name!r} was read as missing, {count} times")
+            values[is_fill] = np.nan
+    else:
+        blank_fill_values(values, column.name, reading)
+    return values
+
+
 def table_dataset(table: Table, reading: Reading) -> xr.Dataset:
-    lines = [row.line for row in table.rows]
-    columns = {
-        name: Column(name, pd.Series([row.cells[k] for row in table.rows], lines, dtype=str), reading)
-        for k, name in enumerate(table.names)
-    }
+    reading.text = [*reading.text, *(name for name in table.names if holds_codes(name, reading))]
+    parts = zip(table.names, table.columns, table.lines, strict=True)
+    columns = {name: Column(name, cells, lines, reading) for name, cells, lines in parts}
     if len(columns) < 2:
         raise reading.error("only one column was found. Separate times and values by commas, semicolons or tabs.")
-    marks = set().union(*(column.decimal_marks() for column in columns.values()))
+    marks = set().union(*(column.decimal_marks for column in columns.values()))
     if "," in marks:
         reading.note("decimal comma")
-    chosen = _time_columns(columns, reading)
-    reading.note(f"time: from {[column.name for column in chosen]}")
-    units = dict(zip(table.names, table.units, strict=True))
-    data = {"time": _times(chosen, marks, reading)}
+    chosen = {"time": columns[table.names[0]]} if table.time_comes_first else time_columns(columns, marks, reading)
+    reading.note(f"time: from {[column.name for column in chosen.values()]}")
+    units, first = dict(zip(table.names, table.units, strict=True)), next(iter(chosen.values()))
+    data = {"time": times_of(chosen, columns, marks, reading)}
     for name, column in columns.items():
-        if column not in chosen:
-            values = data["time_" if name == "time" else name] = (
-                column.numbers(marks) if column.numeric else column.labels()
-            )
-            if column.numeric:
-                blank_fill_values(values, name, reading)
-    units["time"] = units[chosen[0].name] if data["time"].dtype.kind == "f" else ""
-    frame = pd.DataFrame(data, lines)
+        if column not in chosen.values():
+            data["time_" if name == "time" else name] = _values(column, marks, reading)
+    units["time"] = "" if data["time"].dtype.kind != "f" else "h" if holds_clock_times(first) else units[first.name]
+    frame = pd.DataFrame(data, first.lines, copy=False)
     if (untimed := frame["time"].isna()).any():
         reading.note(
             f"{untimed.sum()} rows with no time were left out, from line {untimed.idxmax()} on.", doubtful=True
         )
         frame = frame[~untimed]
-    if long_form := _long_form(frame, columns, reading):
-        frame = _widened(frame, *long_form, units, reading)
+    if not table.time_comes_first and (long_form := _long_form(frame, columns, reading)):
+        labels = frame.select_dtypes("category").columns
+        frame = _widened(frame.astype(dict.fromkeys(labels, object)), *long_form, units, reading)
     if not frame["time"].is_monotonic_increasing:
         reading.note("rows were sorted by time")
-    frame = frame.sort_values("time", kind="stable")
+        frame = frame.sort_values("time", kind="stable")
 
     def variable(name: str) -> xr.Variable:
-        values = frame[name].to_numpy(copy=True)
-        attrs = {"units": units[name]} if units.get(name) else {}
+        own = frame[name]
+        is_text = isinstance(own.dtype, pd.CategoricalDtype)
+        values = own.cat.categories.to_numpy().astype(str)[own.cat.codes] if is_text else own.to_numpy(copy=True)
+        attrs = table.attributes.get(name, {}) | ({"units": units[name]} if units.get(name) else {})
         return xr.Variable("time", values.astype(str) if values.dtype == object else values, attrs)
 
     dataset = xr.Dataset({name: variable(name) for name in frame.columns[1:]}, {"time": variable("time")})

@@ -27,7 +27,7 @@ def cell_sizes(lat: Any, lon: Any) -> tuple[float, np.ndarray]:
 
 
 def as_map(field: Any) -> xr.DataArray:
-    """A field as (lat, lon), both ascending."""
+    """A field as (lat, lon), both ascending, with no longitude twice."""
     if isinstance(field, xr.DataArray):
         field = field.rename({d: str(d)[:3].lower() for d in field.dims if str(d).lower() in ("latitude", "longitude")})
         field = field.squeeze([dim for dim in field.dims if dim not in ("lat", "lon") and field.sizes[dim] == 1])
@@ -35,7 +35,9 @@ def as_map(field: Any) -> xr.DataArray:
         found = getattr(field, "dims", type(field).__name__)
         raise InputError(f"Expected one map, a DataArray with dimensions lat and lon, but got {found}.")
     unwrapped = field.assign_coords(lon=np.unwrap(field["lon"].to_numpy().astype(float), period=360))
-    return unwrapped.transpose("lat", "lon").sortby(["lat", "lon"]).astype(float)
+    ordered = unwrapped.transpose("lat", "lon").sortby(["lat", "lon"]).astype(float)
+    lon = ordered["lon"].to_numpy()
+    return ordered.isel(lon=lon < lon[0] + 360 - 1e-3)  # a global map may repeat its first columns
 
 
 def blurred(field: xr.DataArray, sd_y: float, sd_x: np.ndarray) -> np.ndarray:

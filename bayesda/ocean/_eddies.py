@@ -8,9 +8,10 @@ import pandas as pd
 import xarray as xr
 from scipy import ndimage
 from scipy.interpolate import RBFInterpolator
+from scipy.optimize import linear_sum_assignment
 
-from bayesda._grids import is_global, wrapped
-from bayesda.errors import InputError, warn
+from bayesda._grids import EARTH_RADIUS, is_global, wrapped
+from bayesda.errors import InputError
 from bayesda.ocean._altimetry import as_map, blurred, cell_sizes, smooth
 
 _METRES = {"m": 1.0, "meter": 1.0, "meters": 1.0, "metre": 1.0, "metres": 1.0, "cm": 0.01, "mm": 0.001}
@@ -86,13 +87,13 @@ def _highs(field: xr.DataArray, height: np.ndarray, threshold: float) -> pd.Data
 
 
 def anomaly(field: Any, highpass: float | None) -> xr.DataArray:
-    """A map in metres, less its scales longer than `highpass` kilometres."""
+    """A map in metres, less its scales longer than `highpass` kilometres; or else less its median."""
     field = as_map(field)
     units = str(field.attrs.get("units", "m")).lower()
     if units not in _METRES:
         raise InputError(f"Eddies are found in sea level, in m, cm or mm, but {field.name!r} is in {units!r}.")
     field = field * _METRES[units]
-    return (field if highpass is None else field - smooth(field, highpass)).assign_attrs(units="m")
+    return (field - (field.median() if highpass is None else smooth(field, highpass))).assign_attrs(units="m")
 
 
 def detect_eddies(
@@ -100,16 +101,17 @@ def detect_eddies(
 ) -> pd.DataFrame:
     """The eddies in a map of sea level anomaly.
 
-    An eddy is a connected set of cells with one extremum of the lightly smoothed field (sd 12 km), all above
-    `threshold` or all below its negative. A region with several extrema is split by steepest ascent. A global
-    map wraps round, and islands under 10,000 km² are bridged.
+    Heights count from the map's median, or from its large scales with `highpass`, and are lightly smoothed (sd 12 km).
+    An eddy is all the cells beyond `threshold` from which steepest ascent leads to one extremum. So its edge is the
+    contour of `threshold`, or the divide to a neighbour. That encloses more than the outermost closed contour, which
+    some trackers use. A global map wraps round, and islands under 10,000 km² are bridged.
 
     Parameters
     ----------
     field : xarray.DataArray, with dimensions lat and lon
         NaN on land. In metres, unless its units say cm or mm.
     highpass : float, optional
-        First take out wavelengths over this many kilometres. Absolute sea level needs it; 700 is usual.
+        First take out wavelengths over this many kilometres. Absolute sea level, which slopes, needs it; 700 is usual.
     threshold : float
         In metres.
     min_amplitude : float
@@ -124,11 +126,6 @@ def detect_eddies(
     if not (threshold >= 0 and min_amplitude >= 0):
         raise InputError("threshold and min_amplitude are sizes in metres, and cannot be negative.")
     field = anomaly(field, highpass)
-    if highpass is None and abs(field.mean()) > max(2 * field.std(), 0.2):
-        warn(
-            f"The map's mean is {float(field.mean()):.2f} m, so it is not an anomaly, and eddies of one sign "
-            "are missed. Give highpass."
-        )
     dy, dx = cell_sizes(field["lat"], field["lon"])
     filled = field.copy(data=_over_islands(field.to_numpy(), np.broadcast_to(dy * dx, field.shape)))
     height = np.where(filled.notnull(), blurred(filled, _SMOOTHING / dy, _SMOOTHING / dx), np.nan)
@@ -138,19 +135,57 @@ def detect_eddies(
     return eddies[["lon", "lat", "polarity", "amplitude", "area", "square_degrees"]]
 
 
-def eddy_table(fields: Mapping[str, xr.DataArray], **options: Any) -> pd.DataFrame:
+def match_eddies(found: pd.DataFrame, reference: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+    """The rows of each table that are paired, one to one: of like polarity, and within the reference eddy's radius."""
+    (lat, lon), (own_lat, own_lon) = (
+        np.radians(table[["lat", "lon"]].to_numpy(float)).T for table in (reference, found)
+    )
+    own_lat, own_lon = own_lat[:, None], own_lon[:, None]
+    haversine = np.sin((own_lat - lat) / 2) ** 2 + np.cos(own_lat) * np.cos(lat) * np.sin((own_lon - lon) / 2) ** 2
+    reach = (
+        2
+        * EARTH_RADIUS
+        / 1e3
+        * np.arcsin(np.sqrt(haversine.clip(0, 1)))
+        / np.sqrt(reference["area"].to_numpy() / np.pi)
+    )
+    allowed = (reach < 1) & (found["polarity"].to_numpy()[:, None] == reference["polarity"].to_numpy())
+    rows, columns = linear_sum_assignment(np.where(allowed, reach, 1e6))
+    return rows[allowed[rows, columns]], columns[allowed[rows, columns]]
+
+
+def eddy_table(fields: Mapping[str, xr.DataArray], *, reference: Any = None, **options: Any) -> pd.DataFrame:
     """Score maps, such as the prior, the analysis and the observations, by their eddies.
 
-    The columns are the `count`, the `mean_amplitude` (m), and the `mean_area` and `total_area` (square degrees).
-    `options` are those of `detect_eddies`.
+    Parameters
+    ----------
+    fields : dict of xarray.DataArray
+    reference : str or pandas.DataFrame, optional
+        The name of one of the fields, or a table of eddies with `lon`, `lat`, `polarity` and `area` (km²).
+    **options
+        Those of `detect_eddies`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The `count`, the `mean_amplitude` (m), and the `mean_area` and `total_area` (square degrees). Counts can agree
+        for different eddies, so a `reference` adds the `recall` (the share of its eddies that are found) and the
+        `precision` (the share of those found that are its own). Eddies are paired one to one, if they have one polarity
+        and the centre lies within the reference eddy's radius.
     """
+    tables = {name: detect_eddies(field, **options) for name, field in fields.items()}
+    known = tables.get(reference) if isinstance(reference, str) else reference
+    if reference is not None and not {"lon", "lat", "polarity", "area"} <= set(getattr(known, "columns", ())):
+        raise InputError(f"reference must be one of {list(fields)}, or a table with lon, lat, polarity and area.")
     rows = {}
-    for name, field in fields.items():
-        eddies = detect_eddies(field, **options)
-        rows[name] = (
-            len(eddies),
-            eddies["amplitude"].mean(),
-            eddies["square_degrees"].mean(),
-            eddies["square_degrees"].sum(),
-        )
-    return pd.DataFrame.from_dict(rows, "index", columns=["count", "mean_amplitude", "mean_area", "total_area"])
+    for name, eddies in tables.items():
+        rows[name] = {
+            "count": len(eddies),
+            "mean_amplitude": eddies["amplitude"].mean(),
+            "mean_area": eddies["square_degrees"].mean(),
+            "total_area": eddies["square_degrees"].sum(),
+        }
+        if known is not None:
+            matched = len(match_eddies(eddies, known)[0])
+            rows[name] |= {"recall": matched / (len(known) or np.nan), "precision": matched / (len(eddies) or np.nan)}
+    return pd.DataFrame.from_dict(rows, "index")

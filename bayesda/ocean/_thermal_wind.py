@@ -12,6 +12,7 @@ from bayesda.cov._base import Root
 from bayesda.cov._grids import CGrid, by_row, diagonal, spacings_on
 from bayesda.errors import InputError
 from bayesda.ocean._altimetry import coriolis
+from bayesda.ocean._seawater import expansion
 
 _EQUATORIAL_WIDTH = 1.55  # degrees
 
@@ -103,8 +104,8 @@ def balance(
     *,
     mixed_layer: Any = 20.0,
     weak_gradient: float = 1e-3,
-    alpha: float = 1.6e-4,
-    beta: float = 7.6e-4,
+    alpha: Any = None,
+    beta: Any = None,
 ) -> Balance:
     """K from (T, S_u, ζ_u, u_u, v_u) to (temperature, salinity, sea_level, u, v), laid flat in that order.
 
@@ -123,11 +124,11 @@ def balance(
     interfaces : array_like, shape (nz + 1, ny, nx) or (nz + 1,)
         The heights of the layers' edges, negative downwards and with the bottom first, as `terrain_levels` gives.
     temperature, salinity : array_like, shape (nz, ny, nx) or (nz,)
-        The background.
+        The background: potential temperature in °C, and practical salinity.
     mixed_layer : float or array_like, shape (ny, nx)
         Its depth. Within it, and where |∂T/∂z| is below `weak_gradient` (K/m), salinity does not follow.
-    alpha, beta : float
-        Thermal expansion (1/K) and haline contraction.
+    alpha, beta : float or array_like, optional
+        Thermal expansion (1/K) and haline contraction. By default TEOS-10's, in each cell of the background.
     """
     water = water_mask(mask)
     require_upright(mask)
@@ -135,10 +136,15 @@ def balance(
     thickness, z = np.diff(edges, axis=0), (edges[1:] + edges[:-1]) / 2
     if len(z) < 2 or (thickness <= 0).any():
         raise InputError("interfaces must rise from the bottom to the surface, through two or more layers.")
-    dT, dS = (
-        np.gradient(_on_levels(v, name, mask, len(z)), axis=0) / np.gradient(z, axis=0)
-        for name, v in {"temperature": temperature, "salinity": salinity}.items()
-    )
+    background = [
+        _on_levels(v, name, mask, len(z)) for name, v in (("temperature", temperature), ("salinity", salinity))
+    ]
+    dT, dS = (np.gradient(field, axis=0) / np.gradient(z, axis=0) for field in background)
+    latitude = by_row(aligned(lat, mask, "lat and mask"), water.shape, "lat")
+    if alpha is None or beta is None:
+        own = expansion(*(np.where(water, field, 0) for field in (*background, z, latitude)))
+        alpha, beta = (found if given is None else given for given, found in zip((alpha, beta), own, strict=True))
+    alpha, beta = (v if np.ndim(v) == 0 else _on_levels(v, "alpha and beta", mask, len(z)) for v in (alpha, beta))
     mixed_layer = numbers(aligned(mixed_layer, mask, "mixed_layer and mask"), "mixed_layer")
     mixed_layer = finite(np.where(water, mixed_layer, 0), "mixed_layer, on water,")
     follows = (z < -mixed_layer) & (np.abs(dT) > weak_gradient) & water
@@ -146,7 +152,7 @@ def balance(
     shape, (dy, dx) = z.shape, spacings_on(mask, spacing)
     variables = {"temperature": shape, "salinity": shape, "sea_level": water.shape, "u": shape, "v": shape}
     T, S, zeta = (selection(variables, name) for name in list(variables)[:3])
-    grid, density = CGrid(np.broadcast_to(water, shape), dy, dx), beta * S - alpha * T
+    grid, density = CGrid(np.broadcast_to(water, shape), dy, dx), diagonal(beta, shape) @ S - diagonal(alpha, shape) @ T
     pressure = _from_surface(thickness) @ aslinearoperator(density)  # over ρ0 g, without the surface's part
     slopes = {
         # Along a sloping level pressure changes with depth too; the second term takes that out.
@@ -159,7 +165,6 @@ def balance(
     surface = _down_columns(shape) @ aslinearoperator(zeta)
     whole = {axis: slopes[axis] + aslinearoperator(grid.gradient(axis)) @ surface for axis in slopes}
 
-    latitude = by_row(aligned(lat, mask, "lat and mask"), water.shape, "lat")
     if (np.diff(latitude, axis=0) < 0).all() and len(latitude) > 1:
         raise InputError("lat falls from row to row, but rows must run northwards. Reverse them in every field.")
     to_u, to_v = _geostrophy(grid, latitude)

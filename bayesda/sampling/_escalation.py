@@ -16,6 +16,7 @@ _FEWEST_DRAWS = 500  # fewer are a quick look
 _AMPLE, _AIM = 300, 550  # effective draws a chain, of a thousand
 _MOST_THINNING = 32
 _SECONDS_IF_ROUGH, _SECONDS_IF_WARNED = 15.0, 200.0  # of estimated effort in a round
+_SECONDS_TO_BE_GENEROUS = 60.0  # a dearer round aims only to clear the warnings
 _HOPELESS = 30  # effective draws a chain; longer chains would then cost more than tempering
 _TEMPERING_GRADIENTS = 600  # for each particle, roughly
 
@@ -31,14 +32,18 @@ def next_recipe(density: Density, result: Draws, health: Health, may_temper: boo
     can_temper = _TEMPERING_GRADIENTS * recipe.chains * recipe.draws * density.effort < seconds
     if ess < _HOPELESS and can_temper and may_temper and not improper_priors(density):
         return recipe.for_tempering()
-    affordable = seconds / (result.statistics["n_steps"].sum() * density.effort)
+    round_seconds = result.statistics["n_steps"].sum() * density.effort
     wanted = max(np.ceil(_AIM / max(ess, _HOPELESS)), 2 if health.problems else 1)
-    factor = int(min(wanted, affordable, _MOST_THINNING / recipe.thin))
-    accept = max(recipe.target_accept or 0, 0.95) if diverged or ess < ENOUGH_A_CHAIN else recipe.target_accept
+    is_cheap = wanted * round_seconds < _SECONDS_TO_BE_GENEROUS
+    if not is_cheap and health.problems:
+        wanted = max(np.ceil(2 * ENOUGH_A_CHAIN / max(ess, _HOPELESS)), 2)
+    factor = int(min(wanted, seconds / round_seconds, _MOST_THINNING / recipe.thin))
+    shortens_steps = diverged or (is_cheap and ess < ENOUGH_A_CHAIN)
+    accept = max(recipe.target_accept or 0, 0.95) if shortens_steps else recipe.target_accept
     if factor < 1 or (factor == 1 and accept == recipe.target_accept):
         return None
-    tune, thin = recipe.tune * min(factor, 3), recipe.thin * factor
-    return replace(recipe, tune=tune, thin=thin, block=recipe.block * factor, target_accept=accept)
+    tune = recipe.tune * min(factor, 3) if is_cheap else recipe.tune
+    return replace(recipe, tune=tune, thin=recipe.thin * factor, block=recipe.block * factor, target_accept=accept)
 
 
 def _missed_a_mode(tempered: Draws, earlier: Draws) -> bool:

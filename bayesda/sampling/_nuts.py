@@ -31,11 +31,15 @@ def _first_tunings(chain: Chain, state: State) -> list[Tuning]:
     return [own if frame is chain.frame else Tuning.start(0 * own.z) for frame in chain.modes or [chain.frame]]
 
 
-def _tuned(chain: Chain, territories: Territories, label: int, tuning: Tuning, count: int, rng: np.random.Generator) -> Tuning:
+def _tuned(
+    chain: Chain, territories: Territories, label: int, tuning: Tuning, count: int, rng: np.random.Generator
+) -> Tuning:
     frames, accept = territories.frames, chain.target_accept or _TARGET_ACCEPT
     total = chain.tune // 4 if len(frames) > 1 and chain.weights[label] < LIGHT else chain.tune
     fence = functools.partial(territories.log_share, label) if len(frames) > 1 else None
-    return tune(in_frame(Target.of(chain.density, gradient=True), frames[label]), tuning, count, total, accept, rng, fence)
+    return tune(
+        in_frame(Target.of(chain.density, gradient=True), frames[label]), tuning, count, total, accept, rng, fence
+    )
 
 
 def _mode(chain: Chain, frame: Frame, tuning: Tuning) -> Mode:

@@ -10,15 +10,6 @@ CLEAN = "time,prey,predator\n0,1.5,20\n0.5,2.25,\n1,-3,1234.5\n"
 TIMES, PREY, PREDATOR = [0, 0.5, 1], [1.5, 2.25, -3], [20, np.nan, 1234.5]
 
 
-@pytest.fixture
-def read(tmp_path):
-    def call(content, name="obs.csv", **options):
-        (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
-        return bd.read_observations(tmp_path / name, **options)
-
-    return call
-
-
 FORMS = {
     **{
         encoding: CLEAN.encode(encoding)

@@ -7,8 +7,8 @@ import pytest
 import xarray as xr
 from support import assert_transpose
 
-import bayesda as bd
 from bayesda import ocean
+from bayesda.ocean._eddies import match_eddies
 
 EDGES = np.linspace(-1000, 0, 21)
 Z = (EDGES[1:] + EDGES[:-1]) / 2
@@ -24,7 +24,15 @@ def test_a_warm_eddy_over_a_flat_bottom():
     y, x = np.indices((81, 81)) / 2 - 20
     bump, profile = np.exp(-(x**2 + y**2) / 32), np.exp(Z / 200)
     balance = ocean.balance(
-        np.ones((81, 81)), 5e3, np.full(81, 30.0), EDGES, 20 + 0.01 * Z, 35 + 0.001 * Z, mixed_layer=100
+        np.ones((81, 81)),
+        5e3,
+        np.full(81, 30.0),
+        EDGES,
+        20 + 0.01 * Z,
+        35 + 0.001 * Z,
+        mixed_layer=100,
+        alpha=1.6e-4,
+        beta=7.6e-4,
     )
     found = increments(balance, profile[:, None, None] * bump)
     np.testing.assert_allclose(found["salinity"][:, 40, 40], np.where(Z < -100, 0.1 * profile, 0), atol=1e-12)
@@ -43,7 +51,7 @@ def test_a_level_increment_over_a_slope_drives_nothing_and_the_inverse_is_exact(
     s = np.linspace(-1, 0, 7)
     edges = ocean.terrain_levels(rng.uniform(100, 3000, water.shape), s, -(s**2), 50)
     z = (edges[1:] + edges[:-1]) / 2
-    balance = ocean.balance(water, 2e4, np.linspace(-2, 2, 9), edges, 20 + 0.004 * z, np.full(6, 35.0))
+    balance = ocean.balance(water, 2e4, np.linspace(-2, 2, 9), edges, 20 + 0.004 * z, np.full(6, 35.0), alpha=1.6e-4)
     found = increments(balance, np.ones(z.shape))
     assert max(np.abs(found[name]).max() for name in ("sea_level", "u", "v")) < 1e-9
     assert_transpose(balance)
@@ -94,8 +102,37 @@ def test_a_region_with_two_extrema_is_split_and_the_table_counts():
     assert list(table["count"]) == [2, 2, 0] and table.loc["pair", "total_area"] == pytest.approx(
         2 * table.loc["cm", "mean_area"]
     )
-    with pytest.warns(bd.BayesdaWarning, match="highpass"):
-        ocean.detect_eddies(pair + 1)
+
+
+@pytest.mark.parametrize("mean", [-3, 0.04, 1])
+def test_eddies_do_not_depend_on_the_mean(mean):
+    pair = sea(np.arange(100, 120, 0.25), [(106, 20, 0.2), (113, 20, -0.15)])
+    pd.testing.assert_frame_equal(ocean.detect_eddies(pair + mean), ocean.detect_eddies(pair))
+
+
+@pytest.mark.parametrize("west", [-180, 0])
+def test_a_repeated_seam_changes_nothing(west):
+    once, twice = (sea(np.arange(west, west + end, 0.5), [(west + 0.1, 20, 0.2)]) for end in (360, 360.1))
+    assert len(ocean.detect_eddies(once)) == 1
+    pd.testing.assert_frame_equal(ocean.detect_eddies(twice), ocean.detect_eddies(once))
+
+
+def test_recall_and_precision_pair_eddies_one_to_one():
+    lon = np.arange(100, 120, 0.25)
+    truth = sea(lon, [(104, 14, 0.2), (114, 14, 0.2), (104, 25, -0.2), (114, 25, -0.2)])
+    guess = sea(lon, [(104.5, 14, 0.2), (114, 14, -0.2)])
+    table = ocean.eddy_table({"truth": truth, "guess": guess}, reference="truth")
+    assert table[["recall", "precision"]].values.tolist() == [[1, 1], [0.25, 0.5]]
+
+
+@pytest.mark.parametrize(("temperature", "expansion"), [(0, 0.53e-4), (10, 1.67e-4), (25, 2.97e-4)])
+def test_the_expansion_is_that_of_the_water(temperature, expansion):
+    """Against the tables of UNESCO (1981), for a salinity of 35 at the surface."""
+    y, x = np.indices((21, 21)) - 10
+    arguments = np.ones(x.shape), 5e3, np.full(21, 30.0), [-2, -1, 0], np.full(2, temperature), np.full(2, 35.0)
+    warming = np.stack([np.exp(-(x**2 + y**2) / 8)] * 2)
+    own, tabled = (increments(ocean.balance(*arguments, **given), warming) for given in ({}, {"alpha": expansion}))
+    assert own["sea_level"][10, 10] == pytest.approx(tabled["sea_level"][10, 10], rel=0.02)
 
 
 def test_the_command_finds_the_published_eddies(data, tmp_path):
@@ -111,14 +148,17 @@ def test_the_command_finds_the_published_eddies(data, tmp_path):
     ]
     subprocess.run([sys.executable, "-m", "bayesda", *command], check=True)
     found, published = pd.read_csv(tmp_path / "e.csv"), pd.read_csv(data / "altimetry" / "scs_pet_eddies_20190223.csv")
-    matched = 0
-    for eddy in published[published["amplitude"] >= 0.05].itertuples():
-        distance = 111.2e3 * np.hypot(
-            (found["lon"] - eddy.longitude) * np.cos(np.radians(eddy.latitude)), found["lat"] - eddy.latitude
-        )
-        matched += ((distance < eddy.effective_radius) & (found["polarity"] == eddy.polarity.lower())).any()
-    print(matched, len(found))
-    assert matched >= 14 and len(found) <= 1.5 * len(published)
+    reference = pd.DataFrame(
+        {
+            "lon": published["longitude"],
+            "lat": published["latitude"],
+            "polarity": published["polarity"].str.lower(),
+            "area": np.pi * (published["effective_radius"] / 1e3) ** 2,
+        }
+    )
+    matched, strong = match_eddies(found, reference)[1], np.flatnonzero(published["amplitude"] >= 0.05)
+    assert len(matched) >= 0.65 * max(len(published), len(found))  # recall and precision
+    assert np.isin(strong, matched).sum() >= 14 and len(found) <= 1.5 * len(published)
     assert (
         "--overwrite"
         in subprocess.run([sys.executable, "-m", "bayesda", *command], capture_output=True, text=True).stderr

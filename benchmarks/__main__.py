@@ -10,6 +10,7 @@ NAMES = (
     "covariances",
     "reading",
     "sampling",
+    "hard_posteriors",
     "first_result",
 )
 

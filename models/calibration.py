@@ -1,11 +1,11 @@
-"""Simulation-based calibration of NUTS and Metropolis on predator-prey.
+"""Simulation-based calibration (Talts and others, 2018) of the samplers.
 
 Each of 200 data sets is simulated from a draw of the prior. If a sampler is right, that draw's rank among its
-posterior draws is uniform. The priors are Normal and narrow, so that every trajectory stays finite. The model is
-compiled once; only its data change.
+posterior draws is uniform. Each model is compiled once; only its data change.
 """
 
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -16,33 +16,57 @@ from scipy import stats
 
 import bayesda as bd
 
-MEAN, SD, NOISE, DRAWS = np.array([8.0, 1, 2, 1]), np.array([1.0, 0.2, 0.4, 0.2]), 0.2, 99
-SAMPLERS: dict[str, dict[str, Any]] = {"nuts": {"thin": 5}, "am": {"thin": 60, "tune": 2000}}
+NOISE, DRAWS, DATA_SETS = 0.2, 99, 200
+SAMPLERS: dict[str, dict[str, Any]] = {
+    "nuts": {"draws": DRAWS, "thin": 10},
+    "am": {"draws": DRAWS, "thin": 60, "tune": 2000},
+    "smc": {"draws": DRAWS, "thin": 5},
+}
 
 
-def ranks(method: str, stated_noise: float = NOISE, count: int = 200) -> np.ndarray:
+def predator_prey() -> Any:
+    """The priors are narrow, so that every trajectory stays finite."""
+    z = pm.Normal("z", [8.0, 1, 2, 1], [1.0, 0.2, 0.4, 0.2])
+    return SYSTEM(z[:2], TIMES, t0=0, model_error=z[2:])
+
+
+def hierarchy() -> Any:
+    return pm.Normal("effect", pm.Normal("centre"), pm.HalfNormal("spread", 0.3), shape=6)
+
+
+def two_modes() -> Any:
+    """The data give the size of the first unknown, and little of its sign."""
+    z = pm.Normal("z", 0.3, 1, shape=2)
+    return pm.math.stack([2 * z[0] ** 2, z[1] + 0.2 * z[0]])
+
+
+def ranks(problem: Callable[[], Any], method: str, stated_noise: float = NOISE) -> np.ndarray:
+    """For each data set, of the first four unknowns."""
     rng, found = np.random.default_rng(0), []
-    with pm.Model(), warnings.catch_warnings():
+    with pm.Model() as model, warnings.catch_warnings():
         warnings.simplefilter("ignore", bd.BayesdaWarning)  # 99 draws are too few for R-hat, and enough for a rank
-        z = pm.Normal("z", MEAN, SD)
-        path = SYSTEM(z[:2], TIMES, t0=0, model_error=z[2:])
-        pm.Normal("counts", path, stated_noise, observed=pm.Data("seen", np.zeros((TIMES.size, 2))))
-        for _ in range(count):
-            truth = rng.normal(MEAN, SD)
-            pm.set_data({"seen": rng.normal(SYSTEM.simulate(truth[:2], TIMES, t0=0, model_error=truth[2:]), NOISE)})
-            draws = bd.sample(method=method, draws=DRAWS, chains=1, random_seed=rng, **SAMPLERS[method]).posterior["z"]
-            found.append((draws.values[0] < truth).sum(axis=0))
+        predicted = problem()
+        unknowns = list(model.free_RVs)
+        exact, *truths = pm.draw([predicted, *unknowns], DATA_SETS, random_seed=1)
+        pm.Normal("y", predicted, stated_noise, observed=pm.Data("seen", exact[0]))
+        for number in range(DATA_SETS):
+            pm.set_data({"seen": rng.normal(exact[number], NOISE)})
+            draws = bd.sample(method=method, chains=1, random_seed=rng, **SAMPLERS[method]).posterior
+            below = [draws[rv.name].values[0] < truth[number] for rv, truth in zip(unknowns, truths, strict=True)]
+            found.append(np.column_stack(below).sum(axis=0)[:4])
     return np.array(found)
 
 
 def judge(found: np.ndarray) -> dict[str, float]:
-    """The least chi-squared p-value of the four variables' ranks in ten bins, and how often 90% intervals cover."""
+    """The least chi-squared p-value of the unknowns' ranks in ten bins, and how often 90% intervals cover."""
     counts = np.array([np.bincount(column // 10, minlength=10) for column in found.T])
     return {"least p": stats.chisquare(counts, axis=1).pvalue.min(), "coverage": np.mean((found >= 5) & (found < 95))}
 
 
 def table() -> pd.DataFrame:
-    runs = {"NUTS": ranks("nuts"), "Metropolis": ranks("am"), "NUTS, likelihood half as wide": ranks("nuts", NOISE / 2)}
+    runs = {("predator_prey", method): ranks(predator_prey, method) for method in SAMPLERS}
+    runs |= {(p.__name__, method): ranks(p, method) for p in (hierarchy, two_modes) for method in ("nuts", "smc")}
+    runs["predator_prey", "nuts, likelihood half as wide"] = ranks(predator_prey, "nuts", NOISE / 2)
     return pd.DataFrame({name: judge(found) for name, found in runs.items()}).T
 
 

@@ -106,8 +106,8 @@ def test_the_california_current(data):
 def test_calibration_holds_and_fails_for_a_wrong_likelihood():
     table = shown(calibration.table())
     error = (0.9 * 0.1 / 200) ** 0.5
-    assert (table["least p"].iloc[:2] > 0.01 / 4).all() and (abs(table["coverage"].iloc[:2] - 0.9) < 3 * error).all()
-    assert table["least p"].iloc[2] < 1e-6 and table["coverage"].iloc[2] < 0.9 - 6 * error
+    assert (table["least p"].iloc[:-1] > 0.01 / 4).all() and (abs(table["coverage"].iloc[:-1] - 0.9) < 3 * error).all()
+    assert table["least p"].iloc[-1] < 1e-6 and table["coverage"].iloc[-1] < 0.9 - 6 * error
 
 
 def test_the_gaussian_is_enough_for_short_windows_only():

@@ -3,8 +3,8 @@
 Usage: python -m bayesda.models.california_current FOLDER. The folder holds the ROMS group's WC13 test case:
 wc13_obs.nc, wc13_grd.nc and wc13_std_i.nc.
 
-The background is one profile, fitted to the in-situ data that are assimilated. A fifth of the places, with their
-whole profiles, are withheld.
+The background is one profile, fitted to the in-situ data that are assimilated. The last day is withheld, and the
+scores stand beside the mean of the 8 nearest earlier values. california_forecast adds the dynamics.
 """
 
 import sys
@@ -17,6 +17,7 @@ import pymc as pm
 import xarray as xr
 from matplotlib.figure import Figure
 from scipy.ndimage import map_coordinates
+from scipy.spatial import KDTree
 
 import bayesda as bd
 from bayesda import cov, ocean
@@ -70,10 +71,10 @@ def experiment(folder: Path) -> tuple[pd.Series, Figure]:
         bd.prepare_observations(obs, "value", water, sd="sd", flags={"type": [kind]})
         for kind in ("temperature", "salinity")
     )
-    chosen = np.random.default_rng(0).random(water.shape) < 0.2
+    last_day = heat["time"].max() - np.timedelta64(24, "h")
 
     def is_withheld(part: xr.Dataset) -> np.ndarray:
-        return chosen[np.rint(part["y"].values).astype(int), np.rint(part["x"].values).astype(int)]
+        return (part["time"] > last_day).values
 
     background = [
         fitted_profile(part.isel(obs=~is_withheld(part) & (part["level"] < 30).values), z) for part in (heat, salt)
@@ -106,11 +107,14 @@ def experiment(folder: Path) -> tuple[pd.Series, Figure]:
             mask=water,
         )
         analysed = background[0] + balance.split(bd.find_map(tolerance=0.5).point["increment"])["temperature"]
-    for name, field in {"background": background[0], "analysis": analysed}.items():
-        misses = (
-            map_coordinates(field, [withheld["level"] - 1, withheld["y"], withheld["x"]], order=1)
-            - withheld["value"].values
-        )
+    places, known = (np.column_stack([part["level"] - 1, part["y"], part["x"]]) for part in (withheld, used))
+    guesses = {"background": background[0], "analysis": analysed}
+    guesses = {name: map_coordinates(field, places.T, order=1) for name, field in guesses.items()}
+    # 5 m in the vertical count as one cell in the horizontal.
+    at_height = [np.column_stack([map_coordinates(z, p.T, order=1) / 5, p[:, 1:]]) for p in (known, places)]
+    guesses["8 nearest"] = used["value"].values[KDTree(at_height[0]).query(at_height[1], 8)[1]].mean(axis=1)
+    for name, guess in guesses.items():
+        misses = guess - withheld["value"].values
         for place, kept in {
             "surface": withheld["level"].values == 30,
             "in situ": withheld["level"].values < 30,

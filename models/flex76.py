@@ -4,7 +4,8 @@ Usage: python -m bayesda.models.flex76 [FOLDER]. The folder, flex in gotm-model/
 swr.dat and extinction.dat. Without one, the data are simulated.
 
 The profiles were interpolated from casts, so their errors are correlated. One a day is used, its errors are
-correlated over 15 m, and two days in a row of every eight are withheld.
+correlated over 15 m. The first 42 days are fitted, and the last 21 are forecast from the surface fluxes. K is a
+constant profile plus a part that varies in time, so the forecast returns to that profile.
 """
 
 import sys
@@ -21,6 +22,7 @@ from scipy.optimize import minimize_scalar
 import bayesda as bd
 
 HEAT_CAPACITY, DAY, LAYERS, DZ = 1027 * 3985.0, 86400.0, 56, 2.5
+FITTED_DAYS = 42
 DEPTHS, FACES = (np.arange(LAYERS) + 0.5) * DZ, np.arange(1, LAYERS) * DZ
 COLUMN = bd.dynamics.sea_temperature(np.full(LAYERS, DZ), dt=1 / 24)  # time is in days
 ERRORS = 0.15**2 * np.exp(-np.abs(np.subtract.outer(DEPTHS, DEPTHS)) / 15)
@@ -72,11 +74,11 @@ def column_model(
         initial = bd.Background("T0", 6.2, 0.3**2 * bd.cov.Vertical(DEPTHS, 1 / 30**2, share=0.999), dims="depth")
         mixing: Any = constant
         if constant is None:
-            shape = bd.cov.Separable(
-                bd.cov.Temporal(knots.assign_coords(knot=knots), 5.0),
-                bd.cov.Vertical(faces.assign_coords(face=faces), 1 / 20**2, modes=11),
-            )
-            mixing = bd.Forcing(knots, 10 ** bd.Background("log10_K", 1.7, 0.8**2 * shape))  # m²/day
+            by_depth = bd.cov.Vertical(faces.assign_coords(face=faces), 1 / 20**2, modes=11)
+            lasting = bd.Background("lasting", 1.7, 0.8**2 * by_depth)
+            varying = 0.5**2 * bd.cov.Separable(bd.cov.Temporal(knots.assign_coords(knot=knots), 5.0), by_depth)
+            log10_k = bd.Background("log10_K", pm.math.ones((knots.size, 1)) * lasting, varying)
+            mixing = bd.Forcing(knots, 10**log10_k)  # m²/day
         path = pm.Deterministic(
             "T", COLUMN(initial, observed["day"], forcing | {"K": mixing}, t0=0), dims=("day", "depth")
         )
@@ -86,25 +88,25 @@ def column_model(
 
 def experiment(folder: Path | None = None) -> tuple[pd.Series, Figure]:
     observed, forcing = simulate() if folder is None else read(folder)
-    withheld = np.isin(np.arange(len(observed)) % 8, (4, 5))
+    withheld = np.arange(len(observed)) >= FITTED_DAYS
 
     def error(path: np.ndarray) -> float:
         return float(np.sqrt(np.mean((path - observed.values)[withheld] ** 2)))
 
-    def with_constant(log10_k: float) -> float:
-        return error(
-            bd.find_map(column_model(observed, forcing, ~withheld, 10**log10_k), method="incremental").point["T"]
-        )
+    def with_constant(log10_k: float) -> bd.Analysis:
+        return bd.find_map(column_model(observed, forcing, ~withheld, 10**log10_k), method="incremental")
 
-    best = minimize_scalar(
-        with_constant, bounds=(0, 3.5), options={"xatol": 0.02}
-    )  # tuned on the withheld days themselves
-    analysis = bd.find_map(column_model(observed, forcing, ~withheld), tolerance=0.05, max_iterations=300)
+    best = minimize_scalar(lambda log10_k: with_constant(log10_k).cost, bounds=(0, 3.5), options={"xatol": 0.02})
+    last = observed.values[FITTED_DAYS - 1]
+    restarted = COLUMN.simulate(last, observed["day"][withheld], forcing | {"K": 10**best.x}, t0=FITTED_DAYS - 1)
+    analysis = bd.find_map(column_model(observed, forcing, ~withheld), tolerance=0.05, max_iterations=300, starts=1)
     found, spread = analysis.to_dataset(), analysis.sd("T")
     inside = np.abs(found["T"] - observed) < 1.645 * np.sqrt(spread**2 + np.diag(ERRORS))
     scores = {
-        "withheld error with K(t, z), in K": error(found["T"].values),
-        "withheld error with the best constant K": best.fun,
+        "forecast error with K(t, z), in K": error(found["T"].values),
+        "with the last profile held": error(last),
+        "with the constant K that fits best": error(with_constant(best.x).point["T"]),
+        "with that K, from the last profile": error(np.concatenate([observed[~withheld], restarted])),
         "that constant, in m²/s": 10**best.x / DAY,
         "share of withheld values in the 90% band": float(inside[withheld].mean()),
         "mean sd of the initial profile": float(analysis.sd("T0").mean()),
@@ -112,7 +114,7 @@ def experiment(folder: Path | None = None) -> tuple[pd.Series, Figure]:
     mixing = found["log10_K"].rename(knot="day", face="depth")
     panels = {
         "observed temperature (°C)": observed,
-        "analysed temperature (°C)": found["T"],
+        f"fitted, and forecast from day {FITTED_DAYS} (°C)": found["T"],
         "log10 K (m²/s)": mixing - np.log10(DAY),
         "its Laplace sd": mixing.copy(data=analysis.sd("log10_K")),
     }

@@ -1,11 +1,10 @@
-"""Cycling on thinned daily sea level in the Algerian basin: forecasts beside persistence and 3D-Var.
+"""Forecasts of daily sea-level maps in the Algerian basin, beside the held map and its damped trend.
 
 Usage: python -m bayesda.models.mediterranean FILE. The file is a series of daily DUACS maps with `adt`.
 
-Four cells or more from the coasts and the box's walls, every third point each way is observed, and forecasts are
-scored at the others. Each day's basin mean is taken out,
-as the model has no steric height. The maps were made from weeks of tracks on both sides of their day, so they are
-smoother in time than the sea, which favours persistence.
+Every method sees the whole maps up to a day, and is scored on the later ones, four cells or more from the coasts and
+the box's walls. Each day's basin mean is taken out, as the model has no steric height. The maps were made from weeks of
+tracks on both sides of their day, so they are smoother in time than the sea, which favours the baselines.
 """
 
 import sys
@@ -21,7 +20,7 @@ from bayesda import cov, ocean
 
 REDUCED_GRAVITY, LAYER, DAY = 0.02, 300.0, 86400.0
 TO_SEA_LEVEL = REDUCED_GRAVITY / 9.81
-SPIN_UP, LEADS = 10, np.arange(1, 11)
+SPIN_UP, LEADS, TREND_DAYS = 10, np.arange(1, 11), 3.0
 
 
 def experiment(path: Path) -> pd.DataFrame:
@@ -29,10 +28,8 @@ def experiment(path: Path) -> pd.DataFrame:
     adt = bd.read_observations(path)["adt"].sel(lon=slice(0, 9), lat=slice(36, 41.5))
     level, water = (adt - adt.mean(("lat", "lon"))).values, adt.notnull().all("time")
     times = ((adt["time"] - adt["time"][0]) / np.timedelta64(1, "s")).values
-    rows, columns = np.indices(water.shape)
     offshore = distance_transform_edt(np.pad(water, 1))[1:-1, 1:-1]
-    interior = offshore >= 4
-    seen = interior & (rows % 3 == 1) & (columns % 3 == 1)
+    seen = offshore >= 4
     spacing, f = ocean.cell_sizes(water["lat"], water["lon"]), ocean.coriolis(water["lat"])
     system = bd.dynamics.ShallowWater(
         water, spacing, depth=LAYER, dt=3456, gravity=REDUCED_GRAVITY, coriolis=f, viscosity=300, drag=3e-7
@@ -48,21 +45,20 @@ def experiment(path: Path) -> pd.DataFrame:
         "tolerance": 2.0,
     }
     analyses = {
-        name: bd.cycle(system, times, level[:, seen], 0.01, window=window * DAY, shift=max(window, 1) * DAY, **setting)[
+        name: bd.cycle(system, times, level[:, seen], 0.02, window=window * DAY, shift=max(window, 1) * DAY, **setting)[
             "analysis"
         ]
         for name, window in {"4D-Var": 1, "3D-Var": 0}.items()
     }
-    leads, scored, squares = np.append(0, LEADS), interior & ~seen, []
+    leads, squares = np.append(0, LEADS), []
     for day in range(SPIN_UP, len(times) - LEADS[-1], 2):
         runs = {
-            name: system.simulate(found.sel(time=times[day]), leads * DAY, t0=0)[:, 0]
+            name: TO_SEA_LEVEL * system.simulate(found.sel(time=times[day]), leads * DAY, t0=0)[:, 0]
             for name, found in analyses.items()
         }
-        runs["persistence of the 3D-Var analysis"] = runs["3D-Var"][:1]
-        squares.append(
-            {name: np.mean((TO_SEA_LEVEL * h - level[day + leads])[:, scored] ** 2, axis=1) for name, h in runs.items()}
-        )
+        trend = TREND_DAYS * (1 - np.exp(-leads / TREND_DAYS))[:, None, None] * (level[day] - level[day - 1])
+        runs |= {"held": level[day][None], "damped trend": level[day] + trend}
+        squares.append({name: np.mean((h - level[day + leads])[:, seen] ** 2, axis=1) for name, h in runs.items()})
     return pd.DataFrame(
         {name: 100 * np.sqrt(np.mean([s[name] for s in squares], axis=0)) for name in squares[0]}
     ).rename_axis("days ahead")

@@ -5,7 +5,8 @@ the region. Without one, the map is simulated.
 
 There is one day of data, so a large-scale smoothing of the assimilated points stands in for the mean dynamic
 topography and is also the background. The map holds for the whole day, so its points are dealt out over eight
-times. A fifth of them are withheld. The control holds the initial state, the wind and the open boundaries.
+times. Neighbouring points of a map are not independent, so squares of 2° are withheld, a fifth of them in all, and
+the scores stand beside plain interpolation. The control holds the initial state, the wind and the open boundaries.
 """
 
 import sys
@@ -18,12 +19,14 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 from matplotlib.figure import Figure
+from scipy.interpolate import RBFInterpolator
 
 import bayesda as bd
 from bayesda import cov, ocean
 
 REDUCED_GRAVITY, LAYER = 0.05, 400.0
 TO_SEA_LEVEL = REDUCED_GRAVITY / 9.81
+GAP = 8  # cells of the map
 TIMES = np.arange(1, 9) * 10_800.0
 SIDES = {"west": np.s_[:, :6], "east": np.s_[:, -6:], "south": np.s_[:6, :], "north": np.s_[-6:, :]}  # the sponges
 
@@ -106,7 +109,8 @@ def experiment(path: Path | None = None, refine: int = 3, draws: int = 10) -> Ou
     }
     water = xr.DataArray(np.kron(adt.notnull().values, np.ones((refine, refine), bool)), fine)
     rng = np.random.default_rng(0)
-    is_withheld = adt.copy(data=rng.random(adt.shape) < 0.2)
+    rows, columns = np.indices(adt.shape)
+    is_withheld = adt.copy(data=(rows // GAP + 2 * (columns // GAP)) % 5 == 0)
     mdt = ocean.smooth(adt.where(~is_withheld), 1000)
     level, sd = ocean.sea_level(adt - mdt, mdt - mdt.mean(), 0.02, 0.01)
     used, withheld = (
@@ -117,11 +121,14 @@ def experiment(path: Path | None = None, refine: int = 3, draws: int = 10) -> Ou
         part["slot"] = ("obs", rng.integers(TIMES.size, size=part.sizes["obs"]))
     background = (mdt - mdt.mean()).interp(fine, kwargs={"fill_value": "extrapolate"})
     model = basin_model(water, background.values, used)
-    analysis = bd.find_map(model, method="incremental", max_iterations=6, inner_iterations=25, tolerance=3.0)
+    analysis = bd.find_map(model, method="incremental", max_iterations=6, inner_iterations=25, tolerance=3.0, starts=1)
 
     cells = tuple(np.rint(withheld[name].values).astype(int) for name in ("slot", "y", "x"))
     analysed = analysis.point["sea_level"]
     misses = {"background": background.values[cells[1:]], "analysis": analysed[cells]}
+    known, wanted = (np.column_stack([part["y"], part["x"]]) for part in (used, withheld))
+    spline = RBFInterpolator(known, used["value"].values, neighbors=200)
+    misses["thin-plate interpolation"] = spline(wanted)
     scores = {
         f"withheld error of the {name} (m)": np.sqrt(np.mean((v - withheld["value"].values) ** 2))
         for name, v in misses.items()
@@ -143,7 +150,7 @@ def experiment(path: Path | None = None, refine: int = 3, draws: int = 10) -> Ou
         "eddies": bd.plot.eddies(maps, highpass=700),
         "sd": bd.plot.fields({"posterior sd of sea level at noon": spread}, label="m"),
     }
-    return Outcome(analysis, pd.Series(scores), ocean.eddy_table(maps, highpass=700), figures)
+    return Outcome(analysis, pd.Series(scores), ocean.eddy_table(maps, reference="observations", highpass=700), figures)
 
 
 if __name__ == "__main__":

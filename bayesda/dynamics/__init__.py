@@ -2,10 +2,12 @@
 
 from bayesda.dynamics._columns import heat, sea_temperature
 from bayesda.dynamics._low_order import lorenz63, lorenz96, predator_prey
+from bayesda.dynamics._primitive._system import PrimitiveEquations
 from bayesda.dynamics._shallow_water import ShallowWater
 from bayesda.forward._diffusion import implicit_diffusion
 
 __all__ = [
+    "PrimitiveEquations",
     "ShallowWater",
     "heat",
     "implicit_diffusion",

@@ -11,7 +11,7 @@ from pytensor.graph.traversal import toposort
 from bayesda.forward._functions import Function
 from bayesda.forward._trace import PER_FORCING, Trace
 from bayesda.kernels import _roles as roles
-from bayesda.kernels._graphs import operation_name
+from bayesda.kernels._graphs import is_fixed, operation_name
 from bayesda.kernels._machine import compile_procedure
 
 _LINEAR = {"Add", "Sub", "Neg", "Sum", "DimShuffle", "Join", "MakeVector", "Reshape", "Alloc", "Second", "Opaque"}
@@ -58,10 +58,15 @@ def course(trace: Trace, outputs: Sequence[Variable], with_forcings: bool = Fals
     return max((courses.get(output, Course.CONSTANT) for output in outputs), default=Course.CONSTANT)
 
 
+def _is_a_mask(node: Apply) -> bool:
+    return operation_name(node.op) == "Switch" and is_fixed(node.inputs[0])
+
+
 def is_singular(trace: Trace) -> bool:
     """Whether the tendency has a root or a logarithm, or guards a quotient, so that it may well meet 0 × ∞."""
     nodes = list(roles.all_nodes([trace.result]))
-    guards_a_quotient = any(map(roles.chooses, nodes)) and any(operation_name(n.op) == "TrueDiv" for n in nodes)
+    choices = [node for node in nodes if roles.chooses(node) and not _is_a_mask(node)]
+    guards_a_quotient = bool(choices) and any(operation_name(n.op) == "TrueDiv" for n in nodes)
     return guards_a_quotient or any(map(roles.has_an_edge, nodes))
 
 

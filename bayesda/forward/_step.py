@@ -22,6 +22,7 @@ from bayesda.kernels._abi import Kernel
 from bayesda.kernels._arrays import Array
 from bayesda.kernels._machine import compile_procedure
 from bayesda.kernels._procedure import Procedure
+from bayesda.kernels._threads import compile_tiled_step
 from bayesda.kernels._tiling import tiled
 
 
@@ -131,4 +132,6 @@ class WrittenStep(Step):
         return writer
 
     def build(self, kind: str) -> Kernel:
-        return compile_procedure(tiled(self.procedure(kind)))
+        procedure = self.procedure(kind)
+        in_bands = tiled(procedure)
+        return compile_procedure(procedure) if in_bands is None else compile_tiled_step(in_bands)

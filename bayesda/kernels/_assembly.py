@@ -26,10 +26,12 @@ _CONVERSIONS = {
     "from_bits": ("fptosi", "i64", "bitcast"),
 }
 LANES = 8
-_SHORT_LOOP = 16
+_SHORT_LOOP, _LONG_ROW = 16, 400
 _METADATA = """
 !0 = !{!"llvm.loop.unroll.disable"}
 !1 = !{!"llvm.loop.interleave.count", i32 2}
+!2 = !{!"llvm.loop.vectorize.predicate.enable", i1 true}
+!3 = !{!"llvm.loop.vectorize.width", i32 1}
 """
 
 
@@ -91,6 +93,7 @@ class Module:
     def _define(self, procedure: Procedure, name: str, linkage: str) -> None:
         body = _ProcedureFunction(self, procedure)
         arguments = "".join(f", ptr noalias %a{i}" for i in range(len(procedure.arguments)))
+        arguments += "" if procedure.order is None else ", ptr %rows"
         head = f"define {linkage} i32 {name}(ptr %self, ptr noalias %work{arguments}) nounwind {{"
         self._functions.append("\n".join([head, *body.stack, *body.lines, "}"]))
 
@@ -195,6 +198,16 @@ class _Function:
         return self.emit(f"call {result} @{name}({', '.join(map(' '.join, arguments))})")
 
 
+def _vector_hints(loop: Loop) -> str:
+    lengths = list(loop.lengths.values())
+    if len(lengths) < 2 or math.prod(lengths) <= _SHORT_LOOP:
+        return "!0, !1"
+    if abs(dict(loop.target.data.strides).get(max(loop.lengths), 0)) > _SHORT_LOOP:
+        return "!0, !3"  # the edge of a field, where gathers are slower than single loads
+    # On many short rows a scalar remainder would be much of the work, so the last vector is masked instead.
+    return "!0, !2" if lengths[-1] < _LONG_ROW < math.prod(lengths) else "!0, !1"
+
+
 class _LoopFunction(_Function):
     def __init__(self, module: Module, loop: Loop) -> None:
         self.short = math.prod(loop.lengths.values()) <= _SHORT_LOOP
@@ -203,8 +216,9 @@ class _LoopFunction(_Function):
         self.buffers = loop.buffers
         self._range = "" if loop.cut is None else ", i64 %start, i64 %stop"
         self._block, self._hints = "%entry", dict[int, str]()
+        self._vector_hints = _vector_hints(loop)
         self._nest(loop, list(loop.lengths))
-        self.key = "\n".join([*self.lines, str(self.short)])
+        self.key = "\n".join([*self.lines, str(self.short), self._vector_hints])
 
     def pointer(self, buffer: Buffer) -> str:
         return f"%b{self.buffers.index(buffer)}"
@@ -236,7 +250,7 @@ class _LoopFunction(_Function):
             f"br i1 %more{k}, label %head{k}, label %done{k}",
         ]
         if not self.short:
-            self._hints[len(self.lines) - 1] = "!0" if in_register else "!0, !1"
+            self._hints[len(self.lines) - 1] = "!0" if in_register else self._vector_hints
         self.lines.append(f"done{k}:")
         self._block = f"%done{k}"
         if in_register:
@@ -245,7 +259,7 @@ class _LoopFunction(_Function):
     def text(self, name: str) -> str:
         lines = list(self.lines)
         for branch, hints in self._hints.items():  # each loop needs a metadata node of its own
-            node = f"!{len(self.module.metadata) + 2}"
+            node = f"!{len(self.module.metadata) + 4}"
             self.module.metadata.append(f"{node} = distinct !{{{node}, {hints}}}")
             lines[branch] += f", !llvm.loop {node}"
         arguments = ", ".join(f"ptr noalias %b{i}" for i in range(len(self.buffers)))
@@ -263,7 +277,7 @@ class _ProcedureFunction(_Function):
         if procedure.order is None:
             self._in_sequence(procedure.statements)
         else:
-            self._by_table([loop for loop in procedure.statements if isinstance(loop, Loop)], procedure.order)
+            self._by_table(procedure.statements, procedure.order)
 
     def _arguments(self, statement: Loop | Call) -> str:
         return ", ".join(f"ptr {self.pointer(buffer)}" for buffer in statement.buffers)
@@ -271,20 +285,31 @@ class _ProcedureFunction(_Function):
     def _loop_call(self, loop: Loop, span: str = "") -> str:
         return f"call void {self.module.loop_name(loop)}({self._arguments(loop)}{span})"
 
-    def _by_table(self, loops: list[Loop], order: np.ndarray) -> None:
+    def _by_table(self, statements: list[Loop | Call], order: np.ndarray) -> None:
         """The table is data, so the code does not grow with the number of bands."""
-        calls = [self._loop_call(loop, "" if loop.cut is None else ", i64 %start, i64 %stop") for loop in loops]
+        arguments = [self._arguments(statement) for statement in statements]
         table = self._closed_over(Buffer(order.size, np.ascontiguousarray(order, np.int64)))
+        first, end = (self.emit(f"load i64, ptr {self.offset('%rows', place)}") for place in (0, 1))
+        self.stack += ["%status = alloca i32", "store i32 0, ptr %status"]
         self.lines += ["br label %before", "before:", "br label %row", "row:"]
-        self.lines.append("%at = phi i64 [0, %before], [%following, %after]")
+        self.lines.append(f"%at = phi i64 [{first}, %before], [%following, %after]")
+        row = self.offset(table, "%at", "[3 x i64]")
         for column, name in enumerate(("number", "start", "stop")):
-            self.lines.append(f"%{name} = load i64, ptr {self.offset(self.offset(table, '%at'), column)}")
-        cases = " ".join(f"i64 {number}, label %loop{number}" for number in range(len(loops)))
+            self.lines.append(f"%{name} = load i64, ptr {self.offset(row, column)}")
+        cases = " ".join(f"i64 {number}, label %case{number}" for number in range(len(statements)))
         self.lines.append(f"switch i64 %number, label %after [{cases}]")
-        for number, call in enumerate(calls):
-            self.lines += [f"loop{number}:", call, "br label %after"]
-        self.lines += ["after:", "%following = add i64 %at, 3", f"%more = icmp slt i64 %following, {order.size}"]
-        self.lines += ["br i1 %more, label %row, label %end", "end:", "ret i32 0"]
+        for number, (statement, pointers) in enumerate(zip(statements, arguments, strict=True)):
+            self.lines.append(f"case{number}:")
+            if isinstance(statement, Loop):
+                span = "" if statement.cut is None else ", i64 %start, i64 %stop"
+                self.lines += [self._loop_call(statement, span), "br label %after"]
+                continue
+            status = self.emit(f"or i32 {self._call(statement, pointers)}, {self.emit('load i32, ptr %status')}")
+            self.lines.append(f"store i32 {status}, ptr %status")
+            self.lines.append(f"br i1 {self.emit(f'icmp uge i32 {status}, {RAISED}')}, label %end, label %after")
+        self.lines += ["after:", "%following = add i64 %at, 1", f"%more = icmp slt i64 %following, {end}"]
+        self.lines += ["br i1 %more, label %row, label %end", "end:"]
+        self.lines.append(f"ret i32 {self.emit('load i32, ptr %status')}")
 
     def _in_sequence(self, statements: list[Loop | Call]) -> None:
         status = "0"

@@ -1,5 +1,6 @@
 """A procedure with the loops of those that it calls in place of the calls."""
 
+import functools
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
@@ -39,10 +40,17 @@ def _expanded(procedure: Procedure) -> Iterator[Loop | Call]:
         for inner in _expanded(statement.callee):
             if isinstance(inner, Loop):
                 inner = replace(inner, target=copy.expr(inner.target), value=copy.expr(inner.value))
+            else:
+                read, written = ([copy.buffer(buffer) for buffer in own] for own in (inner.buffers, inner.written))
+                inner = replace(
+                    inner, buffers=read, written=written, callee=functools.partial(getattr, inner, "target")
+                )
             yield inner
 
 
 def inlined(procedure: Procedure) -> Procedure | None:
-    """None if anything that it calls is a kernel, whose loops cannot be seen, or is called repeatedly."""
+    """None if anything is called repeatedly. Calls of kernels stay, and all temporaries are in the work space."""
     statements = list(_expanded(procedure))
-    return None if any(isinstance(s, Call) for s in statements) else Procedure(procedure.arguments, statements)
+    if any(isinstance(statement, Call) and statement.repeat_while for statement in statements):
+        return None
+    return Procedure(procedure.arguments, statements, stack_size=0)

@@ -2,6 +2,7 @@
 
 import collections
 import functools
+import hashlib
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -26,6 +27,7 @@ from bayesda.kernels._rules import NoRule, lower_node
 # A value that is read twice is recomputed if that costs no more than this; memory traffic costs as much.
 _RECOMPUTED_COST = 5
 _DEEPEST_FUSION = 60
+_LARGE_CONSTANT = 1000
 
 
 class Lowering:
@@ -58,6 +60,7 @@ class Lowering:
         self._arrays = dict(given)
         self._present = dict(present or {})
         self._constants: dict[Variable, Any] = {}
+        self._large_constants: dict[Any, Array] = {}
         self._twins: dict[Variable, Variable] = {}
 
     def evaluate(self, outputs: Sequence[Variable]) -> list[Array]:
@@ -80,8 +83,17 @@ class Lowering:
         if variable not in self._arrays:
             if not self._is_constant(variable):
                 raise NoRule
-            self._arrays[variable] = arrays.constant(self.static(variable))
+            self._arrays[variable] = self._shared_constant(np.asarray(self.static(variable)))
         return self._arrays[variable]
+
+    def _shared_constant(self, value: np.ndarray) -> Array:
+        """Equal fields are stored once, since reading them is much of a large model's cost."""
+        if value.size < _LARGE_CONSTANT or 0 in value.strides:
+            return arrays.constant(value)
+        key = value.shape, value.dtype, hashlib.sha1(value.tobytes(), usedforsecurity=False).digest()
+        if key not in self._large_constants:
+            self._large_constants[key] = arrays.constant(value)
+        return self._large_constants[key]
 
     def static(self, variable: Variable) -> Any:
         """The value of a variable that must be known now, or `NoRule`."""

@@ -23,11 +23,17 @@ STACK_SIZE = 64
 class Loop:
     """``target = value`` over nested counters; with `accumulates`, `value` includes the old `target`."""
 
-    lengths: dict[int, int]
+    shape: Shape
+    block: tuple[range, ...]  # the part of that shape which it covers; each axis of several places has a counter
     target: Expr
     value: Expr
     accumulates: bool
     cut: int | None = None  # the counter that runs over only part of its range at a time
+    swept: int | None = None  # the one axis along which an element needs those before it
+
+    @functools.cached_property
+    def lengths(self) -> dict[int, int]:
+        return {axis: len(span) for axis, span in enumerate(self.block) if len(span) > 1}
 
     @property
     def is_sum(self) -> bool:
@@ -60,14 +66,20 @@ class Call:
 class Procedure:
     """Collects statements; `compile_procedure` turns them into a kernel.
 
-    They run in order, unless there is an `order`: rows of a loop's number, and the start and stop of its cut counter.
+    They run in order, unless there is an `order`: rows of a statement's number, and the start and stop of its cut
+    counter. Its kernel then takes one more argument, the first and the end of the rows to run, as two integers.
     """
 
     def __init__(
-        self, arguments: Sequence[Buffer] = (), statements: Sequence[Loop | Call] = (), order: np.ndarray | None = None
+        self,
+        arguments: Sequence[Buffer] = (),
+        statements: Sequence[Loop | Call] = (),
+        order: np.ndarray | None = None,
+        stack_size: int = STACK_SIZE,
     ) -> None:
         self.arguments, self._statements, self.order = list(arguments), list(statements), order
         self.fallbacks: list[str] = []
+        self._stack_size = stack_size
         self._strict, self._strict_forms = False, dict[Expr, Expr]()
 
     @contextmanager
@@ -133,11 +145,18 @@ class Procedure:
                 continue
             if combine is scalars.add and element.equals(0):
                 continue
-            lengths = {axis: len(span) for axis, span in enumerate(block) if len(span) > 1}
             result = element if combine is None else combine(place, element)
             if self._strict:
                 place, result = (scalars.strict(expr, self._strict_forms) for expr in (place, result))
-            self._statements.append(Loop(lengths, place, result, combine is not None))
+            self._statements.append(Loop(target.shape, block, place, result, combine is not None))
+
+    def recur(self, target: Array, value: Array, axis: int) -> None:
+        """Like `assign`, where `value` reads what was written to the same memory earlier along `axis`."""
+        first = len(self._statements)
+        self.assign(target, value)
+        for loop in self._statements[first:]:
+            assert isinstance(loop, Loop)
+            loop.swept = axis
 
     def deliver(self, target: Array, value: Array) -> None:
         """Like `assign` to a stored array, but a temporary is moved there, so that nothing is copied."""
@@ -178,7 +197,7 @@ class Procedure:
 
     def _temporaries(self, statement: Loop | Call) -> Iterator[Buffer]:
         for root in dict.fromkeys(buffer.root for buffer in statement.buffers):
-            if root.data is None and root.size > STACK_SIZE and root not in self.arguments:
+            if root.data is None and root.size > self._stack_size and root not in self.arguments:
                 yield root
 
     @functools.cached_property

@@ -163,10 +163,10 @@ def _cumulative(op: Any, node: Apply, graph: Any) -> list[Array]:
     if op.axis is None or op.mode != "add":
         raise NoRule
     total, before = graph.procedure.temporary(value.shape), (slice(None),) * (op.axis % len(value.shape))
-    graph.procedure.assign(total, value)
-    # The loop runs upwards through one buffer, so each element meets the sum before it.
-    later, earlier = (arrays.sliced(total, (*before, part)) for part in (slice(1, None), slice(-1)))
-    graph.procedure.assign(later, earlier, scalars.add)
+    first, later, earlier = ((*before, part) for part in (slice(1), slice(1, None), slice(-1)))
+    graph.procedure.assign(arrays.sliced(total, first), arrays.sliced(value, first))
+    running = arrays.sliced(total, earlier) + arrays.sliced(value, later)
+    graph.procedure.recur(arrays.sliced(total, later), running, len(before))
     return [total]
 
 

@@ -1,108 +1,123 @@
-"""Running a procedure's loops together, a band of rows at a time, so that large fields stay in the cache.
+"""An order for a procedure's loops that keeps large fields in the cache, and that threads can share.
 
-Each pass through a loop's outer counter is put in a band. Bands run in order, and the loops of a band run in their
-written order. A shadow of the memory holds, for each number, the last band that wrote it and that read it. A pass goes
-in no band before those that it must follow, so any stencil, edge or periodic wrap gives the same result as before.
+Each pass through a loop's row counter is put in a band. Bands run in order, and the loops of a band run in their
+written order. A pass goes in the last band of those that it must follow, so any stencil, edge or periodic wrap gives
+the same result as before.
+
+Neighbouring bands make up a part. A pass that follows passes of only one part belongs to it, so parts can run at once.
+What follows two neighbours is their seam. The seams then run at once, and whatever is left runs last. The order
+depends on the sizes alone, never on the number of threads, so the result is the same to the last bit.
 """
 
+import collections
+import itertools
 import math
-from collections import defaultdict
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.lib.stride_tricks import as_strided
 
-from bayesda.kernels._arrays import Buffer
 from bayesda.kernels._inlining import inlined
 from bayesda.kernels._procedure import Loop, Procedure
-from bayesda.kernels._scalars import Expr
+from bayesda.kernels._shadow import Shadow, reads_its_target
 
 # In numbers: the memory that a procedure may touch and still fit a core's cache, and what one band should touch.
 _FITS, _BAND = 300_000, 15_000
 _SHORT_AXIS = 8  # such as the variables of a stacked state; the next axis is cut instead
-_LEAST_WORK = 64  # for each band; a loop with less is an edge, which runs as soon as it may
 _MOST_BANDS = 64  # a field that would need more comes from main memory, which streams best in long runs
+_SHORTEST_RUN = 400  # numbers in a row that a band takes from each level
+_LEAST_FOR_A_THREAD = 1_000_000  # numbers written; less would not repay starting one
+_ROWS_A_PART, _MOST_PARTS, _LARGEST_SEAM = 20, 8, 0.4
 
 
-class _Shadow:
-    """For the memory that a procedure writes: the last band to have written each number, and to have touched it."""
+@dataclass(frozen=True)
+class Tiled:
+    """The stages run in turn. Each is a list of parts that may run at once, and a part is a range of the order."""
 
-    def __init__(self, procedure: Procedure, loops: list[Loop]) -> None:
-        self._offsets, work = procedure.placement
-        self._bands: dict[Buffer | None, np.ndarray] = {None: np.zeros((2, work), np.int8)}  # None is the work space
-        # Sums that nothing reads here, such as the parameters' gradients, may be added to in any order.
-        ordered = {load.data.buffer.root for loop in loops for load in _reads(loop)}
-        ordered |= {loop.written[0].root for loop in loops if not loop.is_sum}
-        roots = {loop.written[0].root for loop in loops} & ordered
-        self._bands |= {root: np.zeros((2, root.size), np.int8) for root in roots if root not in self._offsets}
-
-    def views(self, access: Expr, loop: Loop) -> np.ndarray | None:
-        """What a load or a store reaches, with the axes (written or touched, pass, ...)."""
-        buffer, root = access.data.buffer, access.data.buffer.root
-        memory = self._bands.get(None if root in self._offsets else root)
-        if memory is None:
-            return None
-        start = self._offsets.get(root, 0)
-        if access.args or buffer.start is None:  # the place is known only at run time
-            return memory[:, None, start : start + root.size]
-        strides: dict[Any, int] = defaultdict(int)
-        for counter, stride in access.data.strides:
-            strides[counter] += stride
-        counters: list[Any] = [loop.cut, *(counter for counter in strides if counter != loop.cut)]
-        shape = [loop.lengths[counter] if strides[counter] else 1 for counter in counters]
-        first = memory[:, start + buffer.start + access.data.offset :]
-        return as_strided(first, (2, *shape), (memory.strides[0], *(strides[c] * memory.itemsize for c in counters)))
+    procedure: Procedure
+    stages: list[list[range]]
 
 
-def _reads(loop: Loop) -> list[Expr]:
-    """The loads of a loop, but for that of the total which a sum adds to."""
-    inputs = [loop.value.args[1] if loop.is_sum else loop.value, *loop.target.args]
-    return [part for expr in inputs for part in expr.walk() if part.op == "load"]
+def _row_axis(loop: Loop, by_columns: bool) -> int | None:
+    """`by_columns` if the first axis is summed or swept along, so that a band must hold whole columns."""
+    axes = [len(loop.shape) - 2] if by_columns and len(loop.shape) > 2 else range(len(loop.shape))
+    return next((axis for axis in axes if loop.shape[axis] > _SHORT_AXIS and axis != loop.swept), None)
 
 
-def _overlap(first: Buffer, second: Buffer) -> bool:
-    if first.root is not second.root or first.start is None or second.start is None:
-        return first.root is second.root
-    return first.start < second.start + second.size and second.start < first.start + first.size
+def _with_a_cut(loop: Loop, axis: int | None) -> Loop:
+    """The passes of the cut counter may run apart and in any order."""
+    is_bound = loop.target.args or (loop.swept is None and reads_its_target(loop))
+    return loop if is_bound or axis not in loop.lengths else replace(loop, cut=axis)
 
 
-def _cut_counter(loop: Loop) -> int | None:
-    """The counter whose passes may run apart and in any order; none for a running sum or a scatter."""
-    if loop.target.args or any(_overlap(load.data.buffer, loop.written[0]) for load in _reads(loop)):
-        return None
-    return next((counter for counter, length in loop.lengths.items() if length > _SHORT_AXIS), None)
+def _places(loop: Loop, axis: int | None, count: int) -> np.ndarray:
+    """The band in which each pass lies, by its row; -1 for a loop that has no rows."""
+    if axis is None or (loop.cut is None and axis in loop.lengths):
+        return np.array([-1])
+    return np.array(loop.block[axis]) * count // loop.shape[axis]
 
 
-def _assign_bands(loop: Loop, shadow: _Shadow, count: int) -> np.ndarray:
-    """The earliest band for each pass, which is then marked in the shadow."""
-    reads = [view for load in _reads(loop) if (view := shadow.views(load, loop)) is not None]
-    writes = [view for view in [shadow.views(loop.target, loop)] if view is not None]
-    bands = np.zeros(1 if loop.cut is None else loop.lengths[loop.cut], np.int8)
-    for earlier in [view[0] for view in reads] + [view[1] for view in writes]:
-        np.maximum(bands, earlier.max(axis=tuple(range(1, earlier.ndim))), out=bands)
-    if not bands.any() and math.prod(loop.lengths.values()) >= _LEAST_WORK * count:
-        bands[:] = np.arange(bands.size) * count // bands.size  # a loop that waits for nothing sets the pace
-    for marks in [view[1:] for view in reads] + writes:
-        own = bands if marks.shape[1] == bands.size else bands.max(keepdims=True)
-        np.maximum(marks, own.reshape(-1, *[1] * (marks.ndim - 2)), out=marks)
-    return bands
+def _rows(flat: Procedure, loops: dict[int, tuple[Loop, int | None]], count: int, parts: int) -> np.ndarray:
+    """Rows of (part, band, loop's number, start, stop), in order.
 
-
-def tiled(procedure: Procedure) -> Procedure:
-    """A procedure with the same results; the same one, if it is small or calls other kernels."""
-    flat = inlined(procedure)
-    if flat is None:
-        return procedure
-    roots = {buffer.root for statement in flat.statements for buffer in statement.buffers}
-    touched = flat.work_size + sum(root.size for root in roots if root not in flat.placement[0])
-    if touched <= _FITS:
-        return procedure
-    loops = [replace(loop, cut=_cut_counter(loop)) for loop in flat.statements if isinstance(loop, Loop)]
-    shadow, count, rows = _Shadow(flat, loops), min(math.ceil(touched / _BAND), _MOST_BANDS), []
-    for number, loop in enumerate(loops):
-        bands = _assign_bands(loop, shadow, count)
-        edges = np.flatnonzero(np.diff(bands, prepend=-1, append=-1))
-        rows.append(np.column_stack([bands[edges[:-1]], np.full(edges.size - 1, number), edges[:-1], edges[1:]]))
+    Part -1 comes before all. The seams between neighbours are numbered on from `parts`, and the rest is ``2 * parts``.
+    """
+    shadow, rows = Shadow(flat, [loop for loop, _ in loops.values()], orders_sums=parts > 1), []
+    for number, (loop, axis) in loops.items():
+        first, last = shadow.follow(loop, _places(loop, axis, count))
+        lowest, highest = first * parts // count, last * parts // count
+        part = np.select([last < 0, highest == lowest, highest == lowest + 1], [-1, lowest, parts + lowest], 2 * parts)
+        starts = np.flatnonzero(np.diff(last, prepend=-2) | np.diff(part, prepend=-2))
+        stops = np.append(starts[1:], last.size)
+        rows.append(np.column_stack([part[starts], last[starts], np.full(starts.size, number), starts, stops]))
     table = np.concatenate(rows)
-    return Procedure(flat.arguments, loops, table[np.argsort(table[:, 0], kind="stable"), 1:])
+    return table[np.lexsort(table[:, 2::-1].T)]
+
+
+def _ordered(flat: Procedure, loops: dict[int, tuple[Loop, int | None]], count: int) -> tuple[np.ndarray, int]:
+    """In as many parts as pay; and that number."""
+    sizes = {number: math.prod(loop.lengths.values()) for number, (loop, _) in loops.items()}
+    work_by_rows = collections.Counter[int]()
+    for number, (loop, axis) in loops.items():
+        work_by_rows[0 if axis is None else loop.shape[axis]] += sizes[number]
+    most = 1 if work_by_rows.total() < _LEAST_FOR_A_THREAD else work_by_rows.most_common(1)[0][0] // _ROWS_A_PART
+    for parts in sorted({2 ** int(math.log2(np.clip(most, 1, limit))) for limit in (2, _MOST_PARTS)} - {1})[::-1]:
+        table = _rows(flat, loops, max(count, parts) // parts * parts, parts)
+        alone = 0.0
+        for _, _, number, start, stop in table[
+            (table[:, 0] < 0) | (table[:, 0] >= (parts if parts == 2 else 2 * parts))
+        ]:
+            loop = loops[number][0]
+            alone += sizes[number] * (1 if loop.cut is None else (stop - start) / loop.lengths[loop.cut])
+        if alone < _LARGEST_SEAM * sum(sizes.values()):
+            return table, parts
+    return _rows(flat, loops, count, 1), 1
+
+
+def tiled(procedure: Procedure) -> Tiled | None:
+    """None if the procedure is small. The loops between two calls of other kernels are tiled together."""
+    if (flat := inlined(procedure)) is None:
+        return None
+    roots = {buffer.root for statement in flat.statements for buffer in statement.buffers}
+    touched = flat.placement[1] + sum(root.size for root in roots if root not in flat.placement[0])
+    if touched <= _FITS:
+        return None
+    statements, count = list(flat.statements), min(math.ceil(touched / _BAND), _MOST_BANDS)
+    levels = [math.prod(s.shape[1:]) for s in statements if isinstance(s, Loop) and len(s.shape) > 2 and s.swept == 0]
+    by_columns = bool(levels)
+    count = min(count, math.ceil(max(levels) / _SHORTEST_RUN)) if by_columns else count
+    axes = {number: _row_axis(s, by_columns) for number, s in enumerate(statements) if isinstance(s, Loop)}
+    loops = {n: (_with_a_cut(s, axes[n]), axes[n]) for n, s in enumerate(statements) if isinstance(s, Loop)}
+    tables, stages, done = [], [], 0
+    for are_loops, numbers in itertools.groupby(range(len(statements)), loops.__contains__):
+        if are_loops:
+            table, parts = _ordered(flat, {number: loops[number] for number in numbers}, count)
+        else:
+            table, parts = np.array([(-1, 0, number, 0, 0) for number in numbers]), 1
+        bounds = (done + np.searchsorted(table[:, 0], np.arange(-1, 2 * parts + 2))).tolist()
+        first, *middle, rest = itertools.starmap(range, itertools.pairwise(bounds))
+        in_turn = [first], middle[:parts], middle[parts:], [rest]
+        stages += [[part for part in stage if part] for stage in in_turn if any(stage)]
+        tables.append(table[:, 2:])
+        done += len(table)
+    statements = [loops[number][0] if number in loops else own for number, own in enumerate(statements)]
+    return Tiled(Procedure(flat.arguments, statements, np.concatenate(tables), stack_size=0), stages)

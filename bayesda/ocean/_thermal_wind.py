@@ -1,12 +1,13 @@
 """From an increment in temperature to those in salinity, sea level and currents, on terrain-following levels."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from scipy.sparse.linalg import aslinearoperator, splu
 
 from bayesda._checks import finite, numbers
-from bayesda._grids import EARTH_RADIUS, EARTH_ROTATION, GRAVITY, aligned, require_upright, water_mask
+from bayesda._grids import EARTH_RADIUS, EARTH_ROTATION, GRAVITY, aligned, periodic_axes, require_upright, water_mask
 from bayesda.cov._balance import Balance, selection, triangular
 from bayesda.cov._base import Root
 from bayesda.cov._grids import CGrid, by_row, diagonal, spacings_on
@@ -52,10 +53,13 @@ def _down_columns(shape: tuple[int, ...]) -> Root:
     )
 
 
-def _sea_level(water: np.ndarray, dy: np.ndarray, dx: np.ndarray, thickness: np.ndarray, slopes: dict[int, Any]) -> Any:
+def _sea_level(
+    water: np.ndarray, dy: np.ndarray, dx: np.ndarray, thickness: np.ndarray, slopes: dict[int, Any], wraps: list[bool]
+) -> Any:
     """Solves ∇·(H ∇ζ) = -∇·∫ ∇P dz, with no flux through coasts, and ζ = 0 on the grid's open edges."""
-    grid, inner = CGrid(water, dy, dx), np.zeros(water.shape, bool)
-    inner[1:-1, 1:-1] = water[1:-1, 1:-1]
+    grid, inner = CGrid(water, dy, dx, wraps), water.copy()
+    inner[[0, -1]] &= wraps[0]
+    inner[:, [0, -1]] &= wraps[1]
     keep, columns = diagonal(inner, water.shape), _down_columns(thickness.shape).H
     matrix, sources = 0, []
     for axis, width in ((-2, dx), (-1, dy)):
@@ -106,6 +110,7 @@ def balance(
     weak_gradient: float = 1e-3,
     alpha: Any = None,
     beta: Any = None,
+    periodic: Sequence[str | int] = (),
 ) -> Balance:
     """K from (T, S_u, ζ_u, u_u, v_u) to (temperature, salinity, sea_level, u, v), laid flat in that order.
 
@@ -129,6 +134,8 @@ def balance(
         Its depth. Within it, and where |∂T/∂z| is below `weak_gradient` (K/m), salinity does not follow.
     alpha, beta : float or array_like, optional
         Thermal expansion (1/K) and haline contraction. By default TEOS-10's, in each cell of the background.
+    periodic : sequence of {"x", "y"}
+        Directions that wrap round. On all other edges, sea level does not follow.
     """
     water = water_mask(mask)
     require_upright(mask)
@@ -152,7 +159,11 @@ def balance(
     shape, (dy, dx) = z.shape, spacings_on(mask, spacing)
     variables = {"temperature": shape, "salinity": shape, "sea_level": water.shape, "u": shape, "v": shape}
     T, S, zeta = (selection(variables, name) for name in list(variables)[:3])
-    grid, density = CGrid(np.broadcast_to(water, shape), dy, dx), diagonal(beta, shape) @ S - diagonal(alpha, shape) @ T
+    wraps = periodic_axes(periodic, 2)
+    grid, density = (
+        CGrid(np.broadcast_to(water, shape), dy, dx, wraps),
+        diagonal(beta, shape) @ S - diagonal(alpha, shape) @ T,
+    )
     pressure = _from_surface(thickness) @ aslinearoperator(density)  # over ρ0 g, without the surface's part
     slopes = {
         # Along a sloping level pressure changes with depth too; the second term takes that out.
@@ -170,7 +181,7 @@ def balance(
     to_u, to_v = _geostrophy(grid, latitude)
     couplings = {
         "salinity": diagonal(np.divide(dS, dT, out=np.zeros(shape), where=follows), shape) @ T,
-        "sea_level": _sea_level(water, dy, dx, thickness, slopes),
+        "sea_level": _sea_level(water, dy, dx, thickness, slopes, wraps),
         "u": aslinearoperator(to_u) @ whole[-2],
         "v": aslinearoperator(to_v) @ whole[-1],
     }

@@ -62,7 +62,7 @@ def gather(
     chains = [Chain(density, prepared.frames[frame], **options) for frame in prepared.frame_of]
     counts = [stretch.steps for stretch in result.stretches]
     with (
-        workers(executor, density.thread_safe) as pool,
+        workers(executor, density.thread_safe and recipe.chains > 1) as pool,
         progress(recipe.method.upper(), sum(counts) * len(chains), bar) as advance,
     ):
         advance(sum(sum(counts[:block]) for block, _ in places.values()))

@@ -126,5 +126,5 @@ def test_a_forecast_carries_on_the_expression_that_is_named():
         total = pm.Deterministic("total", DECAY(4.0, TIMES, k, t0=0) + 3 * DECAY(2.0, TIMES, 2 * k, t0=0))
         pm.Normal("y", total, 1e-3, observed=4 * np.exp(-0.3 * TIMES) + 6 * np.exp(-0.6 * TIMES))
     later = np.array([13.0, 15])
-    found = bd.forecast(bd.sample(model, draws=300, random_seed=0), later, model, path="total")["mean"]
+    found = bd.forecast(bd.sample(model, random_seed=0), later, model, path="total")["mean"]
     np.testing.assert_allclose(found, 4 * np.exp(-0.3 * later) + 6 * np.exp(-0.6 * later), rtol=1e-3)

@@ -8,7 +8,7 @@ from support import assert_derivatives, lowered
 
 import bayesda as bd
 from bayesda.forward import _step as steps
-from bayesda.kernels import _graphs as graphs, _tiling as tiling
+from bayesda.kernels import _graphs as graphs, _threads as threads, _tiling as tiling
 
 SIDE, RNG = 20, np.random.default_rng(0)
 STATE, ROWS = RNG.uniform(0.5, 1, (SIDE, SIDE)), RNG.integers(SIDE, size=SIDE)
@@ -28,6 +28,9 @@ OPERATIONS = {
     "maximum": lambda x: x / (1 + (x**2).max(0)),
     "gathered": lambda x: x[ROWS] * x,
     "scattered": lambda x: x[ROWS].inc(x),
+    "diffused down": lambda x: bd.dynamics.implicit_diffusion(x, x[1:] ** 2, 1.0, 1.0, axis=0),
+    "diffused across": lambda x: bd.dynamics.implicit_diffusion(x, 0.5, 1.0, 1.0),
+    "solved": lambda x: bd.solve(lambda u, p: 3 * u - pt.roll(u, 1, 0) - p, np.zeros((SIDE, SIDE)), x),
     "product": lambda x: x @ x / SIDE,
 }
 SCHEMES = {
@@ -50,16 +53,27 @@ def assert_unchanged(build, u, band=200):
     expected, orders = runs(build, u), []
 
     def tiled(procedure):
-        orders.append((result := tiling.tiled(procedure)).order)
+        orders.append((result := tiling.tiled(procedure)).procedure.order)
         return result
 
     with pytest.MonkeyPatch.context() as patch:
-        for name, value in {"_FITS": 0, "_BAND": band, "_LEAST_WORK": 0}.items():
+        for name, value in {
+            "_FITS": 0,
+            "_BAND": band,
+            "_LEAST_FOR_A_THREAD": 0,
+            "_ROWS_A_PART": 5,
+            "_LARGEST_SEAM": 0.9,
+        }.items():
             patch.setattr(tiling, name, value)
         patch.setattr(steps, "tiled", tiled)
         for found, exact in zip(runs(build, u), expected, strict=True):
             np.testing.assert_allclose(found, exact, rtol=0, atol=1e-13 * np.abs(exact).max())
-    assert len(orders) == 3
+        by_helpers = []
+        for count in (0, 3):
+            patch.setattr(threads, "HELPERS", np.array([count]))
+            by_helpers.append(runs(build, u))
+        np.testing.assert_equal(*by_helpers)
+    assert len(orders) == 9
     return [int((np.diff(order[:, 0]) < 0).sum()) for order in orders]
 
 

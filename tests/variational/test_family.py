@@ -133,7 +133,7 @@ def test_loop_counts_histories_and_one_integration_an_outer_loop():
         counts = []
         for outer in (1, 2):
             with pytest.warns(bd.BayesdaWarning, match="did not converge"):
-                analysis = bd.find_map(method="incremental", max_iterations=outer, inner_iterations=2)
+                analysis = bd.find_map(method="incremental", max_iterations=outer, inner_iterations=2, starts=1)
             counts.append(len(calls) - sum(counts))
     assert counts[1] == counts[0] + 1 and list(analysis.inner_history["outer"]) == [1, 1, 2, 2]
     assert list(analysis.history) == ["J", "Jb", "Jo", "Jc"] and len(analysis.history) == 3

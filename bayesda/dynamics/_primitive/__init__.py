@@ -1,0 +1,1 @@
+"""A stratified ocean, in a file for each process."""

@@ -1,4 +1,5 @@
 from . import cov, dynamics, ocean, plot
+from .cycling._cycle import cycle
 from .diagnostics._adjoint import check_adjoint
 from .diagnostics._comparison import compare
 from .diagnostics._innovations import diagnose, observation_impact
@@ -20,7 +21,6 @@ from .terms._huber import Huber
 from .terms._observe import observe
 from .terms._penalty import Penalty
 from .variational._analysis import Analysis
-from .variational._cycling import cycle
 from .variational._find_map import find_map
 from .variational._regularisation import choose_weight
 

@@ -37,6 +37,8 @@ def names_or(given: str | Sequence[str] | None, default: Iterable[str]) -> list[
 
 def numbers(value: Any, what: str) -> np.ndarray:
     """A float64 copy of `value`, with NaN for whatever is masked."""
+    if type(value) is np.ndarray and value.dtype == np.float64:
+        return value.copy(order="C")
     try:
         array = np.ma.asarray(value)
         if array.dtype.kind not in "mM":
@@ -57,3 +59,11 @@ def finite(value: Any, what: str) -> np.ndarray:
     if bad := np.count_nonzero(~np.isfinite(values)):
         raise InputError(f"{what} must be finite, but has NaN or infinity in {bad} places. Drop or fill those.")
     return values
+
+
+def seed_of(random_seed: Any) -> int:
+    """A whole number from which a run's random numbers can be made again."""
+    if isinstance(random_seed, int | np.integer):
+        require_count("random_seed", int(random_seed), 0)
+        return int(random_seed)
+    return int(np.random.default_rng(random_seed).integers(2**62))

@@ -10,6 +10,8 @@ NAMES = (
     "covariances",
     "reading",
     "sampling",
+    "cycling",
+    "ocean",
     "hard_posteriors",
     "first_result",
 )

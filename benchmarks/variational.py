@@ -73,7 +73,7 @@ def main() -> None:
         "time for ten times the size, from 10,000", large / small, f"{seconds(large)} against {seconds(small)}", most=15
     )
 
-    recipe = lorenz_cycling.RECIPES["Lorenz-96, 4D-Var over 4, B from the identity"]
+    recipe = lorenz_cycling.RECIPES["4D-Var over 4"]
     lorenz_cycling.score(recipe, 0, cycles=1)
     report(
         "seconds for 1,000 cycles of 4D-Var over 4 intervals",

@@ -24,8 +24,8 @@ from bayesda import cov
 
 DAY, WINDOW = 86400.0, 4 * 86400.0
 UNRESOLVED = {"temperature": 0.3, "salinity": 0.06}  # what a profile sees, and a cell of 30 km does not
-# For each depth: the background's errors in temperature and salinity that no heaving of the layers explains.
-WATER_MASSES = {100: (0.6, 0.15), 170: (0.4, 0.1), 280: (0.25, 0.05), 450: (0.15, 0.03), 800: (0.08, 0.02)}
+# For each depth: the background's errors in temperature and salinity across the basin, where it knows no water mass.
+WATER_MASSES = {60: (0.8, 0.15), 110: (1.2, 0.25), 180: (0.8, 0.2), 300: (0.4, 0.08), 500: (0.3, 0.03)}
 UNITS = {"sea level": 100, "surface temperature": 1, "profile temperature": 1, "profile salinity": 1}
 
 
@@ -48,16 +48,16 @@ def located(case: Case, name: str) -> pd.DataFrame:
 
 
 def background_errors(case: Case) -> cov.Covariance:
-    eddies, patches, basin = (cov.Diffusion(case.water, case.spacing, length) for length in (60e3, 120e3, 250e3))
+    eddies, gyres, basin = (cov.Diffusion(case.water, case.spacing, length) for length in (60e3, 200e3, 500e3))
     rows, columns = np.indices(case.water.shape)
     inside = (np.minimum(np.minimum(rows, rows[::-1]), columns) / 3).clip(0, 1)
     sinking, z = heave(case.sea, case.background, MIXED_LAYER) * inside, case.sea.heights
-    mixed = np.exp(-((z / (1.2 * MIXED_LAYER)) ** 4))
-    patterns = [Pattern(20 * sinking[0], 20 * sinking[1], correlation) for correlation in (eddies, basin)]
-    patterns += [Pattern(0.4 * mixed, 0, eddies), Pattern(0.8 * mixed, 0, basin), Pattern(0, 0.2 * mixed, basin)]
+    mixed = np.exp(-((z / MIXED_LAYER) ** 4))
+    patterns = [Pattern(20 * sinking[0], 20 * sinking[1], correlation) for correlation in (eddies, gyres)]
+    patterns += [Pattern(0.4 * mixed, 0, eddies), Pattern(0.8 * mixed, 0, gyres), Pattern(0, 0.4 * mixed, basin)]
     for depth, (temperature, salinity) in WATER_MASSES.items():
-        layer = np.exp(-((np.log(-z / depth) / 0.5) ** 2))
-        patterns += [Pattern(temperature * layer, 0, patches), Pattern(0, salinity * layer, patches)]
+        layer = np.exp(-((np.log(-z / depth) / 0.45) ** 2))
+        patterns += [Pattern(temperature * layer, 0, basin), Pattern(0, salinity * layer, basin)]
     return covariance(case.sea, case.balance, patterns)
 
 

@@ -33,12 +33,6 @@ def covariances(rows: int, count: int) -> dict[str, cov.Covariance]:
     }
 
 
-def control_growth() -> pd.DataFrame:
-    """The control's length over the static one. It does not depend on the horizontal grid."""
-    sizes = pd.DataFrame({n: {name: c.sqrt.shape[1] for name, c in covariances(6, n).items()} for n in (20, 60, 180)}).T
-    return sizes.div(sizes.pop("static"), axis=0).rename_axis("members")
-
-
 def single_observation() -> tuple[pd.Series, Figure]:
     """The root mean square increment over 25 levels above a 1 hPa observation, and sections through it."""
     sections = {}
@@ -55,11 +49,5 @@ def single_observation() -> tuple[pd.Series, Figure]:
 
 if __name__ == "__main__":
     noise, figure = single_observation()
-    print(
-        "Increment far above the observation (hPa):",
-        noise.round(4).to_string(),
-        "\nGrowth of the control:",
-        control_growth().round(2),
-        sep="\n",
-    )
+    print("Increment far above the observation (hPa):", noise.round(4).to_string(), sep="\n")
     figure.savefig("global_localisation.png", dpi=110)

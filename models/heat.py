@@ -39,12 +39,12 @@ class Rod:
             pm.Normal("u", path, self.weights**-0.5, observed=observed)
             return bd.find_map(method="incremental").point["u0"]
 
-    def backward(self, observed: np.ndarray, gamma: float) -> pm.Model:
+    def backward(self, observed: np.ndarray, gamma: float, time: float = SEEN_AT, params: Any = None) -> pm.Model:
         """Observed at one time, with the penalty γ/2 ∫∫ u_x²."""
         with pm.Model() as model:
             u0 = pm.Flat("u0", shape=self.x.size)
-            pm.Normal("u", self.system(u0, [SEEN_AT], t0=0)[0], self.dx**-0.5, observed=observed)
-            slopes = pt.diff(pt.pad(self.system(u0, self.times, t0=0), ((0, 0), (1, 1))), axis=1) / self.dx
+            pm.Normal("u", self.system(u0, [time], params, t0=0)[0], self.dx**-0.5, observed=observed)
+            slopes = pt.diff(pt.pad(self.system(u0, self.times, params, t0=0), ((0, 0), (1, 1))), axis=1) / self.dx
             bd.Penalty("slope", np.sqrt(self.weights) * slopes, gamma)
         return model
 
@@ -104,10 +104,41 @@ def orders() -> pd.DataFrame:
             fitted = rod.fit_everywhere(clean + (kind == "observation") * size * ERROR_SHAPE @ rod.sines, params(size))
             gap = rod.system.simulate(fitted, later, params(size), t0=0) - future
             errors.append([rod.norm(fitted - u0), rod.norm(gap), rod.norm(np.diff(gap) / rod.dx)])
-        rows[kind] = [*np.log2(np.divide(errors[0], errors[1])), errors[1][0] / 0.01]
-    return pd.DataFrame.from_dict(
-        rows, "index", columns=["initial", "forecast", "forecast slope", "initial error / size"]
-    )
+        rows[kind] = np.log2(np.divide(errors[0], errors[1]))
+    return pd.DataFrame.from_dict(rows, "index", columns=["initial", "forecast", "forecast slope"])
+
+
+def amplification() -> pd.DataFrame:
+    """The initial error for an observation error of unit size in one mode. A published claim puts it under 2.
+
+    That holds for an error that is constant in time, with unit norm in space. With unit norm over space and time, the
+    worst error decays as the mode does, and its effect grows with the mode without bound.
+    """
+    rod, rows = Rod(), {}
+    for mode, rate, sine in zip(MODES, RATES, rod.sines, strict=True):
+        steady, decaying = np.outer(np.ones(rod.times.size), sine), np.outer(np.exp(-rate * rod.times), sine)
+        errors = steady / rod.norm(sine), decaying / np.sqrt((rod.weights * decaying**2).sum())
+        found = [rod.norm(rod.fit_everywhere(error, {})) for error in errors]
+        rows[mode] = found[0], _integral(rate) / _integral(2 * rate), found[1], _integral(2 * rate) ** -0.5
+    columns = ["constant in time", "its closed form", "worst in space and time", "that closed form"]
+    return pd.DataFrame.from_dict(rows, "index", columns=columns).rename_axis("mode")
+
+
+def all_four_errors() -> pd.DataFrame:
+    """Observed at t = 1/π² alone, with γ and the errors of the data, model, diffusivity and boundary all equal to ε.
+
+    The published order of √ε needs a truth that is smooth enough. The data hold e⁻⁹ of a third mode, which is lost.
+    """
+    rod, time, knots, rows = Rod(32), np.pi**-2, np.linspace(0, 0.11, 45), {}
+    noise = np.random.default_rng(0).normal(size=rod.x.size)  # in all modes
+    truths = {"one mode": rod.sines[0], "three modes": TRUTH @ rod.sines}
+    for size in 10.0 ** -np.arange(1, 7):
+        params = {"growth": size, "diffusivity": 1 + size, "left": bd.Forcing(knots, size * np.cos(10 * knots))}
+        for name, u0 in truths.items():
+            observed = rod.system.simulate(u0, [time], t0=0)[0] + size * noise / rod.norm(noise)
+            fitted = bd.find_map(rod.backward(observed, size, time, params), method="incremental").point["u0"]
+            rows[size, name] = rod.norm(fitted - u0) / size**0.5
+    return pd.Series(rows).unstack().rename_axis(index="ε", columns="error / √ε")
 
 
 def backward_problem() -> pd.DataFrame:
@@ -129,3 +160,5 @@ def backward_problem() -> pd.DataFrame:
 if __name__ == "__main__":
     print("Relative gap to the closed forms, by cells:", pd.DataFrame({n: closed_forms(n) for n in (32, 64)}), sep="\n")
     print("\nOrders:", orders().round(2), "\nThe backward problem:", backward_problem(), sep="\n")
+    print("\nA boundary error that oscillates ever faster does not diverge: the initial error falls as its size^1.5.")
+    print("\nInitial error over the observations':", amplification().round(2), "", all_four_errors().round(2), sep="\n")

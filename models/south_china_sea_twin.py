@@ -25,12 +25,12 @@ from scipy.ndimage import distance_transform_edt, gaussian_filter, map_coordinat
 import bayesda as bd
 from bayesda import cov, ocean
 
-DAY, STEP, START = 86400.0, 5400.0, np.datetime64("2001-10-01")
+DAY, STEP, START = 86400.0, 4320.0, np.datetime64("2001-10-01")
 BACKGROUND_DAY, TRUTH_DAY, WINDOW = 510, 875, 6 * DAY  # 23 February, in the second winter and the third
 LEVELS = -np.array([2500, 1400, 800, 480, 290, 175, 105, 55, 0]) / 2500
 HEIGHTS = np.linspace(-2500, 0, 101)
 PROFILE = HEIGHTS, 2.5 + 25 * np.exp(HEIGHTS / 350), 34.6 - 0.9 * np.exp(HEIGHTS / 150)
-GUSTS, TRACK_ERROR, MDT_ERROR = 5e-5, 0.02, 0.01  # m²/s², m, m
+GUSTS, TRACK_ERROR, MDT_ERROR = 3e-5, 0.02, 0.01  # m²/s², m, m
 
 
 class Sea:
@@ -50,6 +50,7 @@ class Sea:
         level = ocean.smooth(adt - adt.mean(), 1500).where(self.water, 0).values
         partly = self.balanced(system.join(200 * level * self.sinking, 0))
         self.outer = system.rest + partly + self.balanced(system.join(0, 0, level - system.split(partly)["sea_level"]))
+        self.air = {"heat_flux": 40 * rest["temperature"][-1], "heat_feedback": 40.0}  # holds the surface's warmth
         self.correlation = cov.Diffusion(water, self.spacing, 100e3)
         self.days = np.arange(0, TRUTH_DAY + 20, 5)
         self.monsoon = -6e-5 * np.cos(2 * np.pi * (self.days - 95) / 365)[:, None, None, None] * np.ones((2, 1, 1))
@@ -154,7 +155,7 @@ def experiment(map_path: Path | None = None, track_path: Path | None = None) -> 
     sea = Sea(simulate() if map_path is None else bd.read_observations(map_path)["adt"].squeeze("time", drop=True))
     system, days, times = sea.system, np.arange(60, TRUTH_DAY + 1, 5), np.arange(0, WINDOW + 1, DAY)
     run = system.simulate(
-        sea.outer, days * DAY, {"wind": bd.Forcing(sea.days * DAY, sea.wind), "boundary": sea.outer}, t0=0
+        sea.outer, days * DAY, {"wind": bd.Forcing(sea.days * DAY, sea.wind), "boundary": sea.outer} | sea.air, t0=0
     )
     earlier, background = days < TRUTH_DAY - 120, run[days == BACKGROUND_DAY][0]
     errors, mean_level = (
@@ -163,17 +164,17 @@ def experiment(map_path: Path | None = None, track_path: Path | None = None) -> 
     )
     near_the_sides = ~np.pad(np.ones(np.subtract(sea.water.shape, 8), bool), 4)
     edge_errors = covariance(system, sea.balance, [Pattern(5 * sea.sinking * near_the_sides, 0, sea.correlation)])
-    true_params = {
+    true_params = sea.air | {
         "wind": sea.wind[sea.days == TRUTH_DAY][0],
         "boundary": sea.outer + draw(edge_errors, np.random.default_rng(2)),
     }
-    params = {"wind": sea.monsoon[sea.days == TRUTH_DAY][0] * np.ones(sea.water.shape), "boundary": sea.outer}
+    params = sea.air | {"wind": sea.monsoon[sea.days == TRUTH_DAY][0] * np.ones(sea.water.shape), "boundary": sea.outer}
     truth, prior = system.simulate(run[-1], times, true_params, t0=0), system.simulate(background, times, params, t0=0)
     obs = altimetry(sea, truth, mean_level, ground_tracks(sea, track_path))
     place, search = {"y": obs["y"], "x": obs["x"]}, {"max_iterations": 4, "inner_iterations": 25, "tolerance": 3.0}
 
     with pm.Model():
-        unknown = {"wind": bd.Background("wind", params["wind"], sea.gusts)}
+        unknown = sea.air | {"wind": bd.Background("wind", params["wind"], sea.gusts)}
         unknown["boundary"] = bd.Background("boundary", sea.outer, edge_errors)
         path = pm.Deterministic("path", system(bd.Background("state", background, errors), times, unknown, t0=0))
         at = {"day": obs["time"] / DAY} | place

@@ -55,7 +55,9 @@ class Ensemble(Covariance):
         if balance is not None:
             if not same_field(shape, balance.field_shape):
                 raise InputError(f"The members have shape {shape}, but the balance is for {balance.field_shape}.")
-            values = np.array([balance.inverse.matvec(x.ravel()).reshape(balance.control_shape) for x in values])
+            own_shape = max(balance.control_shape, shape, key=len) if same_field(balance.control_shape, shape) else None
+            values = np.array([balance.inverse.matvec(x.ravel()) for x in values])
+            values = values.reshape(-1, *(own_shape or balance.control_shape))
         if localization is None:
             root = Covariance(values.reshape(len(values), -1).T).sqrt
         else:

@@ -4,22 +4,18 @@ docs/formats.md describes the tables.
 """
 
 import hashlib
-import io
 import json
 import os
-import sqlite3
-import time
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
 from dataclasses import asdict, fields
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from bayesda._stores import Store, pack, unpack
 from bayesda.density._datasets import data_groups
 from bayesda.density._density import Density
-from bayesda.errors import BayesdaError, InputError
+from bayesda.errors import InputError
 from bayesda.sampling._bends import Bent
 from bayesda.sampling._chain import Frame, State
 from bayesda.sampling._preparation import Preparation
@@ -32,7 +28,6 @@ from bayesda.variational._scouting import Journal
 
 FORMAT_VERSION = 2
 _APPLICATION_ID = int.from_bytes(b"bsda")
-_COMMIT_INTERVAL = 0.5  # seconds; committing each of many short blocks would cost more than running them
 _TABLES = (
     "CREATE TABLE run (description TEXT, starts BLOB)",
     "CREATE TABLE search (number INTEGER PRIMARY KEY, arrays BLOB)",
@@ -40,21 +35,6 @@ _TABLES = (
     "CREATE TABLE states (chain INTEGER PRIMARY KEY, next_block INTEGER, arrays BLOB)",
     "CREATE TABLE blocks (chain INTEGER, block INTEGER, draws BLOB, statistics BLOB, PRIMARY KEY (chain, block))",
 )
-
-
-class CheckpointError(BayesdaError, OSError):
-    """A checkpoint could not be read or written."""
-
-
-def _pack(arrays: Mapping[str, Any]) -> bytes:
-    buffer = io.BytesIO()
-    np.savez(buffer, **arrays)
-    return buffer.getvalue()
-
-
-def _unpack(blob: bytes) -> dict[str, np.ndarray]:
-    with np.load(io.BytesIO(blob), allow_pickle=False) as archive:
-        return dict(archive)
 
 
 def _layout(density: Density) -> list[Any]:
@@ -94,7 +74,7 @@ class _StoredJournal(dict[int, tuple[np.ndarray, Minimum]]):
     _FIELDS = ("x", "early", "cost", "converged", "stalled", "abandoned")
 
     def __init__(self, rows: list[tuple[int, bytes]], write: Callable[[int, bytes], None]) -> None:
-        super().__init__({number: self._entry(_unpack(blob)) for number, blob in rows})
+        super().__init__({number: self._entry(unpack(blob)) for number, blob in rows})
         self._write = write
 
     @classmethod
@@ -105,49 +85,24 @@ class _StoredJournal(dict[int, tuple[np.ndarray, Minimum]]):
     def __setitem__(self, number: int, entry: tuple[np.ndarray, Minimum]) -> None:
         start, run = entry
         arrays = {name: value for name in self._FIELDS if (value := getattr(run, name)) is not None}
-        self._write(number, _pack(arrays | {"start": start, "iterations": len(run.history)}))
+        self._write(number, pack(arrays | {"start": start, "iterations": len(run.history)}))
 
 
-class Checkpoint:
+class Checkpoint(Store):
     def __init__(self, path: str | os.PathLike[str]) -> None:
-        self.path, self._committed, self._version = Path(path), 0.0, FORMAT_VERSION
+        super().__init__(path, _APPLICATION_ID, FORMAT_VERSION, "sample")
         self.description: dict[str, Any] | None = None
-        self.path.parent.mkdir(parents=True, exist_ok=True)
-        with self._guard():
-            self._db = sqlite3.connect(self.path, timeout=10)
-            marks = [self._db.execute(f"PRAGMA {mark}").fetchone()[0] for mark in ("application_id", "user_version")]
-            if not self._db.execute("SELECT count(*) FROM sqlite_master").fetchone()[0]:
-                return
-            if marks[0] != _APPLICATION_ID:
-                raise InputError(f"{self.path} is not a bayesda checkpoint. Choose another path.")
-            if marks[1] > FORMAT_VERSION:
-                raise InputError(f"{self.path} has format {marks[1]}, from a later bayesda. Upgrade to resume it.")
-            self._version = marks[1]
-            stored = json.loads(self._db.execute("SELECT description FROM run").fetchone()[0])
-            self.description = _from_version_1(stored) if self._version == 1 else stored
-
-    @contextmanager
-    def _guard(self) -> Iterator[None]:
-        try:
-            yield
-        except sqlite3.OperationalError as error:
-            raise CheckpointError(
-                f"The checkpoint {self.path} cannot be used: {error}. What it already holds is intact. Free "
-                "space on the disk, or stop any other run that uses it, and make the same call again."
-            ) from error
-        except sqlite3.DatabaseError as error:
-            raise InputError(f"{self.path} is not a bayesda checkpoint, or is damaged. Choose another path.") from error
+        if self.version is not None:
+            with self._guard():
+                stored = json.loads(self._db.execute("SELECT description FROM run").fetchone()[0])
+            self.description = _from_version_1(stored) if self.version == 1 else stored
 
     def begin(self, density: Density, recipe: Recipe, points: np.ndarray) -> None:
         """The model is known again by its values at `points`, until the chains' starts are found."""
         self.description = {"recipe": asdict(recipe), "layout": _layout(density)}
         starts = {"x": points, "fingerprint": _fingerprint(density, points, recipe.var_names)}
-        with self._guard(), self._db:
-            self._db.execute("BEGIN")
-            marks = f"PRAGMA application_id = {_APPLICATION_ID}", f"PRAGMA user_version = {FORMAT_VERSION}"
-            for statement in (*marks, *_TABLES):
-                self._db.execute(statement)
-            self._db.execute("INSERT INTO run VALUES (?, ?)", (json.dumps(self.description), _pack(starts)))
+        with self._creating(_TABLES):
+            self._db.execute("INSERT INTO run VALUES (?, ?)", (json.dumps(self.description), pack(starts)))
 
     def journal(self) -> Journal:
         def write(number: int, blob: bytes) -> None:
@@ -167,10 +122,10 @@ class Checkpoint:
         fingerprint = _fingerprint(density.integrating(prepared.integrated), points, recipe.var_names)
         starts = {"z": prepared.positions, "x": points, "fingerprint": fingerprint}
         notes = {name: value for name, value in vars(prepared).items() if name not in ("frames", "positions")}
-        frames = [_pack({field.name: getattr(own, field.name) for field in fields(own)}) for own in prepared.frames]
+        frames = [pack({field.name: getattr(own, field.name) for field in fields(own)}) for own in prepared.frames]
         with self._guard(), self._db:
             description = json.dumps(self.description | {"preparation": notes})
-            self._db.execute("UPDATE run SET description = ?, starts = ?", (description, _pack(starts)))
+            self._db.execute("UPDATE run SET description = ?, starts = ?", (description, pack(starts)))
             self._db.executemany("INSERT INTO frames VALUES (?, ?)", enumerate(frames))
             self._db.execute("DELETE FROM search")
 
@@ -179,8 +134,8 @@ class Checkpoint:
         assert self.description is not None
         remedy = "Give another path, or delete it to start again."
         with self._guard():
-            starts = _unpack(self._db.execute("SELECT starts FROM run").fetchone()[0])
-            frames = [_frame(_unpack(row[0])) for row in self._db.execute("SELECT arrays FROM frames ORDER BY number")]
+            starts = unpack(self._db.execute("SELECT starts FROM run").fetchone()[0])
+            frames = [_frame(unpack(row[0])) for row in self._db.execute("SELECT arrays FROM frames ORDER BY number")]
         stored, notes = self.description["recipe"], self.description.get("preparation", {})
         another = InputError(f"The checkpoint {self.path} is of another model, or of other data. {remedy}")
         if self.description["layout"] != _layout(density):
@@ -192,7 +147,7 @@ class Checkpoint:
                 )
         found = _fingerprint(density.integrating(notes.get("integrated", ())), starts["x"], recipe.var_names)
         # Adaptive solvers chose other steps in the release that wrote format 1.
-        slack = 1e-2 if self._version == 1 and any(solver.noise for solver in density.graph.solvers) else 1e-6
+        slack = 1e-2 if self.version == 1 and any(solver.noise for solver in density.graph.solvers) else 1e-6
         if not np.allclose(found, starts["fingerprint"], rtol=slack, atol=slack, equal_nan=True):
             raise another
         return Preparation(frames, positions=list(starts["z"]), **notes) if notes else None
@@ -205,34 +160,20 @@ class Checkpoint:
                 yield chain - first, *rest
 
     def places(self, recipe: Recipe) -> dict[int, tuple[int, State]]:
-        return {chain: (block, _unpack(blob)) for chain, block, blob in self._rows("states", recipe)}
+        return {chain: (block, unpack(blob)) for chain, block, blob in self._rows("states", recipe)}
 
     def pieces(self, recipe: Recipe) -> Iterator[tuple[int, int, Piece]]:
         for chain, block, draws, statistics in self._rows("blocks", recipe):
-            arrays = _unpack(draws)
+            arrays = unpack(draws)
             values = {name: arrays[f"v{i}"] for i, name in enumerate(recipe.var_names)}
-            yield chain, block, Piece({}, values, _unpack(statistics), arrays["probes"])
+            yield chain, block, Piece({}, values, unpack(statistics), arrays["probes"])
 
     def add(self, chain: int, block: int, piece: Piece) -> None:
         with self._guard():
             # Draws first: if Ctrl-C falls between the two, the block is run again, to the same result.
             if piece.values:
                 draws = {f"v{i}": values for i, values in enumerate(piece.values.values())} | {"probes": piece.probes}
-                row = (chain, block, _pack(draws), _pack(piece.statistics))
+                row = (chain, block, pack(draws), pack(piece.statistics))
                 self._db.execute("INSERT OR REPLACE INTO blocks VALUES (?, ?, ?, ?)", row)
-            self._db.execute("INSERT OR REPLACE INTO states VALUES (?, ?, ?)", (chain, block + 1, _pack(piece.state)))
+            self._db.execute("INSERT OR REPLACE INTO states VALUES (?, ?, ?)", (chain, block + 1, pack(piece.state)))
         self.flush()
-
-    def flush(self) -> None:
-        """Commit, unless that was done a moment ago."""
-        if time.monotonic() - self._committed > _COMMIT_INTERVAL:
-            with self._guard():
-                self._db.commit()
-            self._committed = time.monotonic()
-
-    def close(self) -> None:
-        try:
-            with self._guard():
-                self._db.commit()
-        finally:
-            self._db.close()

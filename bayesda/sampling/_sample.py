@@ -11,7 +11,7 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from bayesda._checks import require_choice, require_count
+from bayesda._checks import require_choice, require_count, seed_of
 from bayesda._compat import inference_data
 from bayesda._workers import one_blas_thread
 from bayesda.density._datasets import data_groups, to_dataset
@@ -43,13 +43,6 @@ _DEFAULTS = {
     "smc": (1000, TEMPERING_STAGES),
 }
 _MOST_FOR_METROPOLIS = 2000
-
-
-def _seed(random_seed: Any) -> int:
-    if isinstance(random_seed, int | np.integer):
-        require_count("random_seed", int(random_seed), 0)
-        return int(random_seed)
-    return int(np.random.default_rng(random_seed).integers(2**62))
 
 
 def _prepared(
@@ -214,7 +207,7 @@ def sample(
     with ExitStack() as cleanup:
         store = None if checkpoint is None else cleanup.enter_context(closing(Checkpoint(checkpoint)))
         earlier = store.description["recipe"] if store is not None and store.description is not None else {}
-        seed = earlier["seed"] if earlier and random_seed is None else _seed(random_seed)
+        seed = earlier["seed"] if earlier and random_seed is None else seed_of(random_seed)
         block = earlier.get("block", default_block(method, density)) if block is None else block
         require_count("block", block)
         block = draws * thin if method == "smc" else block

@@ -150,3 +150,8 @@ def test_a_sea_that_is_upside_down_is_refused(changes, message):
         bd.dynamics.PrimitiveEquations(
             np.ones((4, 4)), 1e4, dt=60, **{"interfaces": [-20, -10, 0], "stratification": linear(0)} | changes
         )
+
+
+def test_a_step_that_internal_waves_outrun_is_refused():
+    with pytest.raises(bd.InputError, match="dt at most"):
+        bd.dynamics.PrimitiveEquations(np.ones((4, 4)), 1e3, np.linspace(-DEPTH, 0, 9), linear(5e-3), dt=600)

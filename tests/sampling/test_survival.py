@@ -67,10 +67,10 @@ def test_a_process_that_dies_leaves_a_checkpoint_that_resumes(model, ending, tmp
     options, path = OPTIONS | {"method": "am", "draws": 10_000, "thin": 40, "var_names": ["path"]}, tmp_path / "run"
     limit = "resource.setrlimit(resource.RLIMIT_FSIZE, (4_500_000,) * 2)" if ending == "full disk" else "0"
     script = f"""
-import resource, signal, bayesda as bd, bayesda.sampling._checkpoint as checkpoint
+import resource, signal, bayesda as bd, bayesda._stores as stores
 from bayesda.models import lynx_hare
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits it as ignored
-checkpoint._COMMIT_INTERVAL = 0.05
+stores._COMMIT_INTERVAL = 0.05
 {limit}
 bd.sample(lynx_hare.build(), checkpoint={str(path)!r}, **{options})
 """

@@ -27,6 +27,12 @@ class Seawater:
         self._beta = at(0)[1] if beta is None else beta
         self._cabbeling = float(np.mean(at(1)[0][-1] - self._alpha[-1])) / 2 if alpha is None else 0.0
 
+    def wave_speed(self, z: np.ndarray) -> np.ndarray:
+        """Roughly that of the fastest internal wave in each column: the integral of N, over π."""
+        rises = [np.diff(field, axis=0) for field in (self.temperature, self.salinity, z)]
+        alpha, beta = (np.broadcast_to(own, z.shape)[1:] for own in (self._alpha, self._beta))
+        return np.sqrt((GRAVITY * (alpha * rises[0] - beta * rises[1]) * rises[2]).clip(0)).sum(axis=0) / np.pi
+
     def heaviness(self, temperature: Any, salinity: Any) -> Any:
         """The density's departure, over the density."""
         warmth = temperature - self.temperature

@@ -150,6 +150,13 @@ class PrimitiveEquations(Discrete):
             mean_ahead(by_row(aligned(coriolis, mask, "coriolis"), water.shape, "coriolis"), X), Y
         )
 
+        fastest = np.maximum(self._water.wave_speed(basin.z) * np.hypot(1 / dy, 1 / dx), abs(self._coriolis) / 2)[water]
+        if dt * fastest.max() > 1:
+            raise InputError(
+                f"A step of {dt:g} s is unstable for this sea's internal waves or its rotation. "
+                f"Make dt at most {0.7 / fastest.max():.0f}."
+            )
+
         cell = np.minimum(dy, dx)
         smoothing = cell**4 / (16 * (smoothing_time or np.inf))
         self._friction = momentum.Friction(viscosity, smoothing, wave_damping * cell**2 / dt, drag)

@@ -3,11 +3,13 @@
 Usage: python -m bayesda.models.california_forecast FOLDER --out FILE.csv. The folder holds the ROMS group's WC13 case:
 its grid, COAMPS weather, ECCO boundary values and wc13_obs.nc, with the next week's observations as forecast_obs.nc.
 
-The background is filled in from the boundary values alone. 4D-Var corrects its initial state. The CSV has a row for
-each of the later observations, whose values are used only afterwards, for the scores.
+The background is filled in from the boundary values alone. 4D-Var corrects its initial state, and the mean topography
+in the altimetry. The errors' sizes are rounded from those with the greatest evidence in the first four days. The CSV
+has a row for each of the later observations, whose values are used only afterwards, for the scores.
 """
 
 import argparse
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -24,8 +26,9 @@ from bayesda import cov
 
 DAY, WINDOW = 86400.0, 4 * 86400.0
 UNRESOLVED = {"temperature": 0.3, "salinity": 0.06}  # what a profile sees, and a cell of 30 km does not
-# For each depth: the background's errors in temperature and salinity across the basin, where it knows no water mass.
+# For each depth: the background's errors in temperature and salinity at large scales, where it knows no water mass.
 WATER_MASSES = {60: (0.8, 0.15), 110: (1.2, 0.25), 180: (0.8, 0.2), 300: (0.4, 0.08), 500: (0.3, 0.03)}
+TOPOGRAPHY_ERRORS = {60e3: 0.03, 200e3: 0.06}  # the sd at each length, both in metres
 UNITS = {"sea level": 100, "surface temperature": 1, "profile temperature": 1, "profile salinity": 1}
 
 
@@ -53,11 +56,12 @@ def background_errors(case: Case) -> cov.Covariance:
     inside = (np.minimum(np.minimum(rows, rows[::-1]), columns) / 3).clip(0, 1)
     sinking, z = heave(case.sea, case.background, MIXED_LAYER) * inside, case.sea.heights
     mixed = np.exp(-((z / MIXED_LAYER) ** 4))
-    patterns = [Pattern(20 * sinking[0], 20 * sinking[1], correlation) for correlation in (eddies, gyres)]
-    patterns += [Pattern(0.4 * mixed, 0, eddies), Pattern(0.8 * mixed, 0, gyres), Pattern(0, 0.4 * mixed, basin)]
+    patterns = [Pattern(size * sinking[0], size * sinking[1], own) for size, own in ((10, eddies), (15, gyres))]
+    patterns += [Pattern(0.4 * mixed, 0, eddies), Pattern(0.8 * mixed, 0, gyres), Pattern(0, 0.3 * mixed, basin)]
     for depth, (temperature, salinity) in WATER_MASSES.items():
         layer = np.exp(-((np.log(-z / depth) / 0.45) ** 2))
-        patterns += [Pattern(temperature * layer, 0, basin), Pattern(0, salinity * layer, basin)]
+        for correlation in (gyres, basin):
+            patterns += [Pattern(temperature * layer, 0, correlation), Pattern(0, salinity * layer, correlation)]
     return covariance(case.sea, case.balance, patterns)
 
 
@@ -68,24 +72,31 @@ def observe(case: Case, name: str, path: Any, times: np.ndarray, obs: pd.DataFra
     bd.observe(name, path, obs["value"], obs["sd"], at=at, mask=case.water)
 
 
-def analysed(case: Case, errors: cov.Covariance, obs: pd.DataFrame, dynamics: bool = True) -> np.ndarray:
-    """The state at the window's start; without `dynamics`, by 3D-Var."""
+@dataclass(frozen=True)
+class Start:
+    state: np.ndarray  # at the window's start
+    offset: Any = 0.0  # what the altimetry's mean topography holds, and the sea does not
+
+
+def analysed(case: Case, errors: cov.Covariance, obs: pd.DataFrame, dynamics: bool = True) -> Start:
+    """Without `dynamics`, by 3D-Var."""
     times = np.unique(obs["time"]) if dynamics else np.zeros(1)
+    scales = (sd**2 * cov.Diffusion(case.water, case.spacing, length) for length, sd in TOPOGRAPHY_ERRORS.items())
     with pm.Model():
         state = bd.Background("state", case.background, errors)
-        state = pm.Deterministic("start", state + case.sea.join(0, 0, pm.Normal("datum", 0, 0.05)))
+        offset = pm.Deterministic("offset", bd.Background("offsets", 0.0, cov.Blocks(list(scales))).sum(axis=0))
         path = case.sea(state, times, case.weather | {"boundary": state}, t0=0) if dynamics else state[None]
-        observe(case, "seen", path, times, obs)
-        return bd.find_map(method="incremental", max_iterations=4, inner_iterations=50, tolerance=3.0).point["start"]
+        observe(case, "seen", path + case.sea.join(0, 0, offset), times, obs)
+        found = bd.find_map(method="incremental", max_iterations=4, inner_iterations=80, tolerance=5.0, starts=1).point
+    return Start(found["state"], found["offset"])
 
 
-def predicted(case: Case, start: np.ndarray, obs: pd.DataFrame, held: bool = False) -> np.ndarray:
+def predicted(case: Case, start: Start, obs: pd.DataFrame, held: bool = False) -> np.ndarray:
     times, which = np.unique(obs["time"] * (not held), return_inverse=True)
-    path = case.sea.simulate(start, times, case.weather | {"boundary": start}, t0=0)
-    values = np.empty(len(obs))
-    for number, state in enumerate(path):
+    path = case.sea.simulate(start.state, times, case.weather | {"boundary": start.state}, t0=0)
+    values, wet = np.empty(len(obs)), np.broadcast_to(case.water, start.state.shape) * 1.0
+    for number, state in enumerate(path + case.sea.join(0, 0, start.offset)):
         where = obs[["slot", "y", "x"]].to_numpy()[which == number].T
-        wet = np.broadcast_to(case.water, state.shape) * 1.0
         values[which == number] = map_coordinates(state * wet, where, order=1) / map_coordinates(wet, where, order=1)
     return values
 
@@ -104,7 +115,7 @@ def forecasts(case: Case, used: pd.DataFrame, later: pd.DataFrame) -> pd.DataFra
     errors = background_errors(case)
     starts = {
         "forecast": analysed(case, errors, used),
-        "no_assimilation": case.background,
+        "no_assimilation": Start(case.background),
         "no_altimetry": analysed(case, errors, used[used["kind"] != "sea level"]),
     }
     table = pd.DataFrame({name: predicted(case, start, later) for name, start in starts.items()})

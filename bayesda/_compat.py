@@ -1,5 +1,8 @@
-"""Every difference between PyMC 5 (PyTensor 2, ArviZ 0) and PyMC 6 (PyTensor 3, ArviZ 1)."""
+"""Every difference between PyMC 5 (PyTensor 2, ArviZ 0) and PyMC 6 (PyTensor 3, ArviZ 1); and, at the end, the three
+places where a library has no public way to what is needed. Those libraries' versions are capped.
+"""
 
+import ctypes
 import importlib
 import warnings
 from collections.abc import Sequence
@@ -15,6 +18,7 @@ from pytensor.graph.op import Op
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import subtensor
+from scipy.special import cython_special
 
 with warnings.catch_warnings():
     warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
@@ -137,3 +141,29 @@ def pareto_k(log_weights: np.ndarray) -> float:
 
     # ArviZ 1 takes log likelihoods, as for cross-validation, and negates them.
     return float(array_stats.psislw(-log_weights)[1])
+
+
+def special_address(name: str, count: int) -> int:
+    """Of SciPy's function of `count` float64s. Its last argument is Cython's flag to skip dispatch.
+
+    Cython numbers the versions of a function in an order that differs from one to the next, so the signature decides.
+    """
+    signature_of = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", ctypes.pythonapi))
+    pointer_type = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
+    wanted = f"double ({'double, ' * count}int __pyx_skip_dispatch)".encode()
+    for exported, capsule in cython_special.__pyx_capi__.items():
+        if exported.removeprefix("__pyx_fuse_").lstrip("0123456789_") == name and signature_of(capsule) == wanted:
+            return pointer_type(("PyCapsule_GetPointer", ctypes.pythonapi))(capsule, wanted)
+    raise ImportError(f"This release of SciPy does not export {name} as {wanted.decode()}. Install an earlier one.")
+
+
+def numba_function_of(function: Any) -> Any:
+    """What a PyTensor function of the mode "NUMBA" runs, so that compiled code can call it."""
+    return function.vm.jit_fn
+
+
+def model_view(model: Any, **lists: list[Any]) -> Any:
+    """A PyMC model with other lists of the same variables. PyMC's own copy would make new variables."""
+    view = object.__new__(type(model))
+    vars(view).update(vars(model) | lists)
+    return view

@@ -15,8 +15,8 @@ import bayesda as bd
 from bayesda.density._density import Density
 from bayesda.diagnostics._chains import rhat_and_ess
 from bayesda.models import lynx_hare, predator_prey, shallow_water
-from bayesda.sampling import _metropolis as metropolis
 from bayesda.sampling._chain import Chain
+from bayesda.sampling._samplers import _am as metropolis
 from bayesda.variational._gaussian import Gaussian
 from benchmarks.measure import DATA, best, report, seconds, timed
 

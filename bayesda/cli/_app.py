@@ -14,6 +14,7 @@ from bayesda.cli._eddies import write_eddies
 from bayesda.cli._observations import show
 from bayesda.cli._run import run as run_model
 from bayesda.errors import BayesdaError, BayesdaWarning
+from bayesda.sampling._samplers import sampler_names
 
 app = typer.Typer(
     help="Bayesian data assimilation: 4D-Var and the full posterior from one PyMC model.",
@@ -23,13 +24,7 @@ app = typer.Typer(
 )
 
 
-class Method(enum.StrEnum):
-    nuts = "nuts"
-    am = "am"
-    pcn = "pcn"
-    rto = "rto"
-    smc = "smc"
-    map = "map"
+Method: Any = enum.StrEnum("Method", [*sampler_names(), "map"])  # type: ignore[misc]
 
 
 def _reading(*flags: str, help: str) -> Any:
@@ -57,7 +52,7 @@ def run(
     context: typer.Context,
     model: Annotated[str, typer.Argument(help="A Python file with build(obs), or a name from `bayesda list`.")],
     obs: Annotated[Path | None, typer.Option(help="The observations: a table or NetCDF.")] = None,
-    method: Annotated[Method, typer.Option(help="A sampler, or map for 4D-Var alone.")] = Method.nuts,
+    method: Annotated[Method, typer.Option(help="A sampler, or map for 4D-Var alone.")] = Method["nuts"],
     seed: Annotated[int | None, typer.Option(min=0, help="Makes the run repeatable.")] = None,
     out: Annotated[Path | None, typer.Option(help="The folder for results. By default a new one in results/.")] = None,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace earlier results.")] = False,

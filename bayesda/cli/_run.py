@@ -13,6 +13,7 @@ from typing import Any
 from bayesda.cli import _catalogue as catalogue
 from bayesda.cli._folder import CHECKPOINT, choose_folder, write_results
 from bayesda.errors import BayesdaWarning, InputError
+from bayesda.sampling._samplers import samplers
 
 
 def _import_libraries() -> None:
@@ -50,7 +51,7 @@ def _fit(
             common["executor"] = cleanup.enter_context(_client(scheduler))
         analysis = posterior = None
         with clock("compiling and 4D-Var"):
-            if method not in ("am", "pcn") or Density.of(model, jacobian=False).has_gradient:
+            if method == "map" or samplers()[method].needs_gradient or Density.of(model, jacobian=False).has_gradient:
                 analysis = bd.find_map(model, **common)
         if method != "map":
             if (folder / CHECKPOINT).exists() and (folder / CHECKPOINT).stat().st_size:

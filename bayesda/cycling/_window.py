@@ -17,7 +17,7 @@ from bayesda.cycling._record import Span
 from bayesda.density._linearisation import Linearisation
 from bayesda.kernels._ops import Plan
 from bayesda.variational._gauss_newton import gauss_newton
-from bayesda.variational._result import Limits, Minimum
+from bayesda.variational._result import Limits, Minimum, Status
 
 
 class _Leg:
@@ -67,7 +67,7 @@ class Window:
 
     def solve(self, limits: Limits) -> Minimum:
         if not self.span.observed:
-            return Minimum(np.zeros(self.size), 0.0, True, [])
+            return Minimum(np.zeros(self.size), 0.0, Status.CONVERGED, [])
         return gauss_newton(self._linearise, np.zeros(self.size), limits, record=False)
 
     def learnt_covariance(self, v: np.ndarray) -> np.ndarray:

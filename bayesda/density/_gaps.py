@@ -7,6 +7,8 @@ import pymc as pm
 from pytensor.graph import Variable
 from pytensor.graph.traversal import ancestors
 
+from bayesda._compat import model_view
+
 
 def gaps_of(model: pm.Model) -> list[Variable]:
     """The variables for missing observations on which nothing else depends."""
@@ -26,9 +28,6 @@ def without(model: pm.Model, gaps: list[Variable]) -> pm.Model:
     observed = list(dict.fromkeys(model.observed_RVs))
     if not gaps and observed == model.observed_RVs:
         return model
-    view, dropped = object.__new__(type(model)), readers_of(model, gaps)
-    view.__dict__.update(model.__dict__)
-    view.observed_RVs = observed
-    view.free_RVs = [rv for rv in model.free_RVs if rv not in gaps]
-    view.deterministics = [variable for variable in model.deterministics if variable not in dropped]
-    return view
+    dropped = readers_of(model, gaps)
+    free, kept = [rv for rv in model.free_RVs if rv not in gaps], [v for v in model.deterministics if v not in dropped]
+    return model_view(model, observed_RVs=observed, free_RVs=free, deterministics=kept)

@@ -26,6 +26,7 @@ from bayesda.forward._switches import with_switches
 from bayesda.forward._tracing import trace
 from bayesda.kernels._abi import Shape, floats
 from bayesda.kernels._graphs import is_fixed, is_random, shape_of, value_of
+from bayesda.kernels._listing import listing
 from bayesda.kernels._roles import depends_on
 
 _DEFAULT_MEMORY = 1e9
@@ -170,9 +171,17 @@ class System:
             self._steady[integrator] = Steady(traced, self._method, integrator.label)
         return self._steady[integrator].apply_or_evaluate(pt.concatenate(pieces))
 
-    def explain(self, x0: Any, params: Any = None, *, model_error: Any = None) -> str:
-        """Say whether the model becomes fused loops, and which operations take the slower fall-back."""
+    def explain(self, x0: Any, params: Any = None, *, model_error: Any = None, code: bool = False) -> str:
+        """Say whether the model becomes fused loops, and which operations take the slower fall-back.
+
+        With `code`, the loops of its value and of its adjoint follow, on flat arrays. `p` holds the parameters end to
+        end.
+        """
         tendency = self._bind(x0, params, model_error)[0].step()[0].tendency
+        if code:
+            value = listing("value", tendency.value, ["t", "context", "p", "x", "result"])
+            adjoint = listing("adjoint", tendency.adjoint, ["t", "context", "p", "x", "result_bar", "x_bar", "p_bar"])
+            return "\n\n".join([self.explain(x0, params, model_error=model_error), value, adjoint])
         slow = {name: getattr(tendency, name).fallbacks for name in ("value", "tangent", "adjoint")}
         if not any(slow.values()):
             return "fused: the value, the tangent and the adjoint are compiled loops that allocate nothing."

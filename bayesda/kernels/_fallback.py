@@ -12,6 +12,7 @@ import pytensor.tensor as pt
 from numba.core.errors import NumbaError
 from pytensor.graph import Variable
 
+from bayesda._compat import numba_function_of
 from bayesda.errors import IndexOutOfRange, NumericalError
 from bayesda.kernels._abi import Kernel, Shape, floats, invoke, numba_kernel
 from bayesda.kernels._callbacks import python_kernel
@@ -74,7 +75,7 @@ def fallback_kernel(inputs: Sequence[Variable], outputs: Sequence[Variable], sha
         warnings.filterwarnings("error", "Numba will use object mode")
         try:
             function = pytensor.function(list(inputs), list(outputs), mode="NUMBA", on_unused_input="ignore")
-            scope = {"function": function.vm.jit_fn, "carray": numba.carray, "invoke": invoke, "slow": slow}
+            scope = {"function": numba_function_of(function), "carray": numba.carray, "invoke": invoke, "slow": slow}
             exec("\n".join(source), scope)
             return numba_kernel(scope["kernel"])
         except (UserWarning, NumbaError, NotImplementedError):

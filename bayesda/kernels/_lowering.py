@@ -61,13 +61,13 @@ class Lowering:
         self._present = dict(present or {})
         self._constants: dict[Variable, Any] = {}
         self._large_constants: dict[Any, Array] = {}
-        self._twins: dict[Variable, Variable] = {}
+        self._originals: dict[Variable, Variable] = {}
 
     def evaluate(self, outputs: Sequence[Variable]) -> list[Array]:
         nodes = self._distinct_nodes(outputs)
-        self.compared = roles.feeding(nodes, roles.jumps, self._twin, self.compared)
-        self._strict = roles.feeding(nodes, roles.shows_rounding, self._twin, self._strict)
-        self.derivatives = roles.derivatives(nodes, self._twin, self.derivatives)
+        self.compared = roles.feeding(nodes, roles.jumps, self._original, self.compared)
+        self._strict = roles.feeding(nodes, roles.shows_rounding, self._original, self._strict)
+        self.derivatives = roles.derivatives(nodes, self._original, self.derivatives)
         for variable in self._strict.intersection(self._arrays):
             self._arrays[variable] = self.procedure.strict(self._arrays[variable])
         for node in nodes:
@@ -75,11 +75,11 @@ class Lowering:
                 self._lower(node)
         for output in outputs:
             if not self._is_lowered(output):  # its shape depends on values; take the shape that it has at one
-                self._fall_back([self._twin(output)], by_trial=True)
+                self._fall_back([self._original(output)], by_trial=True)
         return [self.array(output) for output in outputs]
 
     def array(self, variable: Variable) -> Array:
-        variable = self._twin(variable)
+        variable = self._original(variable)
         if variable not in self._arrays:
             if not self._is_constant(variable):
                 raise NoRule
@@ -97,7 +97,7 @@ class Lowering:
 
     def static(self, variable: Variable) -> Any:
         """The value of a variable that must be known now, or `NoRule`."""
-        variable = self._twin(variable)
+        variable = self._original(variable)
         if isinstance(variable, Constant):
             return variable.data
         if variable in self._constants:
@@ -110,7 +110,7 @@ class Lowering:
         return _run(variable.owner, [self.static(v) for v in variable.owner.inputs])[variable.index]
 
     def is_read(self, variable: Variable) -> bool:
-        return self.readers[self._twin(variable)] > 0
+        return self.readers[self._original(variable)] > 0
 
     def is_derivative(self, variable: Variable) -> bool:
         """Whether the products that give this variable must let a zero absorb."""
@@ -122,32 +122,32 @@ class Lowering:
         given = {own: self.array(outer) for own, outer in pairs if not self._is_constant(outer)}
         inner = Lowering(self.procedure, given, absorbing=self._absorbing)
         inner._constants = {own: self.static(outer) for own, outer in pairs if self._is_constant(outer)}
-        inner.derivatives = {own for own, outer in pairs if self._twin(outer) in self.derivatives}
+        inner.derivatives = {own for own, outer in pairs if self._original(outer) in self.derivatives}
         for own, outer in zip(outputs, node.outputs, strict=True):
             inner.compared.update([own] if outer in self.compared else [])
             inner._strict.update([own] if outer in self._strict else [])
         return inner.evaluate(outputs)
 
-    def _twin(self, variable: Variable) -> Variable:
-        return self._twins.get(variable, variable)
+    def _original(self, variable: Variable) -> Variable:
+        return self._originals.get(variable, variable)
 
     def _is_constant(self, variable: Variable) -> bool:
-        return isinstance(variable, Constant) or self._twin(variable) in self._constants
+        return isinstance(variable, Constant) or self._original(variable) in self._constants
 
     def _is_lowered(self, variable: Variable) -> bool:
-        return self._is_constant(variable) or self._twin(variable) in self._arrays
+        return self._is_constant(variable) or self._original(variable) in self._arrays
 
     def _distinct_nodes(self, outputs: Sequence[Variable]) -> list[Apply]:
         """The nodes in order, without those that repeat an earlier one; counts each variable's readers."""
         first: dict[Any, Apply] = {}
         for node in toposort(outputs, blockers=list(self._arrays)):
-            operands = [v.signature() if isinstance(v, Constant) else self._twin(v) for v in node.inputs]
+            operands = [v.signature() if isinstance(v, Constant) else self._original(v) for v in node.inputs]
             original = first.setdefault((node.op, *operands), node)
             if original is not node:
-                self._twins.update(zip(node.outputs, original.outputs, strict=True))
+                self._originals.update(zip(node.outputs, original.outputs, strict=True))
             else:
-                self.readers.update(set(map(self._twin, roles.value_inputs(node))))
-        self.readers.update(map(self._twin, outputs))
+                self.readers.update(set(map(self._original, roles.value_inputs(node))))
+        self.readers.update(map(self._original, outputs))
         return list(first.values())
 
     def _lower(self, node: Apply) -> None:
@@ -196,7 +196,7 @@ class Lowering:
         if any(output.dtype.startswith("complex") for output in outputs):
             return
         operands = [v for output in outputs for v in output.owner.inputs]
-        known = [v for v in [*self._arrays, *self._constants, *self._twins] if self._is_lowered(v)]
+        known = [v for v in [*self._arrays, *self._constants, *self._originals] if self._is_lowered(v)]
         reached = [v for v in ancestors(operands, known) if not isinstance(v, Constant)]
         sources = [v for v in reached if v.owner is None or self._is_lowered(v)]
         if unbound := [v for v in sources if not self._is_lowered(v)]:

@@ -11,11 +11,12 @@ import llvmlite.binding as llvm
 import numpy as np
 from numba.core.compiler_lock import global_compiler_lock
 
+from bayesda._compat import special_address
 from bayesda._files import atomic
 from bayesda.kernels._abi import Kernel
 from bayesda.kernels._assembly import Module
 from bayesda.kernels._procedure import Procedure
-from bayesda.kernels._special import SPECIAL_FUNCTIONS, special_address
+from bayesda.kernels._special import SPECIAL_FUNCTIONS
 
 _OPTIMISATION_LEVEL = 3
 

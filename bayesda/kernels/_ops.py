@@ -230,7 +230,7 @@ def forward_nodes(outputs: Sequence[Variable]) -> list[Apply]:
 def drop_unused_tape(graph: Any, node: Apply) -> dict[Variable, Variable] | None:
     if not node.op.taped or graph.clients[node.outputs[1]]:
         return None
-    # A twin with a tape may yet be merged with this node, and one run then serves both.
+    # A repeat with a tape may yet be merged with this node, and one run then serves both.
     if sum(getattr(other.op, "solver", None) is node.op.solver for other in graph.apply_nodes) > 1:
         return None
     return {node.outputs[0]: Forward(node.op.solver, taped=False)(*node.inputs)[0]}

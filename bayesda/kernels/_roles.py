@@ -75,20 +75,25 @@ def depends_on(outputs: Sequence[Variable], symbol: Variable) -> bool:
 
 
 def feeding(
-    nodes: Sequence[Apply], test: Callable[[Apply], bool], twin: Callable[[Variable], Variable], start: Iterable[Any]
+    nodes: Sequence[Apply],
+    test: Callable[[Apply], bool],
+    original: Callable[[Variable], Variable],
+    start: Iterable[Any],
 ) -> set[Variable]:
     """`start`, the inputs of the nodes that pass `test`, and all that these are computed from. `nodes` are in order."""
-    found = set(map(twin, start))
+    found = set(map(original, start))
     for node in reversed(nodes):
         if not found.isdisjoint(node.outputs) or test(node) or any(map(test, all_nodes(inner_outputs(node.op)))):
-            found.update(map(twin, value_inputs(node)))
+            found.update(map(original, value_inputs(node)))
     return found
 
 
-def derivatives(nodes: Sequence[Apply], twin: Callable[[Variable], Variable], start: Iterable[Any]) -> set[Variable]:
+def derivatives(
+    nodes: Sequence[Apply], original: Callable[[Variable], Variable], start: Iterable[Any]
+) -> set[Variable]:
     """`start`, the seeds, and all that is computed from them."""
     found = set(start)
     for node in nodes:
-        if isinstance(node.op, Seed) or not found.isdisjoint(map(twin, value_inputs(node))):
+        if isinstance(node.op, Seed) or not found.isdisjoint(map(original, value_inputs(node))):
             found.update(node.outputs)
     return found

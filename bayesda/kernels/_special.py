@@ -1,9 +1,5 @@
 """The functions of scipy.special that compiled loops call, through SciPy's Cython interface."""
 
-import ctypes
-
-from scipy.special import cython_special
-
 # By the class name of PyTensor's or PyMC's scalar op: the function's name in SciPy, and how many numbers it takes.
 SPECIAL_FUNCTIONS = {
     "Psi": ("psi", 1),
@@ -30,20 +26,3 @@ SPECIAL_FUNCTIONS = {
     "Jv": ("jv", 2),
     "Kve": ("kve", 2),
 }
-
-_signature_of = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", ctypes.pythonapi))
-_address_of = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
-    ("PyCapsule_GetPointer", ctypes.pythonapi)
-)
-
-
-def special_address(name: str, count: int) -> int:
-    """Of the version for float64. Its last argument is Cython's flag to skip dispatch.
-
-    Cython numbers the versions of a function in an order that differs from one to the next, so the signature decides.
-    """
-    wanted = f"double ({'double, ' * count}int __pyx_skip_dispatch)".encode()
-    for exported, capsule in cython_special.__pyx_capi__.items():
-        if exported.removeprefix("__pyx_fuse_").lstrip("0123456789_") == name and _signature_of(capsule) == wanted:
-            return _address_of(capsule, wanted)
-    raise ImportError(f"This release of SciPy does not export {name} as {wanted.decode()}. Install an earlier one.")

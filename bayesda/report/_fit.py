@@ -1,5 +1,6 @@
 """The model's predictions over its observations."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -7,21 +8,26 @@ import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 from matplotlib.figure import Figure
+from pymc.distributions.moments.means import mean
+from pymc.exceptions import UndefinedMomentException
 from pytensor.graph import Variable
 from pytensor.graph.replace import graph_replace
 
 from bayesda.density._datasets import data_groups, to_array
 from bayesda.density._density import Density
 from bayesda.density._draws import element_labels, pooled_draws
-from bayesda.density._prediction import predictive_draws
+from bayesda.density._prediction import Draws, predictive_draws
 from bayesda.errors import InputError
 from bayesda.forward._integrator import runs_behind
 from bayesda.kernels._graphs import shape_of, value_of
 from bayesda.report._style import DATA, POSTERIOR, panels, styled
+from bayesda.sampling._continuation import carried_on
 
 _DRAWS = 500
 _MOST_PANELS = 12
 _LONGEST_SERIES = 400
+_CURVE, _CURVE_DRAWS = 300, 50
+_NINETY = 1.645
 
 
 def _with_gaps(model: pm.Model, rv: Variable, observed: xr.DataArray, bands: np.ndarray) -> tuple[Any, np.ndarray]:
@@ -49,65 +55,129 @@ def _times(density: Density, rv: Variable, observed: Any) -> tuple[np.ndarray, s
     return None
 
 
-def _series(axis: Any, times: np.ndarray, observed: np.ndarray, bands: np.ndarray) -> None:
-    known = ~np.isnan(observed)
-    times, observed, bands = times[known], observed[known], bands[:, known]
-    if (times[1:] < times[:-1]).any():  # several series end to end
-        order = np.argsort(times, kind="stable")
-        axis.vlines(
-            times[order], bands[0][order], bands[4][order], color=POSTERIOR, alpha=0.35, label="90% of predictions"
-        )
-    else:
-        axis.fill_between(
-            times, bands[0], bands[4], color=POSTERIOR, alpha=0.2, linewidth=0, label="90% of predictions"
-        )
-        axis.fill_between(times, bands[1], bands[3], color=POSTERIOR, alpha=0.35, linewidth=0, label="50%")
-        axis.plot(times, bands[2], color=POSTERIOR, linewidth=1)
-    axis.plot(times, observed, ".", color=DATA, label="observed")
+@dataclass
+class Panel:
+    """One series, or all of a variable that is not a few series."""
+
+    label: str
+    observed: np.ndarray
+    bands: np.ndarray  # the quantiles of the predictions, at the observations
+    times: np.ndarray | None = None
+    against: str = "observed"
+    curve: tuple[np.ndarray, np.ndarray] | None = None  # close times, and the expected value at each
 
 
-def _scatter(axis: Any, observed: np.ndarray, bands: np.ndarray) -> None:
-    some = np.flatnonzero(~np.isnan(observed))[:: max(1, observed.size // 2000)]
-    axis.vlines(observed[some], bands[0][some], bands[4][some], color=POSTERIOR, alpha=0.25, label="90% of predictions")
-    axis.plot(observed[some], bands[2][some], ".", color=POSTERIOR, markersize=3)
-    axis.axline((observed[some[0]],) * 2, slope=1, color=DATA, linewidth=0.8, label="observed")
+def _curves(density: Density, rv: Variable, draws: Draws, times: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    """Close times that include `times`, and the median of the expected value there; None if it has no such values."""
+    runs = runs_behind([rv])
+    if not runs or not np.array_equal(density.fixed_value(runs[0].inputs[1])[1:], times) or times.size > _CURVE / 2:
+        return None
+    close = np.union1d(times, np.linspace(times[0], times[-1], _CURVE))
+    if (method := runs[0].op.solver.method).discrete:
+        close = np.unique(np.rint((close - times[0]) / method.dt)) * method.dt + times[0]
+    some = {name: values[:: max(1, len(values) // _CURVE_DRAWS)] for name, values in draws.items()}
+    try:
+        values, _ = carried_on(density, mean(rv), close, some)
+    except (InputError, NotImplementedError, UndefinedMomentException):
+        return None
+    return close, np.median(values, axis=0).reshape(close.size, -1)
 
 
-@styled
-def fit(posterior: Any, model: pm.Model | None = None) -> Figure:
-    """Bands of the posterior predictive distribution over the observations.
-
-    A series is drawn against time. Other observations are drawn as predicted against observed.
-    """
+def predictions(posterior: Any, model: pm.Model | None) -> list[Panel]:
     density = Density.of(model, jacobian=True)
     draws = pooled_draws(posterior, list(density.graph.named), _DRAWS)
-    data, drawings = data_groups(density).get("observed_data", {}), list[tuple[Any, ...]]()
+    data, found = data_groups(density).get("observed_data", {}), list[Panel]()
     for rv, observed in zip(density.graph.model.observed_RVs, data.values(), strict=True):
         predicted = predictive_draws(density, rv, draws, np.random.default_rng(0))
         bands = np.nanquantile(predicted.astype(float), [0.05, 0.25, 0.5, 0.75, 0.95], axis=0)
         observed, bands = _with_gaps(density.graph.model, rv, observed, bands)
         narrow = observed.ndim and 1 < len(observed) <= _LONGEST_SERIES and observed[0].size <= _MOST_PANELS
-        if narrow and (times := _times(density, rv, observed)):
-            values, bands = observed.to_numpy().reshape(len(observed), -1), bands.reshape(5, len(observed), -1)
-            for i, label in enumerate(element_labels(str(observed.name), observed[0])):
-                drawings.append((label, times[1], _series, (times[0], values[:, i], bands[:, :, i])))
-        else:
-            drawings.append(
-                (
-                    f"{observed.name}, predicted",
-                    "observed",
-                    _scatter,
-                    (observed.to_numpy().ravel(), bands.reshape(5, -1)),
-                )
-            )
-    if not drawings:
+        if not (narrow and (times := _times(density, rv, observed))):
+            found.append(Panel(str(observed.name), observed.to_numpy().ravel(), bands.reshape(5, -1)))
+            continue
+        values, bands = observed.to_numpy().reshape(len(observed), -1), bands.reshape(5, len(observed), -1)
+        curves = _curves(density, rv, draws, times[0])
+        for i, label in enumerate(element_labels(str(observed.name), observed[0])):
+            found.append(Panel(label, values[:, i], bands[:, :, i], *times, curves and (curves[0], curves[1][:, i])))
+    if not found:
         raise InputError("The model has no observed variable, so there is no fit to draw.")
-    drawings = drawings[:_MOST_PANELS]
-    figure, axes = panels(len(drawings), 2 if len(drawings) < 7 else 3, (4.6, 2.8) if len(drawings) < 7 else (3.1, 2.2))
-    for axis, (label, against, draw, arguments) in zip(axes, drawings, strict=True):
-        draw(axis, *arguments)
-        axis.set(xlabel=against, ylabel=label)
-        if arguments[0].dtype.kind == "f":
+    return found[:_MOST_PANELS]
+
+
+def _along_the_curve(times: np.ndarray, bands: np.ndarray, close: np.ndarray, curve: np.ndarray) -> np.ndarray:
+    """Between the observations, each band keeps its distance from the curve, or its ratio if all is positive."""
+    there = np.interp(times, close, curve)
+    as_ratios = (bands >= 0).all() and (curve > 0).all()
+    apart = np.array([np.interp(close, times, band / there if as_ratios else band - there) for band in bands])
+    return curve * apart if as_ratios else curve + apart
+
+
+def _series(axis: Any, panel: Panel, times: np.ndarray) -> None:
+    known = ~np.isnan(panel.observed)
+    times, bands = times[known], panel.bands[:, known]
+    axis.plot(times, panel.observed[known], ".", color=DATA, label="observed", zorder=3)
+    if (times[1:] < times[:-1]).any():  # several series end to end
+        axis.vlines(times, bands[0], bands[4], color=POSTERIOR, alpha=0.35, label="90% of predictions")
+        return
+    if panel.curve is not None:
+        times, bands = panel.curve[0], _along_the_curve(times, bands, *panel.curve)
+    axis.fill_between(times, bands[0], bands[4], color=POSTERIOR, alpha=0.2, linewidth=0, label="90% of predictions")
+    axis.fill_between(times, bands[1], bands[3], color=POSTERIOR, alpha=0.35, linewidth=0, label="50%")
+    axis.plot(times, bands[2] if panel.curve is None else panel.curve[1], color=POSTERIOR, linewidth=1)
+
+
+def _some(panel: Panel) -> np.ndarray:
+    return np.flatnonzero(~np.isnan(panel.observed))[:: max(1, panel.observed.size // 2000)]
+
+
+def _scatter(axis: Any, panel: Panel) -> None:
+    observed, bands = panel.observed[_some(panel)], panel.bands[:, _some(panel)]
+    axis.vlines(observed, bands[0], bands[4], color=POSTERIOR, alpha=0.25, label="90% of predictions")
+    axis.plot(observed, bands[2], ".", color=POSTERIOR, markersize=3)
+    axis.axline((observed[0],) * 2, slope=1, color=DATA, linewidth=0.8, label="observed")
+
+
+def _axes_for(found: list[Panel], height: float) -> tuple[Figure, list[Any]]:
+    few = len(found) < 7
+    figure, axes = panels(len(found), 2 if few else 3, (4.6, height) if few else (3.1, 0.8 * height))
+    for axis, panel in zip(axes, found, strict=True):
+        if panel.times is None or panel.times.dtype.kind == "f":
             axis.locator_params("x", nbins=6, integer=True)
+    return figure, axes
+
+
+@styled
+def fit_figure(found: list[Panel]) -> Figure:
+    figure, axes = _axes_for(found, 2.8)
+    for axis, panel in zip(axes, found, strict=True):
+        if panel.times is None:
+            _scatter(axis, panel)
+        else:
+            _series(axis, panel, panel.times)
+        axis.set(xlabel=panel.against, ylabel=f"{panel.label}, predicted" if panel.times is None else panel.label)
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper right", ncols=3)
     return figure
+
+
+@styled
+def residual_figure(found: list[Panel]) -> Figure:
+    figure, axes = _axes_for(found, 2.0)
+    for axis, panel in zip(axes, found, strict=True):
+        low, _, middle, _, high = panel.bands[:, some := _some(panel)]
+        miss = panel.observed[some] - middle
+        reach = np.where(miss > 0, high - middle, middle - low)
+        scaled = _NINETY * np.divide(miss, reach, out=np.where(miss == 0, 0, np.nan), where=reach > 0)
+        axis.axhspan(-_NINETY, _NINETY, color=POSTERIOR, alpha=0.2, linewidth=0, label="90% of predictions")
+        axis.axhline(0, color=POSTERIOR, linewidth=1)
+        axis.plot(middle if panel.times is None else panel.times[some], scaled, ".", color=DATA)
+        axis.set(xlabel="predicted" if panel.times is None else panel.against, ylabel=panel.label)
+    figure.suptitle("Observed less predicted, in standard deviations. About 90% should lie in the band.", fontsize=9)
+    return figure
+
+
+def fit(posterior: Any, model: pm.Model | None = None) -> Figure:
+    """Bands of the posterior predictive distribution over the observations.
+
+    A series is drawn against time, about the model's own curve. Others are drawn as predicted against observed.
+    """
+    return fit_figure(predictions(posterior, model))

@@ -21,9 +21,9 @@ from bayesda.density._datasets import to_array
 from bayesda.density._draws import stored_draws
 from bayesda.density._graph import ModelGraph
 from bayesda.density._structure import structure_of
-from bayesda.report._fit import fit
+from bayesda.report._fit import Panel, fit_figure, predictions, residual_figure
 from bayesda.report._maps import fields
-from bayesda.report._posterior import corner, traces
+from bayesda.report._posterior import corner, mode_table, prior_and_posterior, traces
 from bayesda.report._variational import history
 from bayesda.variational._analysis import Analysis
 
@@ -64,16 +64,22 @@ def _field_figure(results: Results, graph: ModelGraph, name: str) -> Figure:
 
 def _figures(results: Results) -> Iterator[tuple[str, Callable[[], Figure]]]:
     graph, analysis, draws = structure_of(results.model).graph, results.analysis, results.posterior
-    if graph.model.observed_RVs and draws is not None:
-        yield "Fit", lambda: fit(draws, results.model)
-    elif graph.model.observed_RVs and analysis is not None:
-        yield "Fit, by the Laplace approximation", lambda: fit(analysis.sample(300, random_seed=0), results.model)
+    if graph.model.observed_RVs:
+
+        @functools.cache
+        def found() -> list[Panel]:
+            by_laplace = draws is None and analysis is not None and analysis.sample(300, random_seed=0)
+            return predictions(by_laplace if draws is None else draws, results.model)
+
+        yield "Fit" if draws is not None else "Fit, by the Laplace approximation", lambda: fit_figure(found())
+        yield "Residuals", lambda: residual_figure(found())
     sizes = {n: v[0, 0].size for n, v in stored_draws(draws, graph.headline_names).items()} if draws is not None else {}
     if draws is None and analysis is not None:
         sizes = {name: analysis.point[name].size for name in graph.headline_names}
     for name in [name for name, size in sizes.items() if size >= _SMALLEST_FIELD]:
         yield f"Field {name}", functools.partial(_field_figure, results, graph, name)
     if draws is not None:
+        yield "Prior and posterior", lambda: prior_and_posterior(draws, results.model, list(sizes))
         yield "Corner plot", lambda: corner(draws, analysis, list(sizes))
         yield "Traces", lambda: traces(draws, list(sizes))
     if analysis is not None:
@@ -98,6 +104,10 @@ def render(results: Results) -> str:
     names = results.summary.index.str.replace(r"\[.*\]$", "", regex=True)
     small = names.map(names.value_counts()) < _SMALLEST_FIELD
     rows = results.summary[small | (pd.RangeIndex(len(names)) % stride == 0)]
+    stored = results.posterior is not None and stored_draws(
+        results.posterior, structure_of(results.model).graph.headline_names
+    )
+    modes = mode_table(results.posterior, list(stored)) if stored else None
     return jinja2.Template(source, autoescape=True).render(
-        results=results, rows=rows, figures=figures, version=bayesda.__version__
+        results=results, rows=rows, modes=modes, figures=figures, version=bayesda.__version__
     )

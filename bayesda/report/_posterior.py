@@ -6,28 +6,36 @@ from typing import Any
 import corner as corner_library
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from bayesda._checks import names_or
+from bayesda._compat import groups_of
+from bayesda.density._density import Density
 from bayesda.density._draws import element_labels, stored_draws
+from bayesda.density._starts import prior_draws
 from bayesda.errors import InputError
 from bayesda.report._style import ANALYSIS, POSTERIOR, panels, styled
+from bayesda.sampling._samplers._smc import improper_priors
 from bayesda.variational._analysis import Analysis, solution_of
 
 _MOST_ELEMENTS = 8
 _MOST_POINTS = 2000
+_MOST_MARGINALS, _PRIOR_DRAWS = 16, 4000
 
 
-def _elements(posterior: Any, names: Sequence[str] | None) -> list[tuple[str, str, int, np.ndarray]]:
-    """Label, variable, flat index and draws of up to eight elements that vary, shared among the variables."""
+def _elements(
+    posterior: Any, names: Sequence[str] | None, room: int = _MOST_ELEMENTS
+) -> list[tuple[str, str, int, np.ndarray]]:
+    """Label, variable, flat index and draws of up to `room` elements that vary, shared among the variables."""
     names = names_or(names, ())
     variables = stored_draws(posterior, names)
     if not variables or set(names) - set(variables):
         raise InputError(f"The posterior does not hold all of {names}.")
     flat = {name: draws.to_numpy().reshape(*draws.shape[:2], -1) for name, draws in variables.items()}
     varying = {name: np.flatnonzero(np.ptp(values.astype(float), axis=(0, 1)) > 0) for name, values in flat.items()}
-    chosen, room = {}, _MOST_ELEMENTS
+    chosen = {}
     for left, name in enumerate(sorted(varying, key=lambda name: varying[name].size)):
         count = min(varying[name].size, -(-room // (len(varying) - left)))
         chosen[name] = varying[name][((np.arange(count) + 0.5) * varying[name].size / max(count, 1)).astype(int)]
@@ -92,3 +100,38 @@ def corner(posterior: Any, analysis: Analysis | None = None, var_names: Sequence
     ]
     figure.legend(handles=handles[: 1 + (marks is not None)], loc="upper right")
     return figure
+
+
+@styled
+def prior_and_posterior(posterior: Any, model: Any, var_names: Sequence[str]) -> Figure:
+    """A prior is drawn only as far as it shares a view with the posterior, and not at all if any is flat."""
+    density, elements = Density.of(model, jacobian=True), _elements(posterior, var_names, _MOST_MARGINALS)
+    names, priors = list(dict.fromkeys(name for _, name, *_ in elements)), {}
+    if not improper_priors(density):
+        count = _PRIOR_DRAWS if density.structure.independent_sampler and density.size < 1000 else _PRIOR_DRAWS // 10
+        priors = density.variables(prior_draws(density, count, np.random.default_rng(0)), names)
+    figure, axes = panels(len(elements), 4, (2.3, 1.6))
+    for axis, (label, name, index, draws) in zip(axes, elements, strict=True):
+        low, high = np.quantile(draws, [0.001, 0.999])
+        if priors:
+            prior = priors[name].reshape(len(priors[name]), -1)[:, index]
+            reach = np.nanquantile(prior, [0.01, 0.99]).clip(low - 3 * (high - low), high + 3 * (high - low))
+            counts, edges = np.histogram(prior, 20, (min(low, reach[0]), max(high, reach[1])))
+            axis.stairs(counts / prior.size / np.diff(edges), edges, fill=True, color="0.8", label="prior")
+        axis.stairs(*np.histogram(draws, 25, (low, high), density=True), color=POSTERIOR, label="posterior")
+        axis.set(xlabel=label, yticks=[])
+        axis.locator_params("x", nbins=4)
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper right", ncols=2)
+    return figure
+
+
+def mode_table(posterior: Any, var_names: Sequence[str]) -> pd.DataFrame | None:
+    """Each mode's share of the draws, and its means; None unless the sampler visited several."""
+    statistics = groups_of(posterior).get("sample_stats", {})
+    if "mode" not in statistics or np.ptp(labels := statistics["mode"].to_numpy().ravel()) == 0:
+        return None
+    by_mode = pd.DataFrame({label: draws.ravel() for label, *_, draws in _elements(posterior, var_names)}).groupby(
+        labels
+    )
+    table = pd.concat([(by_mode.size() / labels.size).rename("weight"), by_mode.mean()], axis=1)
+    return table.sort_values("weight", ascending=False, ignore_index=True)

@@ -35,7 +35,7 @@ class Bent:
     stretch: np.ndarray
     axes: np.ndarray
     knots: np.ndarray
-    cubics: np.ndarray  # by axis, power from the highest, piece and element
+    cubics: np.ndarray  # by axis, power from the highest, result_ and element
 
     @property
     def _gaussian(self) -> Gaussian:
@@ -71,16 +71,16 @@ def _bent(self: Any, work: Any, z: Any, result: Any) -> int:
     cubics, slopes = carray(at(s.cubics, 0), (s.count, 4, _PIECES, s.size)), carray(at(work, s.size), (s.count, s.size))
     copy(work, z, s.size)
     for k in range(s.count):
-        along, piece, beyond = 0.0, 0, _PIECES
+        along, result_, beyond = 0.0, 0, _PIECES
         for i in range(s.size):
             along += axes[k, i] * z[i]
-        while beyond - piece > 1:
-            middle = (piece + beyond) // 2
-            piece, beyond = (middle, beyond) if knots[k, middle] <= along else (piece, middle)
-        t = along - knots[k, piece]
+        while beyond - result_ > 1:
+            middle = (result_ + beyond) // 2
+            result_, beyond = (middle, beyond) if knots[k, middle] <= along else (result_, middle)
+        t = along - knots[k, result_]
         for i in range(s.size):
-            a, b, c = cubics[k, 0, piece, i], cubics[k, 1, piece, i], cubics[k, 2, piece, i]
-            work[i] += ((a * t + b) * t + c) * t + cubics[k, 3, piece, i]
+            a, b, c = cubics[k, 0, result_, i], cubics[k, 1, result_, i], cubics[k, 2, result_, i]
+            work[i] += ((a * t + b) * t + c) * t + cubics[k, 3, result_, i]
             slopes[k, i] = (3 * a * t + 2 * b) * t + c
     status = invoke(s.inner, (at(work, (1 + s.count) * s.size), work, result))
     for k in range(s.count if s.has_gradient else 0):

@@ -1,6 +1,8 @@
-"""What all samplers share. A sampler is a function ``(chain, state, count, tuning, rng) -> Block``."""
+"""What a sampler is given, what it returns, and how it declares itself."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any, Literal
 
 import numpy as np
 
@@ -39,17 +41,40 @@ class Chain:
     def target(self, gradient: bool) -> Target:
         return in_frame(Target.of(self.density, gradient), self.frame)
 
-    def block(self, state: State, positions: np.ndarray, statistics: dict[str, np.ndarray], tuning: bool) -> "Block":
+    def moves(self, state: State, positions: np.ndarray, statistics: dict[str, np.ndarray], tuning: bool) -> "Moves":
         """From every step's position in the frame, and its statistics."""
         kept = slice(0) if tuning else slice(self.thin - 1, None, self.thin)
-        return Block(state, self.frame.colour(positions[kept]), {name: v[kept] for name, v in statistics.items()})
+        return Moves(state, self.frame.colour(positions[kept]), {name: v[kept] for name, v in statistics.items()})
 
 
 @dataclass
-class Block:
+class Moves:
+    """What a sampler made of one block's steps."""
+
     state: State
     points: np.ndarray  # of the flat vector, once thinned; not read while tuning
     statistics: dict[str, np.ndarray]
+
+
+def _steps_of_a_walk(density: Density) -> int:
+    return int(np.clip(2e6 // density.size, 10, 2000))
+
+
+@dataclass(frozen=True)
+class Sampler:
+    """``advance(chain, state, count, tuning, rng)`` takes `count` steps. It must not change `state` in place."""
+
+    advance: Callable[[Chain, State, int, bool, np.random.Generator], Moves]
+    draws: int  # by default, as is `tune`
+    tune: int
+    tune_is_fixed: bool = False
+    needs_gradient: bool = True
+    jumps: bool = False  # between modes; if so, `Chain.modes` holds them all
+    start: Literal["frames", "minimum", "prior"] = "frames"  # what is found for it first; "prior" draws in one block
+    block: Callable[[Density], int] = _steps_of_a_walk  # steps enough to hide a block's overhead
+    require: Callable[[Density], None] = lambda density: None  # raises if it cannot take the model
+    why_approximate: Callable[[Density, Frame], str | None] = lambda density, frame: None
+    findings: Callable[[dict[str, np.ndarray]], dict[str, Any]] = lambda statistics: {}  # for the result's attributes
 
 
 def walk_statistics(rows: np.ndarray, step_name: str) -> dict[str, np.ndarray]:

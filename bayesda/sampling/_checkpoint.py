@@ -20,10 +20,10 @@ from bayesda.sampling._bends import Bent
 from bayesda.sampling._chain import Frame, State
 from bayesda.sampling._preparation import Preparation
 from bayesda.sampling._recipe import Recipe
-from bayesda.sampling._run import Piece
+from bayesda.sampling._run import BlockResult
 from bayesda.sampling._transport import Transport
 from bayesda.variational._gaussian import Gaussian
-from bayesda.variational._result import Minimum
+from bayesda.variational._result import Minimum, Status
 from bayesda.variational._scouting import Journal
 
 FORMAT_VERSION = 2
@@ -71,7 +71,7 @@ def _frame(arrays: dict[str, np.ndarray]) -> Frame:
 class _StoredJournal(dict[int, tuple[np.ndarray, Minimum]]):
     """Each run of the search goes to the file as it is added. Its history is not needed again."""
 
-    _FIELDS = ("x", "early", "cost", "converged", "stalled", "abandoned")
+    _FIELDS = ("x", "early", "cost", "status")
 
     def __init__(self, rows: list[tuple[int, bytes]], write: Callable[[int, bytes], None]) -> None:
         super().__init__({number: self._entry(unpack(blob)) for number, blob in rows})
@@ -80,6 +80,7 @@ class _StoredJournal(dict[int, tuple[np.ndarray, Minimum]]):
     @classmethod
     def _entry(cls, arrays: dict[str, np.ndarray]) -> tuple[np.ndarray, Minimum]:
         values: dict[str, Any] = {name: arrays[name][()] for name in cls._FIELDS if name in arrays}
+        values["status"] = Status(values["status"])
         return arrays["start"], Minimum(history=[np.zeros(0)] * int(arrays["iterations"]), **values)
 
     def __setitem__(self, number: int, entry: tuple[np.ndarray, Minimum]) -> None:
@@ -162,18 +163,18 @@ class Checkpoint(Store):
     def places(self, recipe: Recipe) -> dict[int, tuple[int, State]]:
         return {chain: (block, unpack(blob)) for chain, block, blob in self._rows("states", recipe)}
 
-    def pieces(self, recipe: Recipe) -> Iterator[tuple[int, int, Piece]]:
+    def results(self, recipe: Recipe) -> Iterator[tuple[int, int, BlockResult]]:
         for chain, block, draws, statistics in self._rows("blocks", recipe):
             arrays = unpack(draws)
             values = {name: arrays[f"v{i}"] for i, name in enumerate(recipe.var_names)}
-            yield chain, block, Piece({}, values, unpack(statistics), arrays["probes"])
+            yield chain, block, BlockResult({}, values, unpack(statistics), arrays["probes"])
 
-    def add(self, chain: int, block: int, piece: Piece) -> None:
+    def add(self, chain: int, block: int, result: BlockResult) -> None:
         with self._guard():
             # Draws first: if Ctrl-C falls between the two, the block is run again, to the same result.
-            if piece.values:
-                draws = {f"v{i}": values for i, values in enumerate(piece.values.values())} | {"probes": piece.probes}
-                row = (chain, block, pack(draws), pack(piece.statistics))
+            if result.values:
+                draws = {f"v{i}": values for i, values in enumerate(result.values.values())} | {"probes": result.probes}
+                row = (chain, block, pack(draws), pack(result.statistics))
                 self._db.execute("INSERT OR REPLACE INTO blocks VALUES (?, ?, ?, ?)", row)
-            self._db.execute("INSERT OR REPLACE INTO states VALUES (?, ?, ?)", (chain, block + 1, pack(piece.state)))
+            self._db.execute("INSERT OR REPLACE INTO states VALUES (?, ?, ?)", (chain, block + 1, pack(result.state)))
         self.flush()

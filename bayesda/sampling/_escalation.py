@@ -9,7 +9,7 @@ from bayesda.density._density import Density
 from bayesda.diagnostics._chains import ENOUGH_A_CHAIN, Health, health_of
 from bayesda.sampling._gathering import Draws
 from bayesda.sampling._recipe import Recipe
-from bayesda.sampling._smc import improper_priors
+from bayesda.sampling._samplers._smc import improper_priors
 
 _MOST_ROUNDS = 3
 _FEWEST_DRAWS = 500  # fewer are a quick look

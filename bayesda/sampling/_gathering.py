@@ -13,27 +13,28 @@ from bayesda.sampling._chain import Chain
 from bayesda.sampling._checkpoint import Checkpoint
 from bayesda.sampling._preparation import Preparation
 from bayesda.sampling._recipe import Recipe
-from bayesda.sampling._run import Piece, run_chains
+from bayesda.sampling._run import BlockResult, run_chains
+from bayesda.sampling._samplers import samplers
 
 _CHAIN_SETTINGS = ("target_accept", "delayed_rejection", "keep_adapting", "tune", "draws", "thin")
 
 
 class Draws:
-    """The result's arrays, filled as pieces arrive in any order."""
+    """The result's arrays, filled as blocks end in any order."""
 
     def __init__(self, recipe: Recipe) -> None:
-        self.recipe, self.stretches = recipe, recipe.stretches()
+        self.recipe, self.blocks = recipe, recipe.blocks()
         self.values: dict[str, np.ndarray] = {}
         self.statistics: dict[str, np.ndarray] = {}
         self.probes: dict[tuple[int, int], np.ndarray] = {}
 
-    def add(self, chain: int, block: int, piece: Piece) -> None:
-        self.probes[chain, block] = piece.probes
-        for whole, parts in ((self.values, piece.values), (self.statistics, piece.statistics)):
+    def add(self, chain: int, block: int, outcome: BlockResult) -> None:
+        self.probes[chain, block] = outcome.probes
+        for whole, parts in ((self.values, outcome.values), (self.statistics, outcome.statistics)):
             for name, rows in parts.items():
                 if name not in whole:
                     whole[name] = np.empty((self.recipe.chains, self.recipe.draws, *rows.shape[1:]), rows.dtype)
-                whole[name][chain, self.stretches[block].rows] = rows
+                whole[name][chain, self.blocks[block].rows] = rows
 
 
 def require_memory(density: Density, recipe: Recipe) -> None:
@@ -54,23 +55,23 @@ def gather(
     places = {number: (0, {"z": z}) for number, z in enumerate(prepared.positions)}
     if store is not None:
         places |= store.places(recipe)
-        for stored in store.pieces(recipe):
+        for stored in store.results(recipe):
             result.add(*stored)
     options = {name: getattr(recipe, name) for name in _CHAIN_SETTINGS}
-    if recipe.method == "nuts" and prepared.weights and prepared.jumps:
+    if samplers()[recipe.method].jumps and prepared.weights and prepared.jumps:
         options |= {"modes": prepared.frames, "weights": prepared.weights}
     chains = [Chain(density, prepared.frames[frame], **options) for frame in prepared.frame_of]
-    counts = [stretch.steps for stretch in result.stretches]
+    counts = [own.steps for own in result.blocks]
     with (
         workers(executor, density.thread_safe and recipe.chains > 1) as pool,
         progress(recipe.method.upper(), sum(counts) * len(chains), bar) as advance,
     ):
         advance(sum(sum(counts[:block]) for block, _ in places.values()))
 
-        def deliver(chain: int, block: int, piece: Piece) -> None:
+        def deliver(chain: int, block: int, outcome: BlockResult) -> None:
             if store is not None:
-                store.add(recipe.first_chain + chain, block, piece)
-            result.add(chain, block, piece)
+                store.add(recipe.first_chain + chain, block, outcome)
+            result.add(chain, block, outcome)
             advance(counts[block])
 
         run_chains(chains, recipe, list(places.values()), pool, deliver, store.flush if store else lambda: None)

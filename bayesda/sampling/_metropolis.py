@@ -11,14 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from bayesda.kernels._abi import RAISED, Kernel, compiled, helper, invoke, take_exception
-from bayesda.sampling._chain import Block, Chain, State, walk_statistics
-from bayesda.variational._gaussian import Gaussian
+from bayesda.kernels._abi import RAISED, Kernel, compiled, helper, invoke, record_at, take_exception
+from bayesda.sampling._chain import State, walk_statistics
 
 _SECOND_TRY = 0.2  # the size of the delayed proposal, relative to the first
 
-# The entries of a state's "scalars". The counts are of the two histories: in use, and growing behind it.
-_STEPS, _LOG_SCALE, _COUNT, _SCALE_STEPS = 0, 1, 2, 4
+# What a state's "scalars" hold. There are two histories: one in use, and one growing behind it.
+_PROGRESS = np.dtype([("steps", float), ("log_scale", float), ("counts", float, (2,)), ("scale_steps", float)])
 
 
 @dataclass(frozen=True)
@@ -37,7 +36,7 @@ def initial_state(z: np.ndarray, covariance: np.ndarray) -> State:
 
 
 def proposal_covariance(state: State) -> np.ndarray:
-    return np.exp(2 * state["scalars"][_LOG_SCALE]) * state["factor"] @ state["factor"].T
+    return np.exp(2 * state["scalars"].view(_PROGRESS)["log_scale"][0]) * state["factor"] @ state["factor"].T
 
 
 @helper
@@ -64,28 +63,28 @@ def _factorise(squares: Any, count: float, epsilon: float, factor: Any) -> None:
 
 
 @helper
-def _adapt(x: Any, acceptance: float, factor: Any, scalars: Any, means: Any, squares: Any, options: Any) -> None:
+def _adapt(x: Any, acceptance: float, factor: Any, progress: Any, means: Any, squares: Any, options: Any) -> None:
     initial_steps, epsilon, robust = options
     n = x.size
-    scalars[_STEPS] += 1
+    progress.steps += 1
     for history in range(2 if robust else 1):
-        scalars[_COUNT + history] += 1
-        _learn(x, scalars[_COUNT + history], means[history], squares[history])
-    steps = int(scalars[_STEPS])
+        progress.counts[history] += 1
+        _learn(x, progress.counts[history], means[history], squares[history])
+    steps = int(progress.steps)
     if robust:
-        scalars[_SCALE_STEPS] += 1
-        scalars[_LOG_SCALE] += 2 * (acceptance - 0.234 - 0.206 / n) / (scalars[_SCALE_STEPS] + 4) ** 0.6
+        progress.scale_steps += 1
+        progress.log_scale += 2 * (acceptance - 0.234 - 0.206 / n) / (progress.scale_steps + 4) ** 0.6
         if steps == initial_steps:
-            scalars[_LOG_SCALE] = scalars[_SCALE_STEPS] = 0.0
+            progress.log_scale = progress.scale_steps = 0.0
         doublings = steps // initial_steps
         if steps % initial_steps == 0 and doublings & (doublings - 1) == 0:
-            scalars[_COUNT], scalars[_COUNT + 1] = scalars[_COUNT + 1], 0.0
+            progress.counts[0], progress.counts[1] = progress.counts[1], 0.0
             for i in range(n):
                 means[0, i], means[1, i] = means[1, i], 0.0
                 for j in range(n):
                     squares[0, i, j], squares[1, i, j] = squares[1, i, j], 0.0
     if steps >= initial_steps and (steps - initial_steps) % (1 + n // 16) == 0:  # keeps a step's cost at n²
-        _factorise(squares[0], scalars[_COUNT], epsilon, factor)
+        _factorise(squares[0], progress.counts[0], epsilon, factor)
 
 
 @helper
@@ -113,9 +112,9 @@ def _walk(target: Any, state: Any, options: Any, randoms: Any, scratch: Any, pos
     (kernel, work, moved, adapting), (z, factor, scalars, means, squares) = target, state
     (normals, uniforms), (proposal, x, logp) = randoms, scratch
     status = invoke(kernel, (work, z, logp))
-    current = logp[0]
+    current, progress = logp[0], record_at(scalars, _PROGRESS)
     for step in range(len(normals)):
-        size, first, acceptance, accepted = np.exp(scalars[_LOG_SCALE]), 0.0, 0.0, False
+        size, first, acceptance, accepted = np.exp(progress.log_scale), 0.0, 0.0, False
         for attempt in range(normals.shape[1]):
             if status & RAISED:
                 return status
@@ -135,7 +134,7 @@ def _walk(target: Any, state: Any, options: Any, randoms: Any, scratch: Any, pos
         for i in range(moved.size):
             x[i] = positions[step, i] = z[moved[i]]
         if adapting:
-            _adapt(x, acceptance, factor, scalars, means, squares, options)
+            _adapt(x, acceptance, factor, progress, means, squares, options)
         statistics[0, step], statistics[1, step], statistics[2, step] = current, accepted, acceptance
         statistics[3, step] = size
     return status
@@ -167,14 +166,3 @@ def walk(
     if status & RAISED:
         raise take_exception()
     return state, positions, walk_statistics(statistics, "scaling")
-
-
-def advance(chain: Chain, state: State, count: int, tuning: bool, rng: np.random.Generator) -> Block:
-    n = chain.density.size
-    if "factor" not in state:
-        state = initial_state(state["z"], 2.4**2 / n * np.eye(n))
-    # A Laplace proposal beats the history's until that has about 10 n independent points, at 3 n steps each.
-    initial_steps = max(100, 30 * n**2 if not isinstance(chain.frame, Gaussian) or chain.frame.rank else 10 * n)
-    settings = Settings(initial_steps, delayed_rejection=chain.delayed_rejection, keep_adapting=chain.keep_adapting)
-    steps = walk(chain.target(gradient=False).kernel, state, np.arange(n), settings, count, tuning, rng)
-    return chain.block(*steps, tuning)

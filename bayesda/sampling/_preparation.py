@@ -13,7 +13,7 @@ from bayesda.density._target import Target
 from bayesda.errors import NumericalError
 from bayesda.sampling._bends import straightened
 from bayesda.sampling._centring import fit_transport
-from bayesda.sampling._chain import LIGHT, Frame, in_frame
+from bayesda.sampling._chain import LIGHT, Frame, Sampler, in_frame
 from bayesda.variational._gaussian import Gaussian
 from bayesda.variational._integration import marginal_search
 from bayesda.variational._result import Minimum
@@ -152,25 +152,25 @@ def _from_search(found: Search, chains: int, rng: np.random.Generator, whiten: b
 
 def prepare(
     density: Density,
-    method: str,
+    sampler: Sampler,
     chains: int,
     rng: np.random.Generator,
     whiten: bool,
     rank: int | None,
     options: Options,
 ) -> Preparation:
-    if method == "smc":
+    if sampler.start == "prior":
         identity = Gaussian.diagonal(np.zeros(density.size), np.ones(density.size))
         return replace(_about_prior(identity, [identity.mean], chains), integrated=list(lower_level(density.graph)))
-    if method in ("am", "pcn") and not (whiten and density.has_gradient):
+    if not sampler.needs_gradient and not (whiten and density.has_gradient):
         return _without_gradient(density, chains, rng, options)
-    lower = lower_level(density.graph) if whiten and method != "rto" else ()
+    lower = lower_level(density.graph) if whiten and sampler.start == "frames" else ()
     if lower and (prepared := _for_a_hierarchy(density.integrating(lower), chains, rng, rank, options)):
         return prepared
-    minimiser = "incremental" if method == "rto" else choose_method(density, "auto")
+    minimiser = "incremental" if sampler.start == "minimum" else choose_method(density, "auto")
     limits = replace(default_limits(minimiser), tolerance=0.01 if density.size <= 100 else 0.1)
     found = search(density, minimiser, limits, rng, options, by_mass=True)
-    if method == "rto":
+    if sampler.start == "minimum":
         frame = Gaussian.diagonal(found.minima[0].x, found.starts.scale)
         prepared = _about_prior(frame, [frame.mean], chains)
         prepared.start = "mode"

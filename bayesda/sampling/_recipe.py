@@ -3,15 +3,14 @@
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-import numpy as np
-
 from bayesda.density._density import Density
+from bayesda.sampling._chain import Sampler
 
 TEMPERING_STAGES = 40  # that are stored one by one; any further ones are taken with the draws
 
 
-class Stretch(NamedTuple):
-    """The steps of one block, and the rows of the result that they fill."""
+class Block(NamedTuple):
+    """Steps of one chain that are run, sent and stored together; and the rows of the result that they fill."""
 
     steps: int
     rows: range
@@ -43,11 +42,11 @@ class Recipe:
     def for_tempering(self) -> "Recipe":
         return replace(self, method="smc", tune=TEMPERING_STAGES, tuning_block=1, thin=1, block=self.draws)
 
-    def stretches(self) -> list[Stretch]:
+    def blocks(self) -> list[Block]:
         """A block of draws holds whole thinning intervals."""
         tuning = _cut(self.tune, self.tuning_block)
         drawing = _cut(self.draws, self.block // self.thin)
-        return [Stretch(len(steps), range(0)) for steps in tuning] + [Stretch(len(r) * self.thin, r) for r in drawing]
+        return [Block(len(steps), range(0)) for steps in tuning] + [Block(len(r) * self.thin, r) for r in drawing]
 
 
 def _cut(total: int, length: int) -> list[range]:
@@ -55,8 +54,7 @@ def _cut(total: int, length: int) -> list[range]:
     return [range(total)[start : start + length] for start in range(0, total, length)]
 
 
-def default_block(method: str, density: Density) -> int:
-    """Long enough to hide a block's overhead. It cannot go by timing, as the draws depend on it."""
-    size = density.size
-    steps = {"nuts": 500 if density.effort < 1e-4 else 50, "rto": 10}.get(method, int(np.clip(2e6 // size, 10, 2000)))
+def default_block(sampler: Sampler, density: Density) -> int:
+    """It cannot go by timing, as the draws depend on it."""
+    steps = sampler.block(density)
     return max(1, steps // 20) if any(solver.external for solver in density.graph.solvers) else steps

@@ -11,16 +11,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesda._workers import one_blas_thread
-from bayesda.sampling import _metropolis as metropolis, _nuts as nuts, _pcn as pcn, _rto as rto, _smc as smc
 from bayesda.sampling._chain import Chain, State
-from bayesda.sampling._recipe import Recipe, Stretch
+from bayesda.sampling._recipe import Block, Recipe
+from bayesda.sampling._samplers import samplers
 
-SAMPLERS = {"nuts": nuts.advance, "am": metropolis.advance, "pcn": pcn.advance, "rto": rto.advance, "smc": smc.advance}
 _PROBES = 12  # whole positions kept for each chain, on which the step size is checked
 
 
 @dataclass
-class Piece:
+class BlockResult:
     """What a block leaves behind: the next state, and the rows that join the result."""
 
     state: State
@@ -29,16 +28,16 @@ class Piece:
     probes: np.ndarray
 
 
-def _run_block(chain: Chain, recipe: Recipe, place: tuple[int, int], stretch: Stretch, state: State) -> Piece:
+def _run_block(chain: Chain, recipe: Recipe, place: tuple[int, int], block: Block, state: State) -> BlockResult:
     """`place` is the chain's number and the block's."""
     rng = np.random.default_rng([recipe.seed, 1, recipe.first_chain + place[0], place[1]])
     with one_blas_thread():
-        block = SAMPLERS[recipe.method](chain, state, stretch.steps, stretch.tuning, rng)
-    if stretch.tuning:
-        return Piece(block.state, {}, {}, np.empty((0, chain.density.size)))
-    is_probe = np.array(stretch.rows) % -(-recipe.draws // _PROBES) == 0
-    values = chain.density.variables(block.points, recipe.var_names)
-    return Piece(block.state, values, block.statistics, block.points[is_probe])
+        moves = samplers()[recipe.method].advance(chain, state, block.steps, block.tuning, rng)
+    if block.tuning:
+        return BlockResult(moves.state, {}, {}, np.empty((0, chain.density.size)))
+    is_probe = np.array(block.rows) % -(-recipe.draws // _PROBES) == 0
+    values = chain.density.variables(moves.points, recipe.var_names)
+    return BlockResult(moves.state, values, moves.statistics, moves.points[is_probe])
 
 
 def run_chains(
@@ -46,17 +45,17 @@ def run_chains(
     recipe: Recipe,
     places: list[tuple[int, State]],
     pool: Executor,
-    deliver: Callable[[int, int, Piece], None],
+    deliver: Callable[[int, int, BlockResult], None],
     idle: Callable[[], None],
 ) -> None:
-    """Carry each chain on from its place (the next block and its state), delivering pieces as they come."""
-    stretches = recipe.stretches()
-    running: dict[Future[Piece], tuple[int, int]] = {}
+    """Carry each chain on from its place (the next block and its state), delivering results as they come."""
+    blocks = recipe.blocks()
+    running: dict[Future[BlockResult], tuple[int, int]] = {}
 
     def launch(number: int, index: int, state: State) -> None:
-        if index < len(stretches):
+        if index < len(blocks):
             place = number, index
-            running[pool.submit(_run_block, chains[number], recipe, place, stretches[index], state)] = place
+            running[pool.submit(_run_block, chains[number], recipe, place, blocks[index], state)] = place
 
     try:
         for number, (index, state) in enumerate(places):
@@ -64,9 +63,9 @@ def run_chains(
         while running:
             idle()
             for future in wait(running, timeout=0.5, return_when=FIRST_COMPLETED).done:
-                (number, index), piece = running.pop(future), future.result()
-                deliver(number, index, piece)
-                launch(number, index + 1, piece.state)
+                (number, index), result = running.pop(future), future.result()
+                deliver(number, index, result)
+                launch(number, index + 1, result.state)
     finally:
         for future in running:
             future.cancel()

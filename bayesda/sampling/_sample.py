@@ -17,32 +17,21 @@ from bayesda._workers import one_blas_thread
 from bayesda.density._datasets import data_groups, to_dataset
 from bayesda.density._density import Density
 from bayesda.density._gradient_check import gradient_problems
-from bayesda.density._linearisation import LeastSquares, is_linear
 from bayesda.density._singularities import singularity
 from bayesda.density._starts import find_starts
 from bayesda.density._step_check import step_problems_of_draws
 from bayesda.density._structure import given_or_enclosing
 from bayesda.diagnostics._chains import Health, step_problems
 from bayesda.errors import InputError, warn
-from bayesda.sampling import _rto as rto, _smc as smc
 from bayesda.sampling._chain import LIGHT
 from bayesda.sampling._checkpoint import Checkpoint
 from bayesda.sampling._derived import Derived
 from bayesda.sampling._escalation import gather_until_healthy
 from bayesda.sampling._gathering import Draws, gather, require_memory
 from bayesda.sampling._preparation import Preparation, prepare
-from bayesda.sampling._recipe import TEMPERING_STAGES, Recipe, default_block
-from bayesda.sampling._run import SAMPLERS
+from bayesda.sampling._recipe import Recipe, default_block
+from bayesda.sampling._samplers import samplers
 from bayesda.variational._search import Options
-
-_DEFAULTS = {
-    "nuts": (1000, 400),
-    "am": (10_000, 5000),
-    "pcn": (5000, 2000),
-    "rto": (250, 0),
-    "smc": (1000, TEMPERING_STAGES),
-}
-_MOST_FOR_METROPOLIS = 2000
 
 
 def _prepared(
@@ -54,15 +43,15 @@ def _prepared(
         return stored
     options, rng = replace(options, journal=store.journal() if store else None), np.random.default_rng([recipe.seed, 0])
     with one_blas_thread():
-        prepared = prepare(density, recipe.method, recipe.chains, rng, recipe.whiten, rank, options)
+        prepared = prepare(density, samplers()[recipe.method], recipe.chains, rng, recipe.whiten, rank, options)
     if store is not None:
         store.keep(density, recipe, prepared)
     return prepared
 
 
-def _start_problems(prepared: Preparation, result: Draws, approximate: bool) -> list[str]:
+def _start_problems(prepared: Preparation, result: Draws) -> list[str]:
     problems = list(prepared.problems)
-    if prepared.weights and result.recipe.method != "smc" and "mode" not in result.statistics:
+    if prepared.weights and samplers()[result.recipe.method].start != "prior" and "mode" not in result.statistics:
         shares = ", ".join(f"{weight:.0%}" for weight in prepared.weights)
         problems.append(
             f"The posterior has several modes, whose Laplace weights are {shares}. The chains were started in modes "
@@ -76,10 +65,6 @@ def _start_problems(prepared: Preparation, result: Draws, approximate: bool) -> 
                 f"No chain reached modes that hold {unseen:.0%} of the weight by Laplace's estimate. Raise chains, so "
                 'that some start there, or use method="smc".'
             )
-    if approximate:
-        problems.append(
-            'The model is not linear, so the draws of method="rto" are approximate. "nuts" gives exact ones.'
-        )
     return problems
 
 
@@ -88,7 +73,7 @@ def _draw_problems(density: Density, result: Draws, health: Health, check_step: 
     if np.any(result.statistics.get("diverging", False)):  # a step beyond the draws may have met no gradient
         cause = singularity(density, 2 * probes - np.roll(probes, 1, axis=0))
     problems = step_problems(result.statistics, cause) + health.problems
-    if (result.recipe.whiten or result.recipe.method not in ("am", "pcn")) and density.has_gradient:
+    if (result.recipe.whiten or samplers()[result.recipe.method].needs_gradient) and density.has_gradient:
         problems += gradient_problems(density, probes[-1], probes.std(axis=0))
     return problems + (step_problems_of_draws(density, probes) if check_step else [])
 
@@ -97,7 +82,7 @@ def _findings(prepared: Preparation, result: Draws) -> dict[str, Any]:
     findings: dict[str, Any] = {"start": prepared.start, "starts": prepared.starts, "thin": result.recipe.thin}
     if (labels := result.statistics.get("mode")) is not None:
         findings["mode_weights"] = np.bincount(labels.ravel(), minlength=len(prepared.frames)) / labels.size
-    return findings | (smc.evidence(result.statistics) if result.recipe.method == "smc" else {})
+    return findings | samplers()[result.recipe.method].findings(result.statistics)
 
 
 def sample(
@@ -150,7 +135,7 @@ def sample(
     checkpoint : path, optional
         A file that takes the draws as they come. The same call resumes from it.
     block : int, optional
-        The steps in each piece of work that is stored or sent to a worker; the draws depend on it. Lower it for
+        The steps in each result_ of work that is stored or sent to a worker; the draws depend on it. Lower it for
         a slow model. By default up to 500 for "nuts" and 2,000 for "am" and "pcn"; a twentieth with an `External`.
     var_names : sequence of str, optional
         The variables and deterministics to store. By default all, and the missing observations unless they
@@ -184,10 +169,10 @@ def sample(
         Of a search that ran out, modes that are not weighed, divergences, a high R-hat, a low effective sample size, a
         step that is too long, or a gradient that disagrees with differences of the density.
     """
-    require_choice("method", method, SAMPLERS)
-    may_escalate = tune is None and thin == 1
-    draws = _DEFAULTS[method][0] if draws is None else draws
-    tune = _DEFAULTS[method][1] if tune is None or method in ("rto", "smc") else tune
+    require_choice("method", method, samplers())
+    sampler, may_escalate = samplers()[method], tune is None and thin == 1
+    draws = sampler.draws if draws is None else draws
+    tune = sampler.tune if tune is None or sampler.tune_is_fixed else tune
     for name, count in {"draws": draws, "chains": chains, "thin": thin}.items():
         require_count(name, count)
     require_count("tune", tune, 0)
@@ -196,21 +181,16 @@ def sample(
     if target_accept is not None and not 0 < target_accept < 1:
         raise InputError(f"target_accept must lie between 0 and 1, but is {target_accept}.")
     density = Density.of(model, jacobian=True)
-    if method == "rto":
-        rto.require_gaussian(density)
-    if method == "smc":
-        smc.require_proper(density)
-    if method == "am" and density.size > _MOST_FOR_METROPOLIS:
-        raise InputError(f'Adaptive Metropolis cannot learn a covariance of {density.size} unknowns. Use "pcn".')
+    sampler.require(density)
     derived = Derived(given_or_enclosing(model), density, var_names, chains * draws, log_likelihood)
 
     with ExitStack() as cleanup:
         store = None if checkpoint is None else cleanup.enter_context(closing(Checkpoint(checkpoint)))
         earlier = store.description["recipe"] if store is not None and store.description is not None else {}
         seed = earlier["seed"] if earlier and random_seed is None else seed_of(random_seed)
-        block = earlier.get("block", default_block(method, density)) if block is None else block
+        block = earlier.get("block", default_block(sampler, density)) if block is None else block
         require_count("block", block)
-        block = draws * thin if method == "smc" else block
+        block = draws * thin if sampler.start == "prior" else block
         recipe = Recipe(  # of plain Python values, since a checkpoint stores it as JSON
             method=method,
             draws=int(draws),
@@ -224,7 +204,7 @@ def sample(
             keep_adapting=bool(keep_adapting),
             whiten=bool(whiten),
             block=int(block),
-            tuning_block=earlier.get("tuning_block", 1 if method == "smc" else int(block)),
+            tuning_block=earlier.get("tuning_block", 1 if sampler.start == "prior" else int(block)),
         )
         require_memory(density, recipe)
         prepared = _prepared(density, recipe, rank, Options(starts, initvals, stages, executor, progressbar), store)
@@ -232,8 +212,9 @@ def sample(
         run = functools.partial(gather, density, prepared=prepared, store=store, executor=executor, bar=progressbar)
         result, health = gather_until_healthy(density, recipe, run, may_escalate and prepared.jumps)
 
-    approximate = method == "rto" and not is_linear(LeastSquares(density), prepared.frames[0].mean)
-    problems = _start_problems(prepared, result, approximate) + _draw_problems(density, result, health, check_step)
+    approximate = sampler.why_approximate(density, prepared.frames[0])
+    problems = _start_problems(prepared, result) + ([approximate] if approximate else [])
+    problems += _draw_problems(density, result, health, check_step)
     for problem in problems:
         warn(problem)
     values = derived.variables(result.values, np.random.default_rng([recipe.seed, 2]))
@@ -241,7 +222,7 @@ def sample(
         inference_library="bayesda",
         method=result.recipe.method,
         **_findings(prepared, result),
-        approximate=int(approximate),
+        approximate=int(approximate is not None),
         tuning_steps=result.recipe.tune,
         random_seed=str(recipe.seed),
         warnings="\n".join(problems),

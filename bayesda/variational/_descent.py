@@ -10,7 +10,7 @@ import numpy as np
 from bayesda.density._density import Density
 from bayesda.kernels._abi import OUT_OF_STEPS, RAISED, all_finite, compiled, copy, helper, invoke, take_exception
 from bayesda.kernels._callbacks import poll
-from bayesda.variational._result import EARLY_ITERATION, Minimum
+from bayesda.variational._result import EARLY_ITERATION, Minimum, Status
 
 ARRIVED, CUT_SHORT, ABANDONED, INTERRUPTED = range(4)
 
@@ -147,4 +147,5 @@ def rough_descent(
         raise take_exception()
     cost = np.inf if outcome == ABANDONED and not done else -history[done, 0]
     shares = list(-history[: done + 1, 1:])
-    return Minimum(x, cost, False, shares, stalled=outcome == ARRIVED, early=early, abandoned=outcome == ABANDONED)
+    status = {ARRIVED: Status.STALLED, ABANDONED: Status.ABANDONED}.get(outcome, Status.UNFINISHED)
+    return Minimum(x, cost, status, shares, early=early)

@@ -10,7 +10,7 @@ from bayesda.density._linearisation import LeastSquares
 from bayesda.variational._gauss_newton import gauss_newton
 from bayesda.variational._integration import marginal_mode_from
 from bayesda.variational._lbfgs import finish
-from bayesda.variational._result import Minimum
+from bayesda.variational._result import Minimum, Status
 from bayesda.variational._search import Search, default_limits
 from bayesda.variational._solution import Solution
 
@@ -31,7 +31,7 @@ def _with_jacobian(found: Search, density: Density, minimum: Minimum, rank: int 
     limits = replace(default_limits(found.method), tolerance=1e-4)
     if found.method != "lbfgs" and density.graph.all_standard:
         return gauss_newton(LeastSquares(density), minimum.x, limits)
-    start = Minimum(minimum.x, -density.logp(minimum.x[None])[0], False, [np.zeros(0)])
+    start = Minimum(minimum.x, -density.logp(minimum.x[None])[0], Status.UNFINISHED, [np.zeros(0)])
     return finish(density, start, found.starts.scale, limits)
 
 

@@ -2,14 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from scipy.linalg.blas import daxpy, idamax
-from scipy.sparse.linalg import LinearOperator, cg
+from scipy.linalg.blas import daxpy
 
 from bayesda.density._linearisation import Linearisation
-from bayesda.variational._result import Limits, Minimum
+from bayesda.variational._result import Limits, Minimum, Status
 
 Linearise = Callable[[np.ndarray], Linearisation | None]
 
@@ -54,28 +52,24 @@ def _dual(linear: Linearisation, gradient: np.ndarray, warm: bool) -> _Inner:
 
 
 def _solve(inner: _Inner, atol: float, iterations: int, report: Callable[[], None] | None) -> bool:
-    """Conjugate gradients. Each iterate moves along the last direction, so δ and G δ follow at no cost."""
-    last: list[Any] = []
-    solution = np.zeros(inner.right_side.size)
-
-    def product(p: np.ndarray) -> np.ndarray:
-        result, step, image = inner.apply(p)
-        k = idamax(p)  # SciPy does not tell a step's length, but the element that moves most shows it
-        last[:] = k, p[k], solution[k], step, image
-        return result
-
-    def follow(iterate: np.ndarray) -> None:
-        nonlocal solution
-        solution, (k, slope, before, step, image) = iterate, last
-        length = (solution[k] - before) / slope
-        inner.step = daxpy(step, inner.step, a=length)  # in place, with no temporary
-        inner.image = daxpy(image, inner.image, a=length) if image.size else image
-        if report is not None:
-            report()
-
-    operator = LinearOperator((solution.size, solution.size), product, dtype=float)
+    """Conjugate gradients, written out since δ and G δ follow each step at no cost, and no library tells its length."""
+    residual, direction = inner.right_side.copy(), inner.right_side.copy()
+    square = residual @ residual
+    enough = max(atol**2, 1e-30 * square)
     with np.errstate(all="ignore"):
-        return cg(operator, inner.right_side, rtol=1e-15, atol=atol, maxiter=iterations, callback=follow)[1] == 0
+        for _ in range(iterations):
+            if square <= enough:
+                return True
+            product, step, image = inner.apply(direction)
+            length = square / (direction @ product)
+            inner.step = daxpy(step, inner.step, a=length)  # in place, with no temporary
+            inner.image = daxpy(image, inner.image, a=length) if image.size else image
+            residual = daxpy(product, residual, a=-length)
+            before, square = square, residual @ residual
+            direction = residual + square / before * direction
+            if report is not None:
+                report()
+    return bool(square <= enough)
 
 
 def _predicted(linear: Linearisation, inner: _Inner) -> np.ndarray:
@@ -94,8 +88,8 @@ def gauss_newton(
     """Minimise from `start`. An accepted trial is the next linearisation, so an outer loop integrates once."""
     x, linear, aim = start, linearise(start), limits.aim(start.size)
     if linear is None:
-        return Minimum(start, np.inf, False, [np.full(3, np.inf)])
-    result = Minimum(start, linear.cost, False, [linear.costs], early=start)
+        return Minimum(start, np.inf, Status.UNFINISHED, [np.full(3, np.inf)])
+    result = Minimum(start, linear.cost, Status.UNFINISHED, [linear.costs], early=start)
     distance, expected, floor = np.inf, np.sqrt(2 * linear.cost), 0.0
     for outer in range(1, limits.iterations + 2):
         gradient = linear.gradient()
@@ -124,11 +118,11 @@ def gauss_newton(
             expected = 0.0  # an inexact dual step need not descend; solve it in full
             continue
         if trial is None:
-            result.stalled = True
+            result.status = Status.STALLED
             break
         x, linear = x + length * inner.step, trial
         result.history.append(linear.costs)
-    result.x, result.cost, result.converged = x, linear.cost, limits.accepts(float(distance), result.stalled)
+    result.x, result.cost, result.status = x, linear.cost, limits.judged(result.status, float(distance))
     return result
 
 

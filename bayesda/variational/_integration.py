@@ -15,7 +15,7 @@ from bayesda.errors import NumericalError
 from bayesda.variational._conditional import Basis, independent_members
 from bayesda.variational._gaussian import Curvature, Hierarchical
 from bayesda.variational._marginal import Conditional, Marginal
-from bayesda.variational._result import Limits, Minimum
+from bayesda.variational._result import Limits, Minimum, Status
 from bayesda.variational._scouting import Budget, Scouting, scout
 from bayesda.variational._search import Options, Search, point_source
 
@@ -37,7 +37,7 @@ def _descend(
     marginal, objective = Marginal(density, scale, members, rank), Objective(density)
     origin, own_scale = start[marginal.upper], scale[marginal.upper]
     result = Minimum(
-        np.where(marginal.is_lower & density.graph.mask(lambda t: t.standard), 0, start), np.inf, False, []
+        np.where(marginal.is_lower & density.graph.mask(lambda t: t.standard), 0, start), np.inf, Status.UNFINISHED, []
     )
 
     def cost(y: np.ndarray) -> tuple[float, np.ndarray]:
@@ -55,8 +55,9 @@ def _descend(
     def stop_if_stalled(intermediate_result: OptimizeResult) -> None:
         costs.append(intermediate_result.fun)
         recent_fall = costs[-4] - costs[-1] if len(costs) > 3 else np.inf
-        result.abandoned = len(costs) > 10 and costs[-1] - hopeless > 30 * recent_fall
-        if recent_fall < 2e-3 or result.abandoned:
+        if len(costs) > 10 and costs[-1] - hopeless > 30 * recent_fall:
+            result.status = Status.ABANDONED
+        if recent_fall < 2e-3 or result.status is Status.ABANDONED:
             raise StopIteration
 
     with one_blas_thread():
@@ -99,7 +100,11 @@ def _finish(marginal: Marginal, minimum: Minimum) -> None:
     )
     flat = np.zeros(here.x.size)
     flat[marginal.upper] = ((root / np.linalg.norm(root, axis=0))[:, values < 0.01] ** 2).sum(axis=1)
-    minimum.x, minimum.cost, minimum.converged = here.x, here.cost, here.converged and distance < _CONVERGED
+    minimum.x, minimum.cost, minimum.status = (
+        here.x,
+        here.cost,
+        Status.CONVERGED if here.converged and distance < _CONVERGED else Status.STALLED,
+    )
     minimum.curvature = Curvature(None, flat) if flat.any() else Curvature(gaussian, neglected=here.precision.neglected)
     minimum.hierarchical = gaussian
 
@@ -140,12 +145,12 @@ def marginal_search(
             raise NumericalError("The variables to integrate out have no finite mode at any start. Give initvals.")
         minima: list[Minimum] = []
         for run in [m for m in scouting.leaders if m.cost < scouting.best_cost + _IRRELEVANT_COST][:_MOST_MODES]:
-            if (twin := _twin(minima, run)) is None:
+            if (same := _same_mode(minima, run)) is None:
                 _finish(marginal, run := replace(run))
-            if (twin := twin or _twin(minima, run)) is None:
+            if (same := same or _same_mode(minima, run)) is None:
                 minima.append(run)
             else:
-                twin.starts += run.starts
+                same.starts += run.starts
     minima.sort(key=lambda minimum: minimum.cost)
     return Search(density, "lbfgs", minima, origins, scouting.runs, scouting.ran_out), marginal
 
@@ -159,5 +164,5 @@ def marginal_mode_from(density: Density, near: Minimum, scale: np.ndarray, rank:
     return minimum
 
 
-def _twin(minima: list[Minimum], run: Minimum) -> Minimum | None:
+def _same_mode(minima: list[Minimum], run: Minimum) -> Minimum | None:
     return next((m for m in minima if m.hierarchical and m.hierarchical.distance(run.x) < 1), None)

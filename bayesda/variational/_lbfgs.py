@@ -6,7 +6,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from bayesda.density._density import Density, Objective
 from bayesda.variational._laplace import DENSE_LIMIT, dense_curvature, hessian_product
-from bayesda.variational._result import EARLY_ITERATION, Limits, Minimum
+from bayesda.variational._result import EARLY_ITERATION, Limits, Minimum, Status
 
 _NEWTON_STEPS = 12
 _FLAT_GRADIENT = 1e-3  # with no Hessian to measure by: per prior standard deviation
@@ -29,7 +29,7 @@ def descend(density: Density, start: np.ndarray, scale: np.ndarray, iterations: 
     objective, sparse, n = Objective(density), _l1_coordinates(density), density.size
     origin = start.copy()
     origin[sparse] = 0
-    result = Minimum(start, objective(start)[0], False, [objective.shares], early=start)
+    result = Minimum(start, objective(start)[0], Status.UNFINISHED, [objective.shares], early=start)
 
     def point(y: np.ndarray) -> np.ndarray:
         x = origin + scale * y[:n]
@@ -64,7 +64,7 @@ def descend(density: Density, start: np.ndarray, scale: np.ndarray, iterations: 
         # A failed line search or a tiny step far from the minimum stops SciPy; a fresh memory often goes on.
         flat = outcome.status == 0 and np.abs(outcome.jac).max() < 1
         if outcome.status != 1 and (flat or before - result.cost <= ftol * max(1, abs(before))):
-            result.stalled = True
+            result.status = Status.STALLED
             break
     return result
 
@@ -85,54 +85,63 @@ def _newton_step(objective: Objective, minimum: Minimum, gradient: np.ndarray, s
     return -scale * cg(hessian, scale * gradient, rtol=1e-3, maxiter=300)[0]
 
 
-def finish(density: Density, minimum: Minimum, scale: np.ndarray, limits: Limits) -> Minimum:
-    """Take a rough minimum as far as it goes within the limit on iterations, and judge it."""
-    objective, sparse, aim = Objective(density), _l1_coordinates(density), limits.aim(density.size)
+def _iterations_left(minimum: Minimum, limits: Limits) -> int:
+    return limits.iterations + 1 - len(minimum.history)
 
-    def iterations_left() -> int:
-        return limits.iterations + 1 - len(minimum.history)
 
-    def descend_fully() -> None:
-        further = descend(density, minimum.x, scale, iterations_left(), 1e-15)
-        minimum.x, minimum.cost, minimum.stalled = further.x, further.cost, further.stalled
-        minimum.history += further.history[1:]
+def _descend_fully(density: Density, minimum: Minimum, scale: np.ndarray, limits: Limits) -> Status:
+    further = descend(density, minimum.x, scale, _iterations_left(minimum, limits), 1e-15)
+    minimum.x, minimum.cost = further.x, further.cost
+    minimum.history += further.history[1:]
+    return further.status
 
-    if minimum.cost == np.inf:
-        return minimum
-    distance, stalled, exhausted = np.inf, False, False
-    for _ in range(0 if sparse.size else _NEWTON_STEPS):
+
+def _finish_with_zeros(density: Density, minimum: Minimum, scale: np.ndarray, limits: Limits) -> Status:
+    """Under an L1 prior, a coordinate at zero is at rest if its slope is within the prior's own."""
+    status, sparse = _descend_fully(density, minimum, scale, limits), _l1_coordinates(density)
+    slope = Objective(density)(minimum.x)[1] * scale
+    slope[sparse] = np.where(minimum.x[sparse] == 0, (np.abs(slope[sparse]) - 1).clip(0), slope[sparse])
+    return Status.CONVERGED if status is Status.STALLED and np.abs(slope).max() < 30 * _FLAT_GRADIENT else status
+
+
+def _polish(density: Density, minimum: Minimum, scale: np.ndarray, limits: Limits) -> tuple[Status, float]:
+    """Newton's steps, after one full descent if they cannot be trusted yet. Also returns the distance left."""
+    objective, aim, may_descend, distance = Objective(density), limits.aim(density.size), True, np.inf
+    for _ in range(_NEWTON_STEPS):
         gradient = objective(minimum.x)[1]
         step = _newton_step(objective, minimum, gradient, scale)
         distance = np.sqrt(abs(gradient @ step)) if np.isfinite(step).all() else np.inf
         regular = minimum.curvature is None or minimum.curvature.gaussian is not None
-        if (regular and distance <= aim) or iterations_left() <= 0:
-            break
-        if not exhausted and (distance > 1 or not regular):
-            descend_fully()
-            exhausted = True
+        if (regular and distance <= aim) or _iterations_left(minimum, limits) <= 0:
+            return Status.UNFINISHED, distance
+        if may_descend and (distance > 1 or not regular):
+            _descend_fully(density, minimum, scale, limits)
+            may_descend = False
             continue
         noise = 1e-14 * max(1, abs(minimum.cost))
         lengths = (n for n in (1, 0.25, 0.06) if objective(minimum.x + n * step)[0] <= minimum.cost + noise)
         if distance <= aim or (length := next(lengths, None)) is None:
-            stalled = True
             break
         minimum.x = minimum.x + length * step
         minimum.cost = objective(minimum.x)[0]
         minimum.history.append(objective.shares)
-    else:
-        stalled = True
+    return Status.STALLED, distance
 
-    if sparse.size:
-        descend_fully()
-    slope = objective(minimum.x)[1] * scale
-    slope[sparse] = np.where(minimum.x[sparse] == 0, (np.abs(slope[sparse]) - 1).clip(0), slope[sparse])
-    curvature = minimum.curvature
-    if sparse.size:
-        minimum.converged = minimum.stalled and np.abs(slope).max() < 30 * _FLAT_GRADIENT
-    elif curvature is not None and curvature.gaussian is None:
-        level = np.abs(slope * curvature.flat).max() < _FLAT_GRADIENT
-        minimum.converged = level and not curvature.saddle and limits.accepts(distance, stalled)
-    else:
-        minimum.converged = limits.accepts(distance, stalled)
-    minimum.converged = bool(minimum.converged)
+
+def _finish_smooth(density: Density, minimum: Minimum, scale: np.ndarray, limits: Limits) -> Status:
+    """Where some direction has no curvature, the cost must be level along it."""
+    (status, distance), curvature = _polish(density, minimum, scale, limits), minimum.curvature
+    if curvature is not None and curvature.gaussian is None:
+        slope = Objective(density)(minimum.x)[1] * scale
+        if curvature.saddle or not np.abs(slope * curvature.flat).max() < _FLAT_GRADIENT:
+            return status
+    return limits.judged(status, distance)
+
+
+def finish(density: Density, minimum: Minimum, scale: np.ndarray, limits: Limits) -> Minimum:
+    """Take a rough minimum as far as it goes within the limit on iterations, and judge it."""
+    if minimum.cost < np.inf:
+        minimum.status = (_finish_with_zeros if has_l1_priors(density) else _finish_smooth)(
+            density, minimum, scale, limits
+        )
     return minimum

@@ -1,5 +1,6 @@
 """What every minimiser takes and returns."""
 
+import enum
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -12,6 +13,15 @@ _LARGE = 2000
 EARLY_ITERATION = 10
 
 
+class Status(enum.IntEnum):
+    """How a search ended. Checkpoints store the numbers."""
+
+    UNFINISHED = 0  # cut short by a limit, or not yet judged
+    STALLED = 1  # it can get no lower, but is not known to be at a minimum
+    ABANDONED = 2  # it could not have come near the best
+    CONVERGED = 3
+
+
 @dataclass(frozen=True)
 class Limits:
     iterations: int
@@ -21,21 +31,24 @@ class Limits:
     def aim(self, size: int) -> float:
         return self.tolerance or (_AIM if size <= _LARGE else _ENOUGH)
 
-    def accepts(self, distance: float, stalled: bool) -> bool:
+    def judged(self, status: Status, distance: float) -> Status:
         """A search that rounding or an adaptive solver's noise has stalled is judged more leniently."""
-        return distance <= max(self.tolerance or _ENOUGH, _ENOUGH_IF_STALLED if stalled else 0)
+        enough = max(self.tolerance or _ENOUGH, _ENOUGH_IF_STALLED if status is Status.STALLED else 0)
+        return Status.CONVERGED if distance <= enough else status
 
 
 @dataclass
 class Minimum:
     x: np.ndarray
     cost: float  # up to a constant that is the same for all starts
-    converged: bool
+    status: Status
     history: list[np.ndarray]  # for each iteration: the cost by term (L-BFGS), or Jb, Jo and Jc
     inner_history: list[tuple[float, ...]] = field(default_factory=list)
     curvature: Curvature | None = None
-    stalled: bool = False
     early: np.ndarray | None = None  # an iterate from before the search could sink into a narrow spike
     starts: int = 1
-    abandoned: bool = False  # on its way, as it could not have come near the best
     hierarchical: Hierarchical | None = None  # of a marginal mode; it is kept even where a direction is flat
+
+    @property
+    def converged(self) -> bool:
+        return self.status is Status.CONVERGED

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from bayesda.variational._result import Minimum
+from bayesda.variational._result import Minimum, Status
 
 SAME_COST = 0.02
 _SECONDS = 30.0  # of estimated effort, for the whole search
@@ -62,7 +62,7 @@ class Scouting:
 
     def add(self, run: Minimum) -> None:
         self.runs.append(run)
-        if run.abandoned and self.leaders:
+        if run.status is Status.ABANDONED and self.leaders:
             return
         level = [leader for leader in self.leaders if abs(leader.cost - run.cost) < SAME_COST + 1e-6 * abs(run.cost)]
         matters = run.cost < self.best_cost + self.margin

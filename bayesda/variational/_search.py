@@ -134,18 +134,18 @@ def _distinct(
     minima: list[Minimum] = []
     attempts, most = 0, _MOST_WEIGHED if by_mass and density.size <= DENSE_LIMIT else _MOST_MINIMA
     for run in scouting.leaders:
-        twin = next((found for found in minima if _is_same(found, run, scouting)), None)
-        if twin is None and (attempts >= most or (by_mass and minima and not _may_have_mass(run, minima, scale))):
+        same = next((found for found in minima if _is_same(found, run, scouting)), None)
+        if same is None and (attempts >= most or (by_mass and minima and not _may_have_mass(run, minima, scale))):
             continue
-        if twin is None:
+        if same is None:
             attempts += 1
-        if twin is None and method == "lbfgs":
+        if same is None and method == "lbfgs":
             finish(density, run, scale, limits)
-            twin = next((found for found in minima if _is_same(found, run, scouting)), None)
-        if twin is None:
+            same = next((found for found in minima if _is_same(found, run, scouting)), None)
+        if same is None:
             minima.append(run)
         else:
-            twin.starts += run.starts
+            same.starts += run.starts
     return sorted(minima, key=lambda minimum: minimum.cost)
 
 

@@ -1,5 +1,6 @@
 import subprocess
 import sys
+from dataclasses import replace
 
 import pandas as pd
 import pytest
@@ -8,13 +9,15 @@ import xarray as xr
 import bayesda as bd
 from bayesda._compat import az
 from bayesda.cli import main
-from bayesda.sampling import _run as run
+from bayesda.sampling._samplers import samplers
 
 pytestmark = pytest.mark.filterwarnings("default::bayesda.errors.BayesdaWarning")
 
 OWN_MODEL = '''"""A <b>bold</b> model."""
 import pymc as pm
+from dataclasses import replace
 import bayesda as bd
+from bayesda.sampling._samplers import samplers
 
 def build(obs):
     with pm.Model(coords={"site": ["=1+1", "$a_{$"]}) as model:
@@ -107,7 +110,7 @@ def test_names_stay_text(bayesda, tmp_path):
 
 
 def test_an_interrupted_command_resumes(bayesda, tmp_path, monkeypatch):
-    advance, calls = run.SAMPLERS["nuts"], []
+    advance, calls = samplers()["nuts"].advance, []
 
     def failing(*arguments):
         calls.append(arguments[3])
@@ -115,7 +118,7 @@ def test_an_interrupted_command_resumes(bayesda, tmp_path, monkeypatch):
             raise bd.NumericalError("interrupted")
         return advance(*arguments)
 
-    monkeypatch.setitem(run.SAMPLERS, "nuts", failing)
+    monkeypatch.setitem(samplers(), "nuts", replace(samplers()["nuts"], advance=failing))
     assert bayesda("run", "predator-prey")[0] == 1
     assert [file.name for file in (tmp_path / "results" / "predator-prey").iterdir()] == ["checkpoint.sqlite"]
     code, output = bayesda("run", "predator-prey")

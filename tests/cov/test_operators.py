@@ -1,5 +1,7 @@
 """Each covariance against its dense definition."""
 
+import importlib
+import pkgutil
 import tracemalloc
 
 import numpy as np
@@ -123,6 +125,13 @@ CASES = {
         0.3 * STATIC_MATRIX + 0.7 * SAMPLE * SHARED_ALPHA,
     ),
 }
+MODULES = [importlib.import_module(f"bayesda.cov.{found.name}") for found in pkgutil.iter_modules(cov.__path__)]
+CASES |= {module.__name__: module._example for module in MODULES if hasattr(module, "_example")}
+
+
+def test_every_covariance_has_a_case():
+    kinds = {kind for kind in cov.Covariance.__subclasses__() if kind.__module__.startswith("bayesda")}
+    assert kinds - {type(case()[0]) for case in CASES.values()} == {cov.Scaled, cov.Temporal}  # parts of others' cases
 
 
 @pytest.mark.parametrize("name", CASES)

@@ -1,11 +1,12 @@
 import math
+import re
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from scipy.integrate import solve_ivp
-from support import assert_derivatives, lowered
+from support import assert_derivatives, lowered, value_and_jacobian
 
 import bayesda as bd
 from benchmarks.boehm import Boehm
@@ -183,3 +184,18 @@ def test_implicit_diffusion_equals_the_dense_solve():
         matrix = np.diag(thickness) + difference.T @ np.diag(conductance) @ difference
         np.testing.assert_allclose(found[column], np.linalg.solve(matrix, thickness * values[column]), rtol=1e-12)
     assert_derivatives(lambda u: bd.dynamics.implicit_diffusion(u, u[:, 1:] ** 2, thickness, 0.7), values)
+
+
+def test_the_listed_code_runs_and_gives_the_tendency_and_its_adjoint():
+    def rhs(t, x, p):
+        return p * (pt.roll(x, 1) - x) / (2 - pt.sin(x) * x.sum()) - (x - t) * np.arange(6.0)
+
+    x, bar, scope = np.linspace(0.1, 0.3, 6), np.cos(np.arange(6)), {"sin": np.sin, "cos": np.cos}
+    text = bd.ODE(rhs).explain(x, 1.5, code=True).partition("\n")[2]
+    scope |= {name: np.zeros(6) for name in re.findall(r"temp\d+", text)}
+    for function, arguments in {"value": [], "adjoint": [bar]}.items():
+        scope |= {name: np.arange(6.0) for name in re.findall(r"constant\d+", text)}
+        exec(text, scope)
+        scope[function]([0.5], [], [1.5], x, *arguments, found := np.empty(6), *[[0]] * len(arguments))
+        value, jacobian = value_and_jacobian(lambda own: rhs(0.5, own, 1.5), x)
+        np.testing.assert_allclose(found, bar @ jacobian if arguments else value, rtol=1e-12)

@@ -9,20 +9,17 @@ import bayesda as bd
 from bayesda._compat import az
 from bayesda.diagnostics._chains import health_of, rhat_and_ess
 from bayesda.models import lynx_hare, predator_prey
+from bayesda.sampling._samplers import samplers
 
 
 @pytest.mark.parametrize(
     "options",
     [
-        {},
+        *({"method": name} for name in samplers()),
         {"whiten": False},
-        {"method": "am"},
         {"method": "am", "delayed_rejection": True},
         {"method": "am", "keep_adapting": True, "whiten": False},
-        {"method": "pcn"},
         {"method": "pcn", "whiten": False, "thin": 20},
-        {"method": "rto", "draws": 500},
-        {"method": "smc"},
     ],
     ids=str,
 )

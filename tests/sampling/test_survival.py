@@ -9,6 +9,7 @@ import threading
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import closing
+from dataclasses import replace
 
 import numpy as np
 import pymc as pm
@@ -17,7 +18,7 @@ import xarray as xr
 
 import bayesda as bd
 from bayesda.models import lynx_hare
-from bayesda.sampling import _run as run
+from bayesda.sampling._samplers import samplers
 from bayesda.variational import _search as search
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayesda.errors.BayesdaWarning")
@@ -42,9 +43,9 @@ def stored_blocks(path):
         return 0
 
 
-@pytest.mark.parametrize("method", ["nuts", "am", "pcn"])
+@pytest.mark.parametrize("method", [name for name, sampler in samplers().items() if not sampler.tune_is_fixed])
 def test_an_interrupted_run_resumes_to_the_same_draws_without_tuning(model, method, tmp_path, monkeypatch):
-    unbroken, calls, advance = bd.sample(model, method=method, **OPTIONS), [], run.SAMPLERS[method]
+    unbroken, calls, advance = bd.sample(model, method=method, **OPTIONS), [], samplers()[method].advance
 
     def interrupted(chain, state, count, tuning, rng):
         calls.append(tuning)
@@ -52,7 +53,7 @@ def test_an_interrupted_run_resumes_to_the_same_draws_without_tuning(model, meth
             raise KeyboardInterrupt
         return advance(chain, state, count, tuning, rng)
 
-    monkeypatch.setitem(run.SAMPLERS, method, interrupted)
+    monkeypatch.setitem(samplers(), method, replace(samplers()[method], advance=interrupted))
     with pytest.raises(KeyboardInterrupt), ThreadPoolExecutor(1) as one:
         bd.sample(model, method=method, checkpoint=tmp_path / "run", executor=one, **OPTIONS)
     assert stored_blocks(tmp_path / "run") > 0
@@ -115,7 +116,7 @@ def bent_ridge():
 )
 def test_tuning_and_tempering_resume_where_they_stopped(build, options, last_call, tmp_path, monkeypatch):
     model, method, calls = build(), options.get("method", "nuts"), []
-    advance, options = run.SAMPLERS[method], options | {"random_seed": 0}
+    advance, options = samplers()[method].advance, options | {"random_seed": 0}
 
     def counted(*arguments):
         calls.append(arguments)
@@ -123,7 +124,7 @@ def test_tuning_and_tempering_resume_where_they_stopped(build, options, last_cal
             raise KeyboardInterrupt
         return advance(*arguments)
 
-    monkeypatch.setitem(run.SAMPLERS, method, counted)
+    monkeypatch.setitem(samplers(), method, replace(samplers()[method], advance=counted))
     stop = 0
     unbroken, needed, stop = bd.sample(model, **options), len(calls), last_call
     calls.clear()

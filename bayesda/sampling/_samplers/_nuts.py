@@ -8,7 +8,7 @@ import numpy as np
 from bayesda.density._singularities import singularity
 from bayesda.density._target import Target
 from bayesda.errors import NumericalError
-from bayesda.sampling._chain import LIGHT, Block, Chain, Frame, State, in_frame
+from bayesda.sampling._chain import LIGHT, Chain, Frame, Moves, Sampler, State, in_frame
 from bayesda.sampling._jumps import Mode, Territories, walk_among
 from bayesda.sampling._orbit import Nuts
 from bayesda.sampling._tuning import Tuning, tune
@@ -47,7 +47,7 @@ def _mode(chain: Chain, frame: Frame, tuning: Tuning) -> Mode:
     return Mode(frame, tuning.metric, Nuts(target, tuning.step_size, reach=tuning.reach))
 
 
-def advance(chain: Chain, state: State, count: int, tuning: bool, rng: np.random.Generator) -> Block:
+def advance(chain: Chain, state: State, count: int, tuning: bool, rng: np.random.Generator) -> Moves:
     frames = chain.modes or [chain.frame]
     territories = Territories(frames, chain.weights)
     if "mode" in state:
@@ -65,4 +65,7 @@ def advance(chain: Chain, state: State, count: int, tuning: bool, rng: np.random
         points, statistics, label = walk.points, walk.statistics, walk.mode
         tunings[label] = replace(tunings[label], z=walk.z)
     packed = {name: value for i, own in enumerate(tunings) for name, value in own.pack(f"mode{i}_").items()}
-    return Block(packed | {"mode": np.array(label)}, points, statistics)
+    return Moves(packed | {"mode": np.array(label)}, points, statistics)
+
+
+SAMPLER = Sampler(advance, draws=1000, tune=400, jumps=True, block=lambda density: 500 if density.effort < 1e-4 else 50)

@@ -16,9 +16,10 @@ from bayesda.density._density import Density
 from bayesda.density._starts import prior_draws
 from bayesda.density._target import Target
 from bayesda.errors import InputError, NumericalError
-from bayesda.sampling._chain import Block, Chain, State
+from bayesda.sampling._chain import Chain, Moves, Sampler, State
 from bayesda.sampling._metric import fit_metric
 from bayesda.sampling._orbit import Nuts
+from bayesda.sampling._recipe import TEMPERING_STAGES
 from bayesda.sampling._whitening import whitened
 from bayesda.variational._gaussian import Gaussian
 
@@ -120,7 +121,7 @@ def _memory(before: np.ndarray, after: np.ndarray) -> float:
     return float(((before * after).mean(axis=0) / (before.std(axis=0) * after.std(axis=0) + 1e-300)).max())
 
 
-def advance(chain: Chain, state: State, count: int, tuning: bool, rng: np.random.Generator) -> Block:
+def advance(chain: Chain, state: State, count: int, tuning: bool, rng: np.random.Generator) -> Moves:
     density, accept = chain.density, chain.target_accept or 0.8
     if "particles" in state:
         cloud = _Cloud(state["particles"], *(float(state[name]) for name in ("beta", "log_evidence", "variance")))
@@ -134,7 +135,7 @@ def advance(chain: Chain, state: State, count: int, tuning: bool, rng: np.random
     points = cloud.particles[: 0 if tuning else chain.draws]
     evidence = {"log_evidence": cloud.log_evidence, "log_evidence_variance": cloud.variance}
     statistics = {"lp": density.logp(points)} | {name: np.full(len(points), value) for name, value in evidence.items()}
-    return Block({name: np.asarray(value) for name, value in vars(cloud).items()}, points, statistics)
+    return Moves({name: np.asarray(value) for name, value in vars(cloud).items()}, points, statistics)
 
 
 def evidence(statistics: dict[str, np.ndarray]) -> dict[str, float]:
@@ -147,3 +148,14 @@ def evidence(statistics: dict[str, np.ndarray]) -> dict[str, float]:
     scatter = estimates.var(ddof=1) if estimates.size > 1 else 0.0
     error = np.sqrt(max(scatter, 2 * variances.mean()) / estimates.size)
     return {"log_evidence": float(logsumexp(estimates) - np.log(estimates.size)), "log_evidence_error": float(error)}
+
+
+SAMPLER = Sampler(
+    advance,
+    draws=1000,
+    tune=TEMPERING_STAGES,
+    tune_is_fixed=True,
+    start="prior",
+    require=require_proper,
+    findings=evidence,
+)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from bayesda.kernels._abi import RAISED, compiled, invoke, take_exception
-from bayesda.sampling._chain import Block, Chain, State, walk_statistics
+from bayesda.sampling._chain import Chain, Moves, Sampler, State, walk_statistics
 
 _TARGET_ACCEPT = 0.3
 
@@ -44,7 +44,7 @@ def _walk(kernel: int, work: Any, z: Any, tuned: Any, target: float, randoms: An
     return status
 
 
-def advance(chain: Chain, state: State, count: int, tuning: bool, rng: np.random.Generator) -> Block:
+def advance(chain: Chain, state: State, count: int, tuning: bool, rng: np.random.Generator) -> Moves:
     kernel = chain.target(gradient=False).kernel
     z, tuned = state["z"].copy(), state.get("tuned", np.array([np.log(0.5), 0.0])).copy()
     positions, statistics = rng.normal(size=(count, z.size)), np.empty((4, count))
@@ -52,4 +52,7 @@ def advance(chain: Chain, state: State, count: int, tuning: bool, rng: np.random
     randoms = (positions, rng.random(count), np.empty(1))
     if _walk(kernel.handle, np.empty(kernel.work_size), z, tuned, target, randoms, statistics) & RAISED:
         raise take_exception()
-    return chain.block({"z": z, "tuned": tuned}, positions, walk_statistics(statistics, "beta"), tuning)
+    return chain.moves({"z": z, "tuned": tuned}, positions, walk_statistics(statistics, "beta"), tuning)
+
+
+SAMPLER = Sampler(advance, draws=5000, tune=2000, needs_gradient=False)

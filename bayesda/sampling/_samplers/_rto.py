@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from bayesda.density._density import Density
-from bayesda.density._linearisation import LeastSquares, Linearisation, refusal
+from bayesda.density._linearisation import LeastSquares, Linearisation, is_linear, refusal
 from bayesda.errors import InputError
-from bayesda.sampling._chain import Block, Chain, State
+from bayesda.sampling._chain import Chain, Frame, Moves, Sampler, State
 from bayesda.variational._gauss_newton import gauss_newton
 from bayesda.variational._result import Limits
 
@@ -22,7 +22,7 @@ def require_gaussian(density: Density) -> None:
         raise InputError(f'method="rto" perturbs Gaussian terms with known scales, but {reason}. Use "nuts".')
 
 
-def advance(chain: Chain, state: State, count: int, tuning: bool, rng: np.random.Generator) -> Block:
+def advance(chain: Chain, state: State, count: int, tuning: bool, rng: np.random.Generator) -> Moves:
     problem, mode = LeastSquares(chain.density), chain.frame.mean
     at_mode = problem(mode)
     assert at_mode is not None
@@ -40,4 +40,22 @@ def advance(chain: Chain, state: State, count: int, tuning: bool, rng: np.random
         minima.append(gauss_newton(perturbed, mode, _LIMITS, record=False))
     points = np.array([minimum.x for minimum in minima])
     statistics = {"lp": chain.density.logp(points), "converged": np.array([m.converged for m in minima])}
-    return Block(state, points, statistics)
+    return Moves(state, points, statistics)
+
+
+def why_approximate(density: Density, frame: Frame) -> str | None:
+    if is_linear(LeastSquares(density), frame.mean):
+        return None
+    return 'The model is not linear, so the draws of method="rto" are approximate. "nuts" gives exact ones.'
+
+
+SAMPLER = Sampler(
+    advance,
+    draws=250,
+    tune=0,
+    tune_is_fixed=True,
+    start="minimum",
+    block=lambda density: 10,
+    require=require_gaussian,
+    why_approximate=why_approximate,
+)

@@ -35,7 +35,7 @@ GUSTS, TRACK_ERROR, MDT_ERROR = 3e-5, 0.02, 0.01  # m²/s², m, m
 
 class Sea:
     def __init__(self, adt: xr.DataArray) -> None:
-        self.water, rng = adt.notnull(), np.random.default_rng(0)
+        self.water, rng = adt.notnull().drop_attrs(), np.random.default_rng(0)
         water, lat = self.water.values, adt["lat"].values.astype(float)
         self.spacing = ocean.cell_sizes(lat, adt["lon"])
         edges = LEVELS[:, None, None] * gaussian_filter(np.minimum(2500, 250 * 1.4 ** distance_transform_edt(water)), 1)

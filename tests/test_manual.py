@@ -44,3 +44,11 @@ def test_the_quick_notebooks_run_without_warnings(number):
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)
     assert [output for output in outputs if output.get("name") == "stderr"] == []
+
+
+def test_the_loops_on_the_architecture_page_are_those_printed(capsys):
+    code, shown = re.findall(
+        r"```(?:python|text)\n(.*?)```", (ROOT / "docs" / "architecture.md").read_text("utf-8"), re.DOTALL
+    )
+    exec(code, {})
+    assert shown in capsys.readouterr().out

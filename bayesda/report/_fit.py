@@ -115,7 +115,6 @@ def _along_the_curve(times: np.ndarray, bands: np.ndarray, close: np.ndarray, cu
 def _series(axis: Any, panel: Panel, times: np.ndarray) -> None:
     known = ~np.isnan(panel.observed)
     times, bands = times[known], panel.bands[:, known]
-    axis.plot(times, panel.observed[known], ".", color=DATA, label="observed", zorder=3)
     if (times[1:] < times[:-1]).any():  # several series end to end
         axis.vlines(times, bands[0], bands[4], color=POSTERIOR, alpha=0.35, label="90% of predictions")
         return
@@ -154,6 +153,7 @@ def fit_figure(found: list[Panel]) -> Figure:
             _scatter(axis, panel)
         else:
             _series(axis, panel, panel.times)
+            axis.plot(panel.times, panel.observed, ".", color=DATA, label="observed")
         axis.set(xlabel=panel.against, ylabel=f"{panel.label}, predicted" if panel.times is None else panel.label)
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper right", ncols=3)
     return figure
@@ -171,7 +171,7 @@ def residual_figure(found: list[Panel]) -> Figure:
         axis.axhline(0, color=POSTERIOR, linewidth=1)
         axis.plot(middle if panel.times is None else panel.times[some], scaled, ".", color=DATA)
         axis.set(xlabel="predicted" if panel.times is None else panel.against, ylabel=panel.label)
-    figure.suptitle("Observed less predicted, in standard deviations. About 90% should lie in the band.", fontsize=9)
+    figure.suptitle("Observed less predicted, in standard deviations.\nAbout 90% should lie in the band.", fontsize=9)
     return figure
 
 

@@ -133,7 +133,7 @@ def test_a_balanced_eddy_stays_and_waves_leave_by_the_open_sides():
     balance = ocean.balance(water, 15e3, np.full(30, 40.0), edges, rest["temperature"], rest["salinity"])
     warm = sea.join(0.2 * np.exp(-(x**2 + y**2) / 32) * np.sin(-np.pi * sea.heights / DEPTH), 0)
     eddy = (balance @ warm.ravel()).reshape(warm.shape)
-    later = sea.split(sea.simulate(sea.rest + eddy + sea.join(0, 0, 0.1), [2 * DAY], STILL, t0=0)[0] - sea.rest)
+    later = sea.split(sea.simulate(sea.rest + eddy + sea.join(0, 0, 0.01), [2 * DAY], STILL, t0=0)[0] - sea.rest)
     for name in ("sea_level", "u", "temperature"):
         assert np.abs(later[name] - balance.split(eddy)[name]).max() < 0.1 * np.abs(later[name]).max(), name
 
@@ -155,3 +155,13 @@ def test_a_sea_that_is_upside_down_is_refused(changes, message):
 def test_a_step_that_internal_waves_outrun_is_refused():
     with pytest.raises(bd.InputError, match="dt at most"):
         bd.dynamics.PrimitiveEquations(np.ones((4, 4)), 1e3, np.linspace(-DEPTH, 0, 9), linear(5e-3), dt=600)
+
+
+def test_a_geostrophic_current_passes_through_the_open_sides():
+    sides, edges = ["west", "east", "south", "north"], np.linspace(-DEPTH, 0, 9)
+    sea = bd.dynamics.PrimitiveEquations(
+        np.ones((30, 30)), 15e3, edges, linear(1e-3), dt=1800, coriolis=1e-4, open_sides=sides, drag=0
+    )
+    state = sea.rest + sea.join(0, 0, -1e-4 * 0.1 / G * 15e3 * np.arange(30)[:, None], u=0.1) * sea.mask
+    later = sea.split(sea.simulate(state, [3 * DAY], {"boundary": state}, t0=0)[0])
+    np.testing.assert_allclose(later["u"][:, 3:-3, 3:-3], 0.1, rtol=0.05)

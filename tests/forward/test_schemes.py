@@ -4,6 +4,7 @@ import numpy as np
 import pytensor.tensor as pt
 import pytest
 from scipy.integrate import solve_ivp
+from support import assert_derivatives
 
 import bayesda as bd
 from bayesda.forward._schemes import schemes
@@ -48,6 +49,12 @@ def test_the_error_follows_the_tolerance_with_few_outputs_or_many(name, outputs,
     times = np.linspace(0, 10, outputs)
     found = bd.ODE(bernoulli, scheme=name, rtol=rtol).simulate(exact(0), times, t0=0)
     np.testing.assert_allclose(found, exact(times), rtol=30 * rtol)
+
+
+@pytest.mark.parametrize("name", ADAPTIVE)
+def test_the_tangent_and_the_adjoint(name):
+    system = bd.ODE(lambda t, x, p: p * pt.stack(bernoulli(t, x, p)), scheme=name, rtol=1e-9)
+    assert_derivatives(lambda u: system(u[:2], [0.5, 1], u[2], t0=0), [0.5, 2, 1.1], dot=1e-10)
 
 
 def test_many_outputs_take_no_more_steps():

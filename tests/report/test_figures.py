@@ -2,9 +2,12 @@ import numpy as np
 import pymc as pm
 import pytest
 import xarray as xr
+from scipy import stats
 
 import bayesda as bd
 from bayesda.models import predator_prey
+from bayesda.report._fit import fit_figure, predictions, residual_figure
+from bayesda.report._posterior import mode_table, prior_and_posterior
 
 
 @pytest.fixture(scope="module")
@@ -101,3 +104,26 @@ def test_a_series_with_gaps_is_still_drawn_against_time():
         median, points = axis.lines
         np.testing.assert_array_equal(points.get_xydata(), np.column_stack([days, column])[~np.isnan(column)])
         np.testing.assert_allclose(median.get_xydata(), points.get_xydata(), atol=0.001)
+
+
+def test_the_fitted_curve_is_the_models_own_between_the_observations_and_residuals_are_in_sd():
+    times = np.array([0.0, 2, 6])
+    with pm.Model() as model:
+        path = bd.ODE(lambda t, x, p: -p * x)(1.0, times, pm.Normal("rate", 1, 1e-4), t0=0)
+        pm.Normal("y", path, 0.01, observed=np.exp(-times) + [0.02, 0, -0.01])
+    found = predictions(bd.sample(model, random_seed=0), model)
+    close, curve = fit_figure(found).axes[0].lines[0].get_data()
+    assert np.diff(close).max() < 0.1
+    np.testing.assert_allclose(curve, np.exp(-close), rtol=1e-3)
+    np.testing.assert_allclose(residual_figure(found).axes[0].lines[1].get_ydata(), [2, 0, -1], atol=0.35)
+
+
+def test_the_modes_and_the_priors_are_shown():
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("x", 0.5) ** 2, 0.1, observed=1)
+    posterior = bd.sample(model, random_seed=0)
+    np.testing.assert_allclose(
+        mode_table(posterior, ["x"]), [[1 / (1 + np.exp(-1)), 1], [1 / (1 + np.e), -1]], atol=0.04
+    )
+    heights, edges, _ = prior_and_posterior(posterior, model, ["x"]).axes[0].patches[0].get_data()
+    np.testing.assert_allclose(heights, stats.norm.pdf((edges[1:] + edges[:-1]) / 2, 0.5), atol=0.07)

@@ -10,10 +10,14 @@ from bayesda.dynamics._primitive._basin import Basin
 from bayesda.forward._equations._solve import solve
 
 
-def rise_of_the_surface(basin: Basin, currents: list[Any], excess: Any, radiation: np.ndarray, dt: float) -> Any:
+def column_outflow(basin: Basin, currents: list[Any]) -> Any:
+    return basin.outflow([(own * faces.section).sum(axis=0) for own, faces in zip(currents, basin.faces, strict=True)])
+
+
+def rise_of_the_surface(basin: Basin, currents: list[Any], supply: Any, radiation: np.ndarray, dt: float) -> Any:
     """Over one backward-Euler step, in which the new slope acts on `currents` too.
 
-    At an open side the `excess` over the outer sea's level drains at the rate `radiation`, as in Flather's condition.
+    The cells of an open side get a `supply` of water from outside, which falls as they rise, at the rate `radiation`.
     """
     sections = [faces.section.sum(axis=0) for faces in basin.faces]
 
@@ -21,8 +25,7 @@ def rise_of_the_surface(basin: Basin, currents: list[Any], excess: Any, radiatio
         spreading = basin.outflow([own * faces.slope(rise) for own, faces in zip(sections, basin.faces, strict=True)])
         return basin.area * (1 + dt * radiation) * rise - GRAVITY * dt**2 * spreading - gain
 
-    transports = [(own * faces.section).sum(axis=0) for own, faces in zip(currents, basin.faces, strict=True)]
-    gain = -dt * (basin.outflow(transports) + basin.area * radiation * excess)
+    gain = dt * (supply - column_outflow(basin, currents))
     return solve(imbalance, np.zeros(basin.water.shape), gain)
 
 

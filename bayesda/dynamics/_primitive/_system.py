@@ -205,6 +205,13 @@ class PrimitiveEquations(Discrete):
             currents[i] = momentum.stepped(faces, currents[i], force, w, stress, own, self._friction.drag, dt)
         return currents
 
+    def _supply(self, now: dict[str, Any], outer: dict[str, Any]) -> Any:
+        """Flather's condition: what the outer sea's own flow needs, less what a wave of the excess level takes out."""
+        if not self._radiation.any():
+            return 0.0
+        needed = surface.column_outflow(self._basin, [outer["u"], outer["v"]]) * (self._radiation > 0)
+        return needed - self._basin.area * self._radiation * (now["sea_level"] - outer["sea_level"])
+
     def _primitive_equations(self, t: Any, state: Any, p: Any) -> Any:
         if state.type.shape != self.mask.shape:
             raise InputError(f"The state must have shape {self.mask.shape}, as join gives; got {state.type.shape}.")
@@ -222,7 +229,7 @@ class PrimitiveEquations(Discrete):
         heating = pt.switch(basin.water, heat_flux - feedback * now["temperature"][-1], 0.0) / _HEAT_CAPACITY
 
         currents = self._currents(now, wind, mixing)
-        rise = surface.rise_of_the_surface(basin, currents, now["sea_level"] - outer["sea_level"], self._radiation, dt)
+        rise = surface.rise_of_the_surface(basin, currents, self._supply(now, outer), self._radiation, dt)
         u, v = (own - GRAVITY * dt * faces.slope(rise) for own, faces in zip(currents, basin.faces, strict=True))
         new = {"sea_level": now["sea_level"] + rise, "u": u, "v": v}
 

@@ -20,6 +20,7 @@ from bayesda.models._california import MIXED_LAYER, STEP, Case, seconds
 from bayesda.models._ocean_errors import Pattern, covariance, heave
 from scipy.interpolate import griddata
 from scipy.ndimage import map_coordinates
+from scipy.spatial.distance import cdist
 
 import bayesda as bd
 from bayesda import cov
@@ -65,39 +66,62 @@ def background_errors(case: Case) -> cov.Covariance:
     return covariance(case.sea, case.balance, patterns)
 
 
-def observe(case: Case, name: str, path: Any, times: np.ndarray, obs: pd.DataFrame) -> None:
-    at = {"time": np.searchsorted(times, obs["time"]).clip(max=times.size - 1)} | obs[["slot", "y", "x"]].to_dict(
-        "series"
-    )
-    bd.observe(name, path, obs["value"], obs["sd"], at=at, mask=case.water)
+def seen_in(case: Case, path: Any, when: np.ndarray, obs: pd.DataFrame) -> Any:
+    """Linear interpolation among the wet cells, of a path that is an array or a tensor."""
+    places, shape = obs[["slot", "y", "x"]].to_numpy(), case.sea.mask.shape
+    corners = np.floor(places).astype(int)[:, None] + np.array(list(np.ndindex(2, 2, 2)))
+    slot, y, x = np.moveaxis(np.minimum(corners, np.subtract(shape, 1)), -1, 0)
+    weights = (1 - abs(corners - places[:, None])).prod(axis=2) * case.water[y, x]
+    cells = np.ravel_multi_index((when[:, None], slot, y, x), (when.max() + 1, *shape))
+    return (path.ravel()[cells] * (weights / weights.sum(axis=1, keepdims=True))).sum(axis=1)
+
+
+def topography_errors(case: Case, first: pd.DataFrame, second: pd.DataFrame) -> np.ndarray:
+    """The covariance of what the altimetry's mean topography holds, and the sea does not. It lasts in time."""
+    cell = [spacing.mean() for spacing in case.spacing]
+    squares = cdist(first[["y", "x"]] * cell, second[["y", "x"]] * cell, "sqeuclidean")
+    return np.sum([sd**2 * np.exp(-squares / (2 * length**2)) for length, sd in TOPOGRAPHY_ERRORS.items()], axis=0)
 
 
 @dataclass(frozen=True)
 class Start:
     state: np.ndarray  # at the window's start
-    offset: Any = 0.0  # what the altimetry's mean topography holds, and the sea does not
+    control: np.ndarray | None = None
+    altimetry: pd.DataFrame | None = None  # with a `weight` for each point, which gives the topography's error
 
 
-def analysed(case: Case, errors: cov.Covariance, obs: pd.DataFrame, dynamics: bool = True) -> Start:
-    """Without `dynamics`, by 3D-Var."""
-    times = np.unique(obs["time"]) if dynamics else np.zeros(1)
-    scales = (sd**2 * cov.Diffusion(case.water, case.spacing, length) for length, sd in TOPOGRAPHY_ERRORS.items())
+def analysed(case: Case, errors: cov.Covariance, obs: pd.DataFrame, guess: Start | None = None) -> Start:
+    """By 4D-Var from a `guess`; and with none, by 3D-Var."""
+    times, when = np.unique(obs["time"] * (guess is not None), return_inverse=True)
+    is_level = (obs["kind"] == "sea level").to_numpy()
+    level, others = obs[is_level], obs[~is_level]
+    whitening = np.linalg.inv(np.linalg.cholesky(topography_errors(case, level, level) + np.diag(level["sd"] ** 2)))
     with pm.Model():
         state = bd.Background("state", case.background, errors)
-        offset = pm.Deterministic("offset", bd.Background("offsets", 0.0, cov.Blocks(list(scales))).sum(axis=0))
-        path = case.sea(state, times, case.weather | {"boundary": state}, t0=0) if dynamics else state[None]
-        observe(case, "seen", path + case.sea.join(0, 0, offset), times, obs)
-        found = bd.find_map(method="incremental", max_iterations=4, inner_iterations=80, tolerance=5.0, starts=1).point
-    return Start(found["state"], found["offset"])
+        path = state[None] if guess is None else case.sea(state, times, case.weather | {"boundary": state}, t0=0)
+        seen = pm.Deterministic("seen", seen_in(case, path, when, obs))
+        pm.Normal(
+            "water", seen[np.flatnonzero(~is_level)], others["sd"].to_numpy(), observed=others["value"].to_numpy()
+        )
+        if len(level):
+            whitened = pm.math.dot(whitening, seen[np.flatnonzero(is_level)])
+            pm.Normal("altimetry", whitened, 1.0, observed=whitening @ level["value"].to_numpy())
+        first = None if guess is None else {"state_control": guess.control}
+        found = bd.find_map(max_iterations=5, inner_iterations=50, tolerance=8.0, starts=1, initvals=first).point
+    weights = whitening.T @ whitening @ (level["value"].to_numpy() - found["seen"][is_level])
+    return Start(found["state"], found["state_control"], level.assign(weight=weights))
 
 
 def predicted(case: Case, start: Start, obs: pd.DataFrame, held: bool = False) -> np.ndarray:
-    times, which = np.unique(obs["time"] * (not held), return_inverse=True)
-    path = case.sea.simulate(start.state, times, case.weather | {"boundary": start.state}, t0=0)
-    values, wet = np.empty(len(obs)), np.broadcast_to(case.water, start.state.shape) * 1.0
-    for number, state in enumerate(path + case.sea.join(0, 0, start.offset)):
-        where = obs[["slot", "y", "x"]].to_numpy()[which == number].T
-        values[which == number] = map_coordinates(state * wet, where, order=1) / map_coordinates(wet, where, order=1)
+    times, when = np.unique(obs["time"] * (not held), return_inverse=True)
+    values = seen_in(
+        case, case.sea.simulate(start.state, times, case.weather | {"boundary": start.state}, t0=0), when, obs
+    )
+    if start.altimetry is not None:
+        is_level = (obs["kind"] == "sea level").to_numpy()
+        values[is_level] += (
+            topography_errors(case, obs[is_level], start.altimetry) @ start.altimetry["weight"].to_numpy()
+        )
     return values
 
 
@@ -112,14 +136,15 @@ def held_maps(used: pd.DataFrame, later: pd.DataFrame) -> np.ndarray:
 
 
 def forecasts(case: Case, used: pd.DataFrame, later: pd.DataFrame) -> pd.DataFrame:
-    errors = background_errors(case)
+    errors, in_water = background_errors(case), used[used["kind"] != "sea level"]
+    static = analysed(case, errors, used)
     starts = {
-        "forecast": analysed(case, errors, used),
+        "forecast": analysed(case, errors, used, static),
         "no_assimilation": Start(case.background),
-        "no_altimetry": analysed(case, errors, used[used["kind"] != "sea level"]),
+        "no_altimetry": analysed(case, errors, in_water, analysed(case, errors, in_water)),
     }
     table = pd.DataFrame({name: predicted(case, start, later) for name, start in starts.items()})
-    table["3dvar_held"] = predicted(case, analysed(case, errors, used, dynamics=False), later, held=True)
+    table["3dvar_held"] = predicted(case, static, later, held=True)
     return table.assign(maps_held=held_maps(used, later))
 
 

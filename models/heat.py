@@ -132,7 +132,7 @@ def all_four_errors() -> pd.DataFrame:
     rod, time, knots, rows = Rod(32), np.pi**-2, np.linspace(0, 0.11, 45), {}
     noise = np.random.default_rng(0).normal(size=rod.x.size)  # in all modes
     truths = {"one mode": rod.sines[0], "three modes": TRUTH @ rod.sines}
-    for size in 10.0 ** -np.arange(1, 7):
+    for size in 10.0 ** -np.arange(1, 6):
         params = {"growth": size, "diffusivity": 1 + size, "left": bd.Forcing(knots, size * np.cos(10 * knots))}
         for name, u0 in truths.items():
             observed = rod.system.simulate(u0, [time], t0=0)[0] + size * noise / rod.norm(noise)
@@ -161,4 +161,10 @@ if __name__ == "__main__":
     print("Relative gap to the closed forms, by cells:", pd.DataFrame({n: closed_forms(n) for n in (32, 64)}), sep="\n")
     print("\nOrders:", orders().round(2), "\nThe backward problem:", backward_problem(), sep="\n")
     print("\nA boundary error that oscillates ever faster does not diverge: the initial error falls as its size^1.5.")
-    print("\nInitial error over the observations':", amplification().round(2), "", all_four_errors().round(2), sep="\n")
+    print(
+        "\nInitial error over the observations':",
+        amplification().round(2).to_string(),
+        "",
+        all_four_errors().round(2),
+        sep="\n",
+    )

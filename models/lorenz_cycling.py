@@ -91,10 +91,13 @@ def wrong_forcing(seed: int = 0, cycles: int = 500) -> pd.DataFrame:
     """The strong constraint gets the B or the inflation that suits it best, among those tried on this very seed."""
     rows = {}
     learning: dict[str, dict[str, Any]] = {
-        "weak": {"model_error_cov": bd.cov.Diagonal(0.6)},
+        "weak": {"model_error_cov": taper(10)},  # a wrong forcing is alike over long stretches
         "F learnt": {"params_sd": {"F": 2.0}},
     }
-    methods = {"4D-Var over 2": Recipe(0.2, 2, 0.1), "smoother over 2": Recipe(0.2, 2, 0.1, options=ensemble(40, 1.08))}
+    methods = {
+        "4D-Var over 2": Recipe(0.2, 2, 0.15),
+        "smoother over 2": Recipe(0.2, 2, 0.1, options=ensemble(40, 1.12)),
+    }
     for name, recipe in methods.items():
         recipe = recipe.also(params={"F": 6.0})
         if "method" in recipe.options:

@@ -67,16 +67,13 @@ class EnsembleSmoother(Method):
         local = self._localization if span.observed else None
         tapers = local.tapers(span.observed, self.background) if local else np.ones((1, first_misses.shape[1]))
         weights, own = Weights.of_the_background(len(tapers), self.members), first_misses
-        damping, before = 1.0, np.inf
         for _ in range(self.limits.iterations):
             if not np.isfinite(own).all():
                 raise NumericalError(
                     f"The operator is not finite for some member, in the window from t = {span.start:g}."
                 )
-            length = weights.improve(own, tapers, damping)
-            if span.start == span.end or damping * length < (self.limits.tolerance or 0):
-                return weights, span.start == span.end or length < 1
-            damping, before = damping / 2 if length > 0.8 * before else damping, length
+            if weights.improve(own, tapers) < (self.limits.tolerance or 0) or span.start == span.end:
+                return weights, True
             own = misses(span, self._weighted(background, weights).paths(self.model, span.times, self.pool))
         return weights, False
 

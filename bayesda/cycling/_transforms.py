@@ -62,16 +62,22 @@ class Weights:
     w: np.ndarray
     transforms: np.ndarray
     inverses: np.ndarray
+    last_steps: np.ndarray | None = None
+    damping: float = 1.0
 
     @classmethod
     def of_the_background(cls, places: int, count: int) -> "Weights":
         transforms = np.zeros((places, 1, 1)) + np.eye(count)
         return cls(np.zeros((places, count)), transforms, transforms.copy())
 
-    def improve(self, misses: np.ndarray, tapers: np.ndarray, damping: float) -> float:
+    def improve(self, misses: np.ndarray, tapers: np.ndarray) -> float:
         """From the members' own misses, in place of a tangent. Returns the length of the whole step."""
         steps, longest = _step(np.ascontiguousarray(misses), tapers, self.w, self.inverses, self.transforms)
-        self.w += damping * steps
+        if self.last_steps is not None:
+            overshoots = np.vdot(steps, self.last_steps) < -0.5 * np.vdot(self.last_steps, self.last_steps)
+            self.damping /= 2 if overshoots else 1
+        self.w += self.damping * steps
+        self.last_steps = steps
         return longest
 
     def apply(self, members: np.ndarray, inflation: Any = 1.0, is_local: bool = True) -> np.ndarray:

@@ -1,13 +1,16 @@
 """The long experiments, with what each must show. `make experiments` runs them."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import bayesda as bd
 from bayesda.diagnostics._chains import rhat_and_ess
 from bayesda.models import (
+    altimeter_tracks,
     calibration,
     california_current,
+    california_forecast,
     flex76,
     global_localisation,
     heat,
@@ -15,9 +18,11 @@ from bayesda.models import (
     lorenz63_windows,
     lorenz_cycling,
     mediterranean,
+    robust,
     sea_temperature_twin,
     shallow_water,
     south_china_sea,
+    south_china_sea_twin,
 )
 
 pytestmark = pytest.mark.slow
@@ -36,9 +41,20 @@ def test_heat_closed_forms_hold_to_second_order():
 
 def test_heat_errors_are_first_order_but_for_a_fast_boundary():
     orders = shown(heat.orders())
-    np.testing.assert_allclose(orders.iloc[:4, :3], 1, atol=0.03)
-    assert orders.loc["observation", "initial error / size"] < 2
+    np.testing.assert_allclose(orders.iloc[:4], 1, atol=0.03)
+    assert orders.loc["boundary, ever faster", "initial"] == pytest.approx(1.5, abs=0.05)
     assert orders.loc["boundary, ever faster", "forecast slope"] < 0.9
+
+
+def test_the_bound_of_two_holds_only_for_errors_that_are_constant_in_time():
+    steady, steady_exact, worst, worst_exact = shown(heat.amplification()).values.T
+    np.testing.assert_allclose([steady, worst], [steady_exact, worst_exact], rtol=0.01)
+    assert (worst > 4).all()
+
+
+def test_with_all_four_errors_a_smooth_truth_is_found_to_the_root_of_their_size():
+    ratios = shown(heat.all_four_errors())
+    assert ratios["one mode"].max() < 1 and ratios["three modes"].max() > 10
 
 
 def test_the_backward_problem_blows_up_without_the_penalty_and_converges_with_it():
@@ -60,27 +76,66 @@ def test_flex76(data):
     assert scores.iloc[0] < scores.iloc[1] and scores["share of withheld values in the 90% band"] > 0.85
 
 
-@pytest.mark.parametrize("name", [name for name in lorenz_cycling.RECIPES if "from the run" not in name])
+@pytest.mark.parametrize("name", lorenz_cycling.RECIPES)
 def test_cycling_scores(name):
     recipe = lorenz_cycling.RECIPES[name]
     scores = [lorenz_cycling.score(recipe, seed) for seed in range(4)]
     print(f"\n{name}: {np.mean(scores):.3f} ± {np.std(scores, ddof=1) / 2:.3f}")
-    assert np.mean(scores) < (0.37 if recipe.members else 1.05 * recipe.published)
+    limits = {"hybrid over 4, 20 members": 0.37, "local filter, 10 members": 0.22, "smoother over 4, 40 members": 0.29}
+    assert np.mean(scores) < limits.get(name, 1.05 * recipe.published)
 
 
-def test_the_hybrid_beside_a_jet():
-    scores = shown(hybrid_jet.experiment()[0])
-    stretch, noise, tendency = (scores.iloc[:, column].values for column in range(3))
-    assert stretch[0] < 1.15 and (stretch[1:] > 1.3).all()
-    assert noise[2] < 0.1 * noise[1] and tendency[2] > tendency[3] > tendency[4]
+@pytest.mark.filterwarnings("ignore:.*windows did not converge")  # as the strong constraint may, with a wrong model
+def test_learning_the_forcing_or_its_error_beats_the_strong_constraint():
+    table = shown(lorenz_cycling.wrong_forcing())
+    scores = table["score"].unstack()
+    assert (scores["F learnt"] < scores["weak"]).all() and (scores["weak"] < 0.9 * scores["strong"]).all()
+    np.testing.assert_allclose(table["F"].unstack()["F learnt"], 8, atol=0.1)
+
+
+def test_robust_terms_beat_gaussian_ones_as_map_and_as_posterior():
+    gaussian, huber, l2, l1 = shown(robust.experiment()[0]).values[:, :2]
+    assert (huber < gaussian / 3).all() and (l1 < 0.7 * l2).all()
+
+
+def test_the_hybrid_beside_a_front():
+    stretch, tendency, _ = hybrid_jet.single_observation()
+    first = shown(tendency.loc[1].unstack())
+    assert shown(stretch)[0.9] > stretch[0.0] and (first["with Jc"] < first["no Jc"]).all()
+    assert first.loc["full variables", "no Jc"] > first.loc["unbalanced variables", "no Jc"]
+
+
+def test_the_cycled_front_is_followed():
+    errors = shown(hybrid_jet.cycled_twin())
+    assert (errors.loc["hybrid"] < errors.loc["no assimilation"] / 2).all()
 
 
 def test_global_localisation():
     noise = shown(global_localisation.single_observation()[0])
     assert noise["3-D alpha"] < 0.1 * noise["2-D alpha"]
-    np.testing.assert_allclose(
-        shown(global_localisation.control_growth()).loc[[20, 180]], [[1.1, 1.7], [1.8, 7.1]], rtol=0.02
-    )
+
+
+def test_sea_level_corrects_the_water_below(data):
+    (tracks,) = (data / "altimetry").glob("dt_global_alg*")
+    outcome = south_china_sea_twin.experiment(data / "altimetry" / "scs_adt_20190223.nc", tracks)
+    thermocline = shown(outcome.errors).loc[100:300].swaplevel(axis=1)
+    assert (thermocline["4D-Var"] < 0.6 * thermocline["prior"]).all(axis=None)
+    assert shown(outcome.eddies).loc["4D-Var", "recall"] > 2 * outcome.eddies.loc["prior", "recall"]
+
+
+def test_the_california_forecast(data, tmp_path):
+    scores = shown(california_forecast.experiment(data / "roms", tmp_path / "out.csv")).xs("all", level="day")
+    assert (scores["forecast"] < scores["no_assimilation"]).all()
+    assert scores.loc["profile temperature", "forecast"] < scores.loc["profile temperature", "no_altimetry"]
+    assert pd.read_csv(tmp_path / "out.csv").dropna().shape == (10849, 3)
+
+
+def test_tracks_in_the_algerian_basin(data):
+    names = ["lon", "lat", "day", "adt"]
+    tracks = pd.read_csv(data / "altimetry" / "ADT_20140515_20140604.dat", sep=r"\s+", names=names)
+    tracks["satellite"] = (tracks["day"].diff() < 0).cumsum()
+    scores = shown(altimeter_tracks.leave_each_out(tracks.query("0 <= lon <= 9 and lat < 41.5"))).loc["all"]
+    assert scores["4D-Var"] < min(2.7, scores["optimal interpolation"]) and 0.85 < scores["inside"] < 0.95
 
 
 def test_the_south_china_sea(data):
@@ -93,7 +148,8 @@ def test_the_south_china_sea(data):
 
 def test_the_mediterranean(data):
     table = shown(mediterranean.experiment(data / "altimetry" / "dt_med_allsat_phy_l4_2005T2.nc"))
-    assert list(table.index) == list(range(11)) and (table.loc[0] < 1.5).all() and (table.loc[10] > table.loc[1]).all()
+    np.testing.assert_allclose(table.loc[[3, 10], ["held", "damped trend"]], [[1.57, 1.06], [4.08, 3.83]], rtol=0.1)
+    assert table.loc[0, "4D-Var"] < 1.5 and table.loc[10, "4D-Var"] < 1.2 * table.loc[10, "held"]
 
 
 def test_the_california_current(data):

@@ -1,7 +1,7 @@
 """Hybrid 4D-Var beside a meandering front in a stratified channel: one observation, its balance, and a cycled twin.
 
 Everything is simulated. The front is held at the channel's two sides, and sheds eddies. The 40 members are draws from
-the static covariance that the flow has worked on for six days.
+the static covariance that the flow has worked on for twenty days.
 """
 
 from typing import Any
@@ -85,8 +85,8 @@ def single_observation() -> tuple[pd.Series, pd.DataFrame, dict[str, Figure]]:
     """The increment's elongation by the ensemble's weight, and the tendency of its sea level in mm/h by the hour."""
     rng, static = np.random.default_rng(0), static_cov()
     earlier = perturbed(PARAMS["boundary"], static, 60, rng)
-    background = SEA.simulate(earlier, [6 * DAY], PARAMS, t0=0)[0]
-    members = np.array([perturbed(earlier, static, 6, rng) for _ in range(40)])
+    background = SEA.simulate(earlier, [20 * DAY], PARAMS, t0=0)[0]
+    members = np.array([perturbed(earlier, 0.25 * static, 20, rng) for _ in range(40)])
     sharpness = np.hypot(*np.gradient(background[3]))[8:20, 8:24]
     seen = 3, *(8 + int(index) for index in np.unravel_index(sharpness.argmax(), sharpness.shape))
     levels = cov.Vertical(SEA.heights[:, 0, 0], 1 / 500**2, modes=3).sqrt @ np.eye(3)

@@ -29,7 +29,6 @@ RADII = (5.0, 10.0, 20.0, 40.0)  # km
 SEA = {"eddies": Part(0.03, 35, 15), "gyres": Part(0.04, 100, 60)}
 # What the measurements hold and the layer does not: the basin's quick rise and fall, and the errors of one pass.
 ERRORS = {"weather": Part(0.02, 600, 2), "orbit": Part(0.01, 150, 0.01), "ripples": Part(0.01, 15, 0.01)}
-PLAIN = Statistics({"sea": Part(0.05, 60, 15)}, 0.02)
 
 
 def laplacian(field: Any, cell: float) -> Any:
@@ -113,7 +112,7 @@ def projected(table: pd.DataFrame, about: pd.DataFrame) -> pd.DataFrame:
 
 
 def predict(used: pd.DataFrame, points: pd.DataFrame, compare: bool = False) -> pd.DataFrame:
-    """With `compare`, also optimal interpolation: plain, and with all the parts of the covariance."""
+    """With `compare`, also optimal interpolation with the same covariances."""
     used, points, mean = projected(used, used), projected(points, used), used["adt"].mean()
     values = used["adt"].to_numpy() - mean
     found = Statistics(SEA | ERRORS, 0.004).tuned(used, values)
@@ -123,8 +122,7 @@ def predict(used: pd.DataFrame, points: pd.DataFrame, compare: bool = False) -> 
     print(f"Deformation radius {radius:g} km.", *(f"{name}: {part}" for name, part in found.parts.items()), sep="\n  ")
     table = pd.DataFrame({"mean": mean + level[len(used) :] + unexplained, "sd": sd}, points.index)
     if compare:
-        table["no dynamics"] = mean + at_rest
-        table["optimal interpolation"] = mean + PLAIN.tuned(used, values).interpolate(used, values, points)[0]
+        table["optimal interpolation"] = mean + at_rest
     return table
 
 

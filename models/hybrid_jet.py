@@ -86,7 +86,7 @@ def single_observation() -> tuple[pd.Series, pd.DataFrame, dict[str, Figure]]:
     rng, static = np.random.default_rng(0), static_cov()
     earlier = perturbed(PARAMS["boundary"], static, 60, rng)
     background = SEA.simulate(earlier, [20 * DAY], PARAMS, t0=0)[0]
-    members = np.array([perturbed(earlier, 0.25 * static, 20, rng) for _ in range(40)])
+    members = np.array([perturbed(earlier, static_cov(0.15), 20, rng) for _ in range(40)])
     sharpness = np.hypot(*np.gradient(background[3]))[8:20, 8:24]
     seen = 3, *(8 + int(index) for index in np.unravel_index(sharpness.argmax(), sharpness.shape))
     levels = cov.Vertical(SEA.heights[:, 0, 0], 1 / 500**2, modes=3).sqrt @ np.eye(3)

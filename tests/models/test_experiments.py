@@ -73,7 +73,7 @@ def test_the_twin_fits_the_surface_and_learns_little_of_k():
 
 def test_flex76(data):
     scores = shown(flex76.experiment(data / "flex76")[0])
-    assert scores.iloc[0] < scores.iloc[1] and scores["share of withheld values in the 90% band"] > 0.85
+    assert scores.iloc[0] < scores.iloc[1:4].min() and scores["share of withheld values in the 90% band"] > 0.85
 
 
 @pytest.mark.parametrize("name", lorenz_cycling.RECIPES)

@@ -51,7 +51,7 @@ def test_lynx_and_hare_from_file_to_report(bayesda, data, tmp_path):
     assert ((pd.read_csv(folder / "summary.csv")["mean"] - reference["mean"]).abs() < 0.1 * reference["sd"]).all()
     assert az.from_netcdf(folder / "posterior.nc").posterior["x0"].shape == (4, 1000, 2)
     page = (folder / "report.html").read_text(encoding="utf-8")
-    assert page.count("data:image/png") == 4 and "http" not in page.split("base64")[0] and "Not drawn" not in page
+    assert page.count("data:image/png") == 6 and "http" not in page.split("base64")[0] and "Not drawn" not in page
 
 
 def test_an_earlier_result_is_replaced_only_when_asked(bayesda, tmp_path):

@@ -101,9 +101,10 @@ def test_a_series_with_gaps_is_still_drawn_against_time():
         axes = bd.plot.fit(bd.find_map(random_seed=0).sample(200, random_seed=0)).axes
     assert [(axis.get_xlabel(), axis.get_ylabel()) for axis in axes] == [("day", "level[a]"), ("day", "level[b]")]
     for axis, column in zip(axes, seen.T, strict=True):
-        median, points = axis.lines
-        np.testing.assert_array_equal(points.get_xydata(), np.column_stack([days, column])[~np.isnan(column)])
-        np.testing.assert_allclose(median.get_xydata(), points.get_xydata(), atol=0.001)
+        curve, points = (line.get_xydata() for line in axis.lines)
+        np.testing.assert_array_equal(points, np.column_stack([days, column]))  # a NaN is not drawn
+        known = ~np.isnan(column)
+        np.testing.assert_allclose(np.interp(days[known], *curve.T), column[known], atol=0.001)
 
 
 def test_the_fitted_curve_is_the_models_own_between_the_observations_and_residuals_are_in_sd():

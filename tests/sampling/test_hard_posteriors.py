@@ -13,6 +13,7 @@ from bayesda.density._target import Target
 from bayesda.sampling._chain import in_frame
 from bayesda.sampling._orbit import Nuts
 from bayesda.sampling._preparation import prepare
+from bayesda.sampling._samplers import samplers
 from bayesda.variational._search import Options
 
 EFFECTS, ERRORS = np.array([28.0, 8, -3, 7, -1, 1, 18, 12]), np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
@@ -170,7 +171,7 @@ def test_the_marginal_mode_its_spread_and_the_evidence(kind):
 )
 def test_a_frame_is_undone_and_has_its_volume_and_gradient(build):
     rng, density = np.random.default_rng(0), Density.of(build(), jacobian=True)
-    prepared = prepare(density, "nuts", 1, rng, True, None, Options())
+    prepared = prepare(density, samplers()["nuts"], 1, rng, True, None, Options())
     frame, density, z = prepared.frames[0], density.integrating(prepared.integrated), rng.normal(size=density.size)
     x, target = frame.colour(z), in_frame(Target.of(density, gradient=True), frame)
     np.testing.assert_allclose(frame.whiten(x), z, atol=1e-8)

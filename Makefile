@@ -36,6 +36,7 @@ $(VENV)/installed: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --compile --editable .
 	touch $@
 
+# A peer's newest release may be only source, which needs C++ libraries to build.
 $(VENV)/installed-%: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --compile --editable '.[$*]'
+	$(BIN)/pip install --quiet --compile --prefer-binary --editable '.[$*]'
 	touch $@

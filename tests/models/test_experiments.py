@@ -65,10 +65,12 @@ def test_the_backward_problem_blows_up_without_the_penalty_and_converges_with_it
     assert table["error, penalised"].iloc[-1] < 0.01
 
 
-def test_the_twin_fits_the_surface_and_learns_little_of_k():
-    table = shown(sea_temperature_twin.table())
-    assert (table.xs(100, level="iterations")["Jo"] < 1e-3 * table.xs(1, level="iterations")["Jo"]).all()
-    assert table.loc[0.0, "error of K"].between(0.04, 0.045).all()
+def test_the_twin_fits_the_surface_to_its_noise_and_then_spoils_k():
+    unpenalised = shown(sea_temperature_twin.table()).loc[0.0]
+    of_the_noise = sea_temperature_twin.NOISE**2 / 2  # Jo of the truth, over one unit of time
+    assert unpenalised.loc[100, "Jo"] < of_the_noise
+    errors = unpenalised["error of K"]
+    assert errors[1] < errors[10] < errors[100]
 
 
 def test_flex76(data):

@@ -212,7 +212,9 @@ class Procedure:
             for buffer in self._temporaries(statement):
                 if buffer in offsets:
                     continue
-                slot = min((slot for slot in free if slot[0] >= buffer.size), default=None)
+                # A scalar is read by every row, so in used memory it would make all rows wait for one another.
+                reusable = free if buffer.size > STACK_SIZE else []
+                slot = min((slot for slot in reusable if slot[0] >= buffer.size), default=None)
                 if slot is None:
                     # The padding keeps equal-sized fields from sharing cache sets.
                     slot, end = (buffer.size, end), end + (buffer.size + 47) // 8 * 8

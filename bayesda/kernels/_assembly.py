@@ -5,10 +5,12 @@ vectorise it. Constant arrays and other kernels are reached through the kernel's
 no address and can serve as the key of the disk cache.
 """
 
+import functools
 import itertools
 import math
 import struct
 
+import llvmlite.binding as llvm
 import numpy as np
 
 from bayesda.kernels._abi import RAISED, Kernel
@@ -198,14 +200,21 @@ class _Function:
         return self.emit(f"call {result} @{name}({', '.join(map(' '.join, arguments))})")
 
 
+@functools.cache
+def _masks_are_cheap() -> bool:
+    """Without AVX-512, a masked store costs several plain ones."""
+    return bool(llvm.get_host_cpu_features().get("avx512f"))
+
+
 def _vector_hints(loop: Loop) -> str:
     lengths = list(loop.lengths.values())
     if len(lengths) < 2 or math.prod(lengths) <= _SHORT_LOOP:
         return "!0, !1"
     if abs(dict(loop.target.data.strides).get(max(loop.lengths), 0)) > _SHORT_LOOP:
         return "!0, !3"  # the edge of a field, where gathers are slower than single loads
-    # On many short rows a scalar remainder would be much of the work, so the last vector is masked instead.
-    return "!0, !2" if lengths[-1] < _LONG_ROW < math.prod(lengths) else "!0, !1"
+    if lengths[-1] < _LONG_ROW < math.prod(lengths):  # on many short rows, a scalar remainder is much of the work
+        return "!0, !2" if _masks_are_cheap() else "!0"
+    return "!0, !1"
 
 
 class _LoopFunction(_Function):

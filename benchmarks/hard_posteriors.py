@@ -48,14 +48,15 @@ def large_population() -> None:
     report("1,000 members: effective draws a CPU second", *_sampled(Population(1000).model(centred=True))[1:])
 
 
-def elliptic() -> None:
+def elliptic(draws: int = 12_000) -> None:
+    """The draws take under ten minutes on two cores."""
     model = membrane.build(bd.read_observations(DATA / "membrane" / "measurements.csv", time="x"))
     reference = np.loadtxt(DATA / "membrane" / "posterior_means.csv", delimiter=",", skiprows=1)[:, 1]
 
     def error(posterior: Any) -> float:
         return float(np.linalg.norm(posterior["theta"].mean(("chain", "draw")) / reference - 1))
 
-    duration, (posterior, _, detail) = timed(lambda: _sampled(model))
+    duration, (posterior, _, detail) = timed(lambda: _sampled(model, draws=draws))
     report("membrane: error norm of the means", error(posterior), detail, most=1)
     trial = [timed(functools.partial(_sampled, model, method="am", draws=n, tune=0))[0] for n in (500, 10_500)]
     steps = (duration - trial[0]) / (trial[1] - trial[0]) * 10_000

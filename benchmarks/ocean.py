@@ -30,17 +30,18 @@ def _sea(levels: int, rows: int, columns: int, cell: float, dt: float, memory: f
 
 
 def _runs(sea: Any, start: np.ndarray, end: float) -> tuple[Any, Any, Any]:
-    """The forward run, the gradient of half the squared change, and the tangent."""
+    """The forward run, the gradient of half the squared change, and the tangent. The first two come compiled."""
     integrator, u = bind_numbers(sea, start, WIND, None)
     plan = integrator.plan(np.array([0, end]), taped=True)
     path, tape, u_bar = np.empty(plan.shape), np.empty(plan.tape_size), np.empty(u.size)
+    advance, adjoint = plan.forward(), plan.adjoint()
 
     def forward() -> None:
-        plan.forward()(u, path, tape)
+        advance(u, path, tape)
 
     def gradient() -> np.ndarray:
         forward()
-        plan.adjoint()(u, tape, path - start, u_bar)
+        adjoint(u, tape, path - start, u_bar)
         return u_bar[: start.size]
 
     return forward, gradient, lambda: plan.tangent()(u, tape, u, path)
@@ -154,7 +155,6 @@ def threads() -> None:
 
 def _large() -> float:
     sea, start = _sea(32, 276, 264, 9e3, 1440, 1e9)
-    _runs(sea, start, 1440)[1]()
     return timed(_runs(sea, start, 86400)[1])[0]
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from bayesda.cycling._estimate import Estimate, Row, innovation_statistics, misses
 from bayesda.cycling._method import Method
+from bayesda.cycling._moments import mean_and_sd, mean_of
 from bayesda.cycling._record import Span
 from bayesda.cycling._transforms import Localization, Weights
 from bayesda.errors import NumericalError
@@ -23,15 +24,6 @@ def _standard_draws(count: int, size: int, others: list[np.ndarray], rng: np.ran
     taken = [own - own.mean(axis=0) for own in others] if size + sum(own.shape[1] for own in others) < count else []
     basis, triangle = np.linalg.qr(np.hstack([np.ones((count, 1)), *taken, draws]))
     return (count - 1) ** 0.5 * (basis * np.sign(np.diag(triangle)))[:, basis.shape[1] - size :]
-
-
-def _mean(members: np.ndarray) -> np.ndarray:
-    return np.add.reduce(members) / len(members)
-
-
-def _mean_and_sd(members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    departures = members - (mean := _mean(members))
-    return mean, np.sqrt(np.add.reduce(departures * departures) / (len(members) - 1))
 
 
 class EnsembleSmoother(Method):
@@ -57,7 +49,7 @@ class EnsembleSmoother(Method):
     def _weighted(self, background: Estimate, weights: Weights, inflation: float = 1.0) -> Estimate:
         learnt = background.learnt
         if learnt.size:  # inflation never takes a parameter's spread beyond where it began
-            mean, sd = _mean_and_sd(learnt := weights.apply(learnt, is_local=False))
+            mean, sd = mean_and_sd(learnt := weights.apply(learnt, is_local=False))
             learnt = mean + (learnt - mean) * np.minimum(inflation, np.maximum(self.learnt.sd / sd, 1))
         errors = {time: weights.apply(error, inflation) for time, error in background.errors.items()}
         return Estimate(background.time, weights.apply(background.states, inflation), learnt, errors)
@@ -83,17 +75,17 @@ class EnsembleSmoother(Method):
         weights, converged = self._minimise(background, span, first_misses := misses(span, before))
         analysis = self._weighted(background, weights, self.inflation if span.observed else 1.0)
         after = analysis.paths(self.model, times, self.pool)
-        residuals, (mean, spread) = _mean(misses(span, after)), _mean_and_sd(after[span.end])
+        residuals, (mean, spread) = mean_of(misses(span, after)), mean_and_sd(after[span.end])
         cost = ((self.members - 1) * np.vdot(weights.w, weights.w) / len(weights.w) + residuals @ residuals) / 2
         row = {
-            "initial": mean if span.start == span.end else _mean(after[span.start]),
+            "initial": mean if span.start == span.end else mean_of(after[span.start]),
             "cost": cost,
             "converged": converged,
         }
-        row |= {"analysis": mean, "background": _mean(before[span.end]), "spread": spread}
+        row |= {"analysis": mean, "background": mean_of(before[span.end]), "spread": spread}
         if analysis.learnt.size:
-            row["learnt"], row["learnt_sd"] = _mean_and_sd(analysis.learnt)
-        return analysis, row | innovation_statistics(span, _mean(first_misses), residuals)
+            row["learnt"], row["learnt_sd"] = mean_and_sd(analysis.learnt)
+        return analysis, row | innovation_statistics(span, mean_of(first_misses), residuals)
 
     def ensemble(self, analysis: Estimate, end: float) -> tuple[np.ndarray, np.ndarray]:
         return analysis.paths(self.model, [end], self.pool)[end], analysis.learnt

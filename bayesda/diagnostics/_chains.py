@@ -11,6 +11,7 @@ from bayesda._compat import az
 
 ENOUGH_A_CHAIN = 100
 _USUAL_EXCESS, _USUAL_COUNT, _FALSE_ALARMS = 0.01, 10, 0.01
+_BEST_CORRELATION_TIME = 2.0  # in draws, of the distance from the median, for NUTS on a white Gaussian
 _JUDGED_ELEMENTS = 200
 _FEWEST_DRAWS = 8
 
@@ -26,14 +27,17 @@ def rhat_and_ess(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return az.rhat(datasets[0])["x"].to_numpy(), az.ess(datasets[1])["x"].to_numpy()
 
 
-def rhat_limit(count: int, chains: int) -> float:
+def rhat_limit(count: int, chains: int, draws: int) -> float:
     """The usual 1.01 for up to ten quantities; for more, what chance exceeds as seldom.
 
     Among chains that have converged, R-hat - 1 is about a multiple of χ², with a degree of freedom for each half chain
-    but one.
+    but one. In short chains, even the best mixing gives a larger multiple than the usual limit allows for.
     """
-    largest, usual = chdtri(2 * max(chains, 2) - 1, _FALSE_ALARMS / np.array([max(count, _USUAL_COUNT), _USUAL_COUNT]))
-    return 1 + _USUAL_EXCESS * largest / usual
+    if count <= _USUAL_COUNT:
+        return 1 + _USUAL_EXCESS
+    freedom = 2 * max(chains, 2) - 1
+    largest, usual = chdtri(freedom, _FALSE_ALARMS / np.array([count, _USUAL_COUNT]))
+    return 1 + largest * max(_USUAL_EXCESS / usual, _BEST_CORRELATION_TIME / (freedom * draws))
 
 
 @dataclass(frozen=True)
@@ -57,7 +61,7 @@ def health_of(values: Mapping[str, np.ndarray]) -> Health:
         return Health(['The chains never moved, so R-hat and ESS are undefined. Tune for longer, or try "nuts".'])
     rhat, ess = rhat_and_ess(draws)
     rhat, ess = np.nan_to_num(rhat, nan=np.inf, posinf=np.inf), np.nan_to_num(ess)
-    problems, limit = [], rhat_limit(len(names), len(draws))
+    problems, limit = [], rhat_limit(len(names), *draws.shape[:2])
     if rhat.max() > limit:
         problems.append(
             f"The chains have not converged: R-hat is {rhat.max():.3f} for {names[rhat.argmax()]!r}, above "

@@ -14,7 +14,7 @@ from bayesda.variational._gaussian import Gaussian
 
 _FIRST_WINDOW, _SHARE_FOR_THE_METRIC = 12, 0.7
 _EARLY_DEPTH = 6  # until the metric has been fitted a few times, long orbits are wasted
-_WIDE, _REACH = 1.6, 3.0
+_WIDE, _REACH, _PULL_OF_CHANCE = 1.6, 3.0, 0.75
 _MOST_NUMBERS_KEPT = 500_000
 
 # The logarithm of a mode's share of a position in its frame. It keeps the tuning within that mode.
@@ -80,14 +80,21 @@ def _first_step(target: Target, y: np.ndarray, step: float, rng: np.random.Gener
 
 
 def _reach(metric: Gaussian, tuning: Tuning) -> float:
-    """Half the draws choose the direction and half measure it, since among many some would be wide by chance."""
-    draws = metric.whiten(tuning.positions)
-    halves = np.array_split(draws - draws.mean(axis=0), 2)
-    if len(halves[1]) < 2:
+    """Half the draws choose the direction and half measure it, since among many some would be wide by chance.
+
+    Draws of one chain are related, so among thousands of directions chance still finds one. There the gradient pulls
+    back as in any white Gaussian, by as much as the draw is out. In a truly wide one, their mean product is only 1.
+    """
+    if len(tuning.positions) < 4:
         return 0.0
+    draws = metric.whiten(tuning.positions)
+    slopes = np.array([metric.spread_transposed(gradient) for gradient in tuning.gradients])
+    halves, slope_halves = (np.array_split(rows - rows.mean(axis=0), 2) for rows in (draws, slopes))
     directions = [np.linalg.svd(half, full_matrices=False)[2][0] for half in halves]
-    widest = np.sqrt(np.mean(np.concatenate([halves[0] @ directions[1], halves[1] @ directions[0]]) ** 2))
-    return float(_REACH * widest) if widest > _WIDE else 0.0
+    out, slope = (np.concatenate([own[0] @ directions[1], own[1] @ directions[0]]) for own in (halves, slope_halves))
+    variance = np.mean(out**2)
+    is_chance = np.mean(-slope * out) > _PULL_OF_CHANCE * variance
+    return float(_REACH * variance**0.5) if variance > _WIDE**2 and not is_chance else 0.0
 
 
 def _fenced(nuts: Nuts, metric: Gaussian, y: np.ndarray, count: int, rng: np.random.Generator, fence: Fence) -> Orbits:

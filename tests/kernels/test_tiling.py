@@ -7,6 +7,7 @@ from hypothesis import given, settings, strategies
 from support import assert_derivatives, lowered
 
 import bayesda as bd
+from bayesda.forward._systems import bind_numbers
 from bayesda.forward import _step as steps
 from bayesda.kernels import _graphs as graphs, _threads as threads, _tiling as tiling
 
@@ -127,3 +128,11 @@ def test_a_ring_that_is_tiled_by_default_matches_numpy():
     exact = x + h / 6 * (k1 + 2 * k2 + 2 * k3 + slope(x + h * k3))
     np.testing.assert_allclose(system.simulate(x, [h], t0=0)[0], exact, rtol=0, atol=1e-13)
     assert_derivatives(lambda state: system(state, [2 * h], t0=0), x)
+
+
+def test_most_of_a_step_with_several_stages_can_be_shared_among_threads():
+    sea = bd.dynamics.ShallowWater(np.ones((256, 256)), 1e4, depth=100, dt=100, coriolis=1e-4)
+    step = bind_numbers(sea, np.zeros((3, 256, 256)), None, None)[0].step()[0]
+    stages = tiling.tiled(step.procedure("advance")).stages
+    shared, alone = (sum(len(part) for own in stages for part in own if (len(own) > 1) == many) for many in (1, 0))
+    assert shared > 3 * alone

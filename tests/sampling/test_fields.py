@@ -6,6 +6,7 @@ import pytest
 from support import assert_moments, mcse
 
 import bayesda as bd
+from bayesda.diagnostics._chains import health_of
 
 
 def field(side, sd=0.5):
@@ -55,3 +56,23 @@ def test_pcn_acceptance_holds_as_the_grid_is_refined():
     rates = [bd.sample(field(side, 0.8)[0], **options).sample_stats["acceptance_rate"].values for side in (12, 96)]
     print([rate.mean() for rate in rates])
     assert rates[0].mean() > 0.1 and abs(rates[0].mean() - rates[1].mean()) < 4 * np.hypot(*map(mcse, rates))
+
+
+@pytest.fixture(scope="module")
+def white_noise():
+    with pm.Model() as model:
+        pm.Normal("x", shape=3000)
+    return bd.sample(model, chains=2, draws=500, random_seed=0)
+
+
+def test_orbits_stay_short_among_thousands_of_white_directions(white_noise):
+    statistics = white_noise.sample_stats
+    half_a_turn = np.pi / statistics["step_size"]
+    assert (statistics["n_steps"] / half_a_turn).mean() < 2  # doubling overshoots by no more
+
+
+def test_chance_among_many_r_hats_is_no_fault_but_one_stray_element_is(white_noise):
+    draws = white_noise.posterior["x"].values.copy()
+    assert [health_of({"x": part}).problems for part in np.split(draws, 15, axis=2)].count([]) >= 14
+    draws[0, :, 0] += 0.6
+    assert "R-hat" in health_of({"x": draws}).problems[0]

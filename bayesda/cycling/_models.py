@@ -15,6 +15,7 @@ from bayesda._checks import finite
 from bayesda.cov._balance import parts_of
 from bayesda.errors import InputError, NumericalError
 from bayesda.forward._forcing import Forcing
+from bayesda.forward._integrator import Integrator
 from bayesda.forward._members._population import Population
 from bayesda.forward._systems import System, bind_numbers
 from bayesda.kernels._abi import Shape
@@ -121,6 +122,32 @@ class FunctionModel(Model):
         return np.reshape(path[1:], (len(times), -1))
 
 
+class _InLanes:
+    """One run of all the members, on memory that is kept from window to window. It is for one thread."""
+
+    def __init__(
+        self, integrator: Integrator, count: int, size: int, parameters: np.ndarray, times: Sequence[float]
+    ) -> None:
+        setting = [np.zeros(count), np.repeat(times, count), np.tile(np.arange(count), len(times))]
+        population = Population(integrator, [(count, size), (count, parameters.size)])
+        plan = population.plan(np.concatenate(setting), taped=False)
+        u = np.concatenate([np.zeros(count * size), np.tile(parameters, count)])
+        self._states, self._parameters = (
+            u[: count * size].reshape(count, size),
+            u[count * size :].reshape(count, parameters.size),
+        )
+        self._path = np.empty((len(times), count, size))
+        self._run = plan.forward().bind(u, self._path, np.empty(plan.tape_size))
+
+    def __call__(self, states: np.ndarray, places: np.ndarray, learnt: np.ndarray) -> np.ndarray:
+        """The `learnt` values go to those `places` of the parameters."""
+        self._states[:] = states
+        if learnt.size:
+            self._parameters[:, places] = learnt
+        self._run()
+        return self._path.copy()
+
+
 class SystemModel(Model):
     """Its solver's input is a state followed by all the parameters, of which `places` are learnt."""
 
@@ -134,7 +161,7 @@ class SystemModel(Model):
         ]
         self.places = np.concatenate([np.zeros(0, int), *places])
         self._time_scale = None if trace.held or depends_on([trace.result], trace.time) else time_scale
-        self._in_lanes: dict[tuple[float, ...], Plan] = {}
+        self._in_lanes: dict[tuple[float, ...], _InLanes] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_in_lanes": {}}
@@ -165,9 +192,5 @@ class SystemModel(Model):
         if (key := (count, *self._clock(start, times))) not in self._in_lanes:
             if len(self._in_lanes) > 50:
                 self._in_lanes.clear()
-            population = Population(self.integrator, [(count, size), (count, self._input.size - size)])
-            setting = [np.zeros(count), np.repeat(key[2:], count), np.tile(np.arange(count), len(times))]
-            self._in_lanes[key] = population.plan(np.concatenate(setting), taped=False)
-        parameters = np.empty((count, self._input.size - size))
-        parameters[:], parameters[:, self.places - size] = self._input[size:], learnt
-        return self._in_lanes[key].run(np.concatenate((states, parameters), axis=None))[1].reshape(-1, count, size)
+            self._in_lanes[key] = _InLanes(self.integrator, count, size, self._input[size:], key[2:])
+        return self._in_lanes[key](states, self.places - size, learnt)

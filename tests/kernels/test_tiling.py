@@ -7,8 +7,8 @@ from hypothesis import given, settings, strategies
 from support import assert_derivatives, lowered
 
 import bayesda as bd
-from bayesda.forward._systems import bind_numbers
 from bayesda.forward import _step as steps
+from bayesda.forward._systems import bind_numbers
 from bayesda.kernels import _graphs as graphs, _threads as threads, _tiling as tiling
 
 SIDE, RNG = 20, np.random.default_rng(0)

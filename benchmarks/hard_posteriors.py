@@ -58,8 +58,8 @@ def elliptic(draws: int = 12_000) -> None:
 
     duration, (posterior, _, detail) = timed(lambda: _sampled(model, draws=draws))
     report("membrane: error norm of the means", error(posterior), detail, most=1)
-    trial = [timed(functools.partial(_sampled, model, method="am", draws=n, tune=0))[0] for n in (500, 10_500)]
-    steps = (duration - trial[0]) / (trial[1] - trial[0]) * 10_000
+    trial = [timed(functools.partial(_sampled, model, method="am", draws=500, thin=n, tune=0))[0] for n in (1, 1, 21)]
+    steps = (duration - trial[1]) / (trial[2] - trial[1]) * 10_000  # the first trial compiles
     posterior, _, detail = _sampled(model, method="am", draws=5000, thin=int(0.8 * steps / 5000), tune=int(steps / 5))
     report("  by adaptive Metropolis, in the same time", error(posterior), detail)
 

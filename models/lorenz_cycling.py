@@ -101,7 +101,7 @@ def wrong_forcing(seed: int = 0, cycles: int = 500) -> pd.DataFrame:
     for name, recipe in methods.items():
         recipe = recipe.also(params={"F": 6.0})
         if "method" in recipe.options:
-            strong = [recipe.also(inflation=inflation) for inflation in (1.3, 1.5, 1.8)]
+            strong = [recipe.also(inflation=inflation) for inflation in (1.3, 1.5, 1.6)]  # 1.8 overflows
         else:
             strong = [replace(recipe, multiple=multiple) for multiple in (0.2, 0.5, 1.0)]
         rows[name, "strong"] = min(score(own, seed, cycles) for own in strong), 6.0

@@ -6,7 +6,9 @@ the region. Without one, the map is simulated.
 There is one day of data, so a large-scale smoothing of the assimilated points stands in for the mean dynamic
 topography and is also the background. The map holds for the whole day, so its points are dealt out over eight
 times. Neighbouring points of a map are not independent, so squares of 2° are withheld, a fifth of them in all, and
-the scores stand beside plain interpolation. The control holds the initial state, the wind and the open boundaries.
+the scores stand beside plain interpolation. That wins, above all among the islands: the map was itself interpolated
+across the land, which our covariance does not cross. The control holds the initial state, the wind and the open
+boundaries.
 """
 
 import sys
@@ -42,7 +44,7 @@ def simulate(seed: int = 0) -> xr.DataArray:
 def basin_model(water: xr.DataArray, background: np.ndarray, obs: xr.Dataset) -> pm.Model:
     """`background` and the observations are sea levels about the layer's rest."""
     spacing, f = ocean.cell_sizes(water["lat"], water["lon"]), ocean.coriolis(water["lat"])
-    dt = 0.75 * spacing[1].min() / np.sqrt(REDUCED_GRAVITY * LAYER)
+    dt = 0.5 * spacing[1].min() / np.sqrt(REDUCED_GRAVITY * LAYER)
     physics: dict[str, Any] = {
         "gravity": REDUCED_GRAVITY,
         "coriolis": f,

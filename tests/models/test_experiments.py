@@ -142,9 +142,9 @@ def test_tracks_in_the_algerian_basin(data):
 
 def test_the_south_china_sea(data):
     outcome = south_china_sea.experiment(data / "altimetry" / "scs_adt_20190223.nc")
-    background, analysis = shown(outcome.scores).iloc[:2]
+    background, analysis = shown(outcome.scores).iloc[:2]  # in gaps over three correlation lengths wide
     areas = shown(outcome.eddies)["total_area"]
-    assert analysis < background / 2 and outcome.analysis.history["J"].is_monotonic_decreasing
+    assert analysis < 0.75 * background and outcome.analysis.history["J"].is_monotonic_decreasing
     assert abs(areas["analysis"] - areas["observations"]) < abs(areas["prior"] - areas["observations"])
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from bayesda.density._density import Density
 from bayesda.diagnostics._chains import ENOUGH_A_CHAIN, Health, health_of
 from bayesda.sampling._gathering import Draws
+from bayesda.sampling._preparation import Preparation, with_visited_modes
 from bayesda.sampling._recipe import Recipe
 from bayesda.sampling._samplers._smc import improper_priors
 
@@ -52,16 +53,25 @@ def _missed_a_mode(tempered: Draws, earlier: Draws) -> bool:
 
 
 def gather_until_healthy(
-    density: Density, recipe: Recipe, run: Callable[[Recipe], Draws], escalates: bool
+    density: Density,
+    recipe: Recipe,
+    prepared: Preparation,
+    run: Callable[[Recipe, Preparation], Draws],
+    prepare_from: Callable[[np.ndarray], Preparation] | None,
 ) -> tuple[Draws, Health]:
-    result = run(recipe)
+    """`prepare_from` searches from given points. Without it, there is one round."""
+    result = run(recipe, prepared)
     health, may_temper = _health(density, result), True
-    for number in range(1, _MOST_ROUNDS if escalates and recipe.draws >= _FEWEST_DRAWS else 1):
+    if prepare_from is None or recipe.draws < _FEWEST_DRAWS:
+        return result, health
+    for number in range(1, _MOST_ROUNDS):
         if (harder := next_recipe(density, result, health, may_temper)) is None:
             break
+        if number == 1 and (wider := with_visited_modes(prepared, result.all_probes, prepare_from)):
+            harder, prepared = recipe, wider  # jumps do more than longer chains would
         if harder.method != "smc":
             result.values.clear()  # there may be no memory for both
-        later = run(replace(harder, first_chain=number * recipe.chains))
+        later = run(replace(harder, first_chain=number * recipe.chains), prepared)
         later_health = _health(density, later)
         if harder.method == "smc" and (later_health.problems or _missed_a_mode(later, result)):
             may_temper = False

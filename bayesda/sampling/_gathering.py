@@ -22,11 +22,15 @@ _CHAIN_SETTINGS = ("target_accept", "delayed_rejection", "keep_adapting", "tune"
 class Draws:
     """The result's arrays, filled as blocks end in any order."""
 
-    def __init__(self, recipe: Recipe) -> None:
-        self.recipe, self.blocks = recipe, recipe.blocks()
+    def __init__(self, recipe: Recipe, prepared: Preparation) -> None:
+        self.recipe, self.prepared, self.blocks = recipe, prepared, recipe.blocks()
         self.values: dict[str, np.ndarray] = {}
         self.statistics: dict[str, np.ndarray] = {}
         self.probes: dict[tuple[int, int], np.ndarray] = {}
+
+    @property
+    def all_probes(self) -> np.ndarray:
+        return np.concatenate([self.probes[key] for key in sorted(self.probes)])
 
     def add(self, chain: int, block: int, outcome: BlockResult) -> None:
         self.probes[chain, block] = outcome.probes
@@ -51,7 +55,7 @@ def require_memory(density: Density, recipe: Recipe) -> None:
 def gather(
     density: Density, recipe: Recipe, prepared: Preparation, store: Checkpoint | None, executor: Any, bar: bool | None
 ) -> Draws:
-    result = Draws(recipe)
+    result = Draws(recipe, prepared)
     places = {number: (0, {"z": z}) for number, z in enumerate(prepared.positions)}
     if store is not None:
         places |= store.places(recipe)

@@ -1,5 +1,6 @@
 """Where each chain starts, and the coordinates in which it moves."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -25,6 +26,7 @@ _IRRELEVANT_COST = 30.0  # among runs that found no proper minimum, and so have 
 _SPIKE_SHIFT = 3.0
 _PROBES, _PROBE_RADIUS = 16, 0.3
 _DERIVATIVE_FREE_STARTS = 8
+_REMOTE, _MOST_REMOTE_STARTS = 4.5, 3  # standard deviations, along some axis of every frame
 
 
 @dataclass
@@ -177,3 +179,20 @@ def prepare(
     else:
         prepared = _from_search(found, chains, rng, whiten, rank)
     return replace(prepared, starts=len(found.runs), problems=found.problems)
+
+
+def with_visited_modes(
+    prepared: Preparation, draws: np.ndarray, prepare_from: Callable[[np.ndarray], Preparation]
+) -> Preparation | None:
+    """A chain may stray into a mode that the search missed. None unless its remotest draws lead to a new one."""
+    if prepared.start != "mode":
+        return None
+    remoteness = np.array([min(np.abs(frame.whiten(x)).max() for frame in prepared.frames) for x in draws])
+    remote = [draws[i] for i in np.argsort(-remoteness)[:_MOST_REMOTE_STARTS] if remoteness[i] > _REMOTE]
+    if not remote:
+        return None
+    centres = [frame.colour(np.zeros(draws.shape[1])) for frame in prepared.frames]
+    again = prepare_from(np.array(centres + remote))
+    if len(again.frames) <= len(prepared.frames) or again.integrated != prepared.integrated:
+        return None
+    return replace(again, starts=prepared.starts + len(remote), problems=prepared.problems)

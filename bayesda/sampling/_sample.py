@@ -34,6 +34,12 @@ from bayesda.sampling._samplers import samplers
 from bayesda.variational._search import Options
 
 
+def _prepare(density: Density, recipe: Recipe, rank: int | None, options: Options) -> Preparation:
+    rng = np.random.default_rng([recipe.seed, 0])
+    with one_blas_thread():
+        return prepare(density, samplers()[recipe.method], recipe.chains, rng, recipe.whiten, rank, options)
+
+
 def _prepared(
     density: Density, recipe: Recipe, rank: int | None, options: Options, store: Checkpoint | None
 ) -> Preparation:
@@ -41,15 +47,14 @@ def _prepared(
         store.begin(density, recipe, find_starts(density, 5, np.random.default_rng(0), options.initvals).points)
     elif store is not None and (stored := store.resume(density, recipe)):
         return stored
-    options, rng = replace(options, journal=store.journal() if store else None), np.random.default_rng([recipe.seed, 0])
-    with one_blas_thread():
-        prepared = prepare(density, samplers()[recipe.method], recipe.chains, rng, recipe.whiten, rank, options)
+    prepared = _prepare(density, recipe, rank, replace(options, journal=store.journal() if store else None))
     if store is not None:
         store.keep(density, recipe, prepared)
     return prepared
 
 
-def _start_problems(prepared: Preparation, result: Draws) -> list[str]:
+def _start_problems(result: Draws) -> list[str]:
+    prepared = result.prepared
     problems = list(prepared.problems)
     if prepared.weights and samplers()[result.recipe.method].start != "prior" and "mode" not in result.statistics:
         shares = ", ".join(f"{weight:.0%}" for weight in prepared.weights)
@@ -69,7 +74,7 @@ def _start_problems(prepared: Preparation, result: Draws) -> list[str]:
 
 
 def _draw_problems(density: Density, result: Draws, health: Health, check_step: bool) -> list[str]:
-    probes, cause = np.concatenate([result.probes[key] for key in sorted(result.probes)]), None
+    probes, cause = result.all_probes, None
     if np.any(result.statistics.get("diverging", False)):  # a step beyond the draws may have met no gradient
         cause = singularity(density, 2 * probes - np.roll(probes, 1, axis=0))
     problems = step_problems(result.statistics, cause) + health.problems
@@ -78,7 +83,8 @@ def _draw_problems(density: Density, result: Draws, health: Health, check_step: 
     return problems + (step_problems_of_draws(density, probes) if check_step else [])
 
 
-def _findings(prepared: Preparation, result: Draws) -> dict[str, Any]:
+def _findings(result: Draws) -> dict[str, Any]:
+    prepared = result.prepared
     findings: dict[str, Any] = {"start": prepared.start, "starts": prepared.starts, "thin": result.recipe.thin}
     if (labels := result.statistics.get("mode")) is not None:
         findings["mode_weights"] = np.bincount(labels.ravel(), minlength=len(prepared.frames)) / labels.size
@@ -208,12 +214,18 @@ def sample(
         )
         require_memory(density, recipe)
         prepared = _prepared(density, recipe, rank, Options(starts, initvals, stages, executor, progressbar), store)
-        density = density.integrating(prepared.integrated)
-        run = functools.partial(gather, density, prepared=prepared, store=store, executor=executor, bar=progressbar)
-        result, health = gather_until_healthy(density, recipe, run, may_escalate and prepared.jumps)
+        whole, density = density, density.integrating(prepared.integrated)
 
-    approximate = sampler.why_approximate(density, prepared.frames[0])
-    problems = _start_problems(prepared, result) + ([approximate] if approximate else [])
+        def prepare_from(points: np.ndarray) -> Preparation:
+            """It is not stored, since the stored draws and the seed give it again."""
+            return _prepare(whole, recipe, rank, Options.at(points, executor, progressbar))
+
+        run = functools.partial(gather, density, store=store, executor=executor, bar=progressbar)
+        again = prepare_from if may_escalate and prepared.jumps else None
+        result, health = gather_until_healthy(density, recipe, prepared, run, again)
+
+    approximate = sampler.why_approximate(density, result.prepared.frames[0])
+    problems = _start_problems(result) + ([approximate] if approximate else [])
     problems += _draw_problems(density, result, health, check_step)
     for problem in problems:
         warn(problem)
@@ -221,7 +233,7 @@ def sample(
     posterior = to_dataset(density.graph.model, values, ("chain", "draw")).assign_attrs(
         inference_library="bayesda",
         method=result.recipe.method,
-        **_findings(prepared, result),
+        **_findings(result),
         approximate=int(approximate is not None),
         tuning_steps=result.recipe.tune,
         random_seed=str(recipe.seed),

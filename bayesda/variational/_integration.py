@@ -116,7 +116,9 @@ def marginal_search(
     if options.starts is not None:
         require_count("starts", options.starts)
     origins = find_starts(density, options.starts or 8, rng, options.initvals)
-    if options.initvals is None:  # from a far noise or spread, the lower level runs to where its solver crawls
+    if options.points is not None:
+        origins = replace(origins, points=options.points)
+    elif options.initvals is None:  # from a far noise or spread, the lower level runs to where its solver crawls
         origins = replace(origins, points=origins.centre + 0.7 * (origins.points - origins.centre))
     marginal = Marginal(density, origins.scale, None, rank)
     marginal.members = independent_members(Objective(density), origins.points[0], origins.scale * marginal.is_lower)

@@ -40,6 +40,11 @@ class Options:
     executor: Any = None
     progressbar: bool | None = None
     journal: Journal | None = None
+    points: np.ndarray | None = None  # flat ones, which take the place of the priors' draws
+
+    @classmethod
+    def at(cls, points: np.ndarray, executor: Any, progressbar: bool | None) -> "Options":
+        return cls(len(points), executor=executor, progressbar=progressbar, points=points)
 
 
 @dataclass(frozen=True)
@@ -160,6 +165,8 @@ def search(
         budget = Budget(options.starts, options.starts)
     problem = None if method == "lbfgs" else LeastSquares(density, method)  # refuses before any thread needs it
     origins = find_starts(density, options.starts or min(budget.least, 24), rng, options.initvals)
+    if options.points is not None:
+        origins = replace(origins, points=options.points)
     if options.starts is None and problem is not None:
         gaussian = all(term.gaussian for term in density.graph.terms if term.has_residual)
         if budget.least > 1 and gaussian and is_linear(problem, origins.points[0]):

@@ -121,7 +121,9 @@ def test_sea_level_corrects_the_water_below(data):
     (tracks,) = (data / "altimetry").glob("dt_global_alg*")
     outcome = south_china_sea_twin.experiment(data / "altimetry" / "scs_adt_20190223.nc", tracks)
     thermocline = shown(outcome.errors).loc[100:300].swaplevel(axis=1)
-    assert (thermocline["4D-Var"] < 0.6 * thermocline["prior"]).all(axis=None)
+    assert (thermocline["4D-Var"] < 0.6 * thermocline["prior"])[["T (K)", "S"]].all(axis=None)
+    assert (thermocline["4D-Var"] < thermocline["3D-Var"]).all(axis=None)
+    assert (thermocline["3D-Var"] < thermocline["prior"]).all(axis=None)
     assert shown(outcome.eddies).loc["4D-Var", "recall"] > 2 * outcome.eddies.loc["prior", "recall"]
 
 

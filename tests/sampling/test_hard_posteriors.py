@@ -223,10 +223,10 @@ def test_tempering_needs_proper_priors():
 def test_a_mode_into_which_the_chains_stray_is_given_its_weight(tmp_path):
     """The one start finds only the first mode, and the valley is crossed a few times in a run."""
     with pm.Model() as model:
-        pm.NormalMixture("x", [0.6, 0.4], [0.0, 7.0], 1.0, initval=0.0)
+        pm.NormalMixture("x", [0.6, 0.4], [0.0, 5.5], 1.0, initval=0.0)
     first, resumed = (
         bd.sample(model, starts=1, random_seed=0, checkpoint=tmp_path / "run").posterior for _ in range(2)
     )
-    beyond = (first["x"].values > 3.5).astype(float)
+    beyond = (first["x"].values > 2.75).astype(float)
     assert len(first.attrs["mode_weights"]) == 2 and abs(beyond.mean() - 0.4) < 4 * mcse(beyond) < 0.05
     np.testing.assert_array_equal(resumed["x"], first["x"])

@@ -64,8 +64,8 @@ def _first_data_row(rows: list[Row], width: int, reading: Reading) -> int | None
         # A mostly empty row with words in it may be a line of metadata, padded with separators.
         whole = start > 0 or (len(row.cells) >= width and (2 * len(filled) > width or all(map(_is_value, filled))))
         if whole and is_data(row, 0.5):
-            # But not if nothing parts it from the data, and it has words only where they have.
-            while index > start and len(rows[index - 1].cells) >= width and is_data(rows[index - 1], 1):
+            # But not if nothing parts it from the data, and it has values where they have.
+            while index > start and len(rows[index - 1].cells) >= width and is_data(rows[index - 1], 0.5):
                 index -= 1
             return index
     # Every row may be mostly empty.

@@ -30,14 +30,17 @@ _KINDS_OF_ROW = {
 
 
 def _times(cells: list[str]) -> tuple[int, list[str]] | None:
-    """Where the times start in a header, and those times."""
+    """Where the times start in a header, and those times. Dates and years may be followed by further labels."""
     given = cells[: max((k + 1 for k, cell in enumerate(cells) if cell), default=0)]
     kinds = [lambda cell: bool(_YEAR.fullmatch(cell)), is_moment]
     if words_of(given[0]) in {"t", *TIME_NAMES, *_KINDS_OF_ROW}:
         kinds.append(is_number)
+    values = [k for k, cell in enumerate(given) if is_number(cell) or is_moment(cell) or _YEAR.fullmatch(cell)]
+    last_value = max(values, default=-1)
     for is_time in kinds:
-        start = next((k + 1 for k in reversed(range(len(given))) if not is_time(given[k])), 0)
-        times = [year[1] if (year := _YEAR.fullmatch(cell)) else cell for cell in given[start:]]
+        stop = len(given) if is_time is is_number else last_value + 1
+        start = next((k + 1 for k in reversed(range(stop)) if not is_time(given[k])), 0)
+        times = [year[1] if (year := _YEAR.fullmatch(cell)) else cell for cell in given[start:stop]]
         has_labels = start > 0 and not any(is_number(cell) or is_moment(cell) for cell in given[:start])
         if has_labels and len(set(times)) == len(times) >= _FEWEST_TIMES:
             steps = np.diff(np.array(times, float)) if all(time.isdigit() for time in times) else np.ones(1)
@@ -72,23 +75,26 @@ def wide_table(rows: list[Row], reading: Reading) -> Table | None:
             return None
     else:
         return None
-    (start, times), body = found, spoken[spoken.index(header) + 1 :]
+    (start, times), place = found, spoken.index(header)
+    body, above = spoken[place + 1 :], spoken[place - 1].cells[start : start + len(times)] if place else []
+    if len({cell for cell in above if cell and not is_number(cell)}) == len(times) and all(map(is_number, times)):
+        return None  # each has a name of its own above it, so these are data that look like years
     times_go_down = any(words_of(cell) in TIME_NAMES for cell in header.cells[:start]) and all(
         any(is_number(cell) or is_moment(cell) for cell in row.cells[:start]) for row in body[:5]
     )
     is_dated = any(is_date(cell) for row in body[:1] for cell in row.cells[:start]) and not is_date(times[0])
     if not body or times_go_down or is_dated or not _is_series(body[0], start, len(times)) or reading.time is not None:
         return None
+    width = max(k + 1 for k, cell in enumerate(header.cells) if cell)
     for row in body:
-        if len(row.cells) < start + len(times) or any(row.cells[start + len(times) :]):
+        if len(row.cells) < width or any(row.cells[width:]):
             raise reading.error(
-                f"it has {len(row.cells)} cells, but the header has {start + len(times)}. It may be cut short.",
-                row.line,
+                f"it has {len(row.cells)} cells, but the header has {width}. It may be cut short.", row.line
             )
     labels, chosen = _labels(body, start, reading)
     reading.note(f"time runs across, in line {header.line}; each of the {len(body)} rows is a series")
     columns = [times, *(row.cells[start : start + len(times)] for row in body)]
-    described = [k for k in range(start) if k not in chosen and header.cells[k]]
+    described = [k for k in (*range(start), *range(start + len(times), width)) if k not in chosen and header.cells[k]]
     return Table(
         ["time", *labels],
         [split_units(header.cells[0])[1] if words_of(header.cells[0]) in TIME_NAMES else "", *[""] * len(body)],

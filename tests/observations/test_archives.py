@@ -150,3 +150,26 @@ def test_parquet(tmp_path, indexed):
     found = bd.read_observations(tmp_path / "table.parquet")
     for name in frame:
         np.testing.assert_array_equal(found[name], frame[name])
+
+
+def test_a_fault_in_a_sparse_first_row_does_not_make_it_the_header(tmp_path):
+    path = tmp_path / "samples.csv"
+    rows = ["A,2020-01-15,about 4,,,,", *(f"A,2020-0{month}-15,3.8,31.0,9.1,0.5,7" for month in (2, 3, 4))]
+    path.write_text("\n".join(["site,sample_date,temp,sal,o2,chl,no3", *rows]))
+    with pytest.raises(bd.InputError, match="line 2: 'about 4' in column 'temp'"):
+        bd.read_observations(path)
+
+
+def test_labels_may_follow_the_times_of_a_wide_table(tmp_path):
+    path = tmp_path / "counts.csv"
+    path.write_text("lake,1990,1991,1992,remarks\nNorth,1,2,3,checked\nSouth,4,5,6,\n")
+    obs = bd.read_observations(path)
+    assert obs["time"].values.tolist() == [1990, 1991, 1992] and obs["South"].values.tolist() == [4, 5, 6]
+    assert obs["North"].attrs["remarks"] == "checked"
+
+
+def test_values_that_look_like_years_under_their_own_names_are_data(tmp_path):
+    path = tmp_path / "counts.csv"
+    path.write_text("plot,oak,ash,elm,remarks\nA,1900,1950,2010,wet\nB,1700,1650,1810,dry\nC,1,2,3,dry\n")
+    with pytest.raises(bd.InputError, match=r"\['oak', 'ash', 'elm'\] have no name that says which is the time"):
+        bd.read_observations(path)

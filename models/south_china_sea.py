@@ -123,7 +123,7 @@ def experiment(path: Path | None = None, refine: int = 3, draws: int = 10) -> Ou
         part["slot"] = ("obs", rng.integers(TIMES.size, size=part.sizes["obs"]))
     background = (mdt - mdt.mean()).interp(fine, kwargs={"fill_value": "extrapolate"})
     model = basin_model(water, background.values, used)
-    analysis = bd.find_map(model, method="incremental", max_iterations=6, inner_iterations=25, tolerance=3.0, starts=1)
+    analysis = bd.find_map(model, method="incremental", max_iterations=15, inner_iterations=40, tolerance=3.0, starts=1)
 
     cells = tuple(np.rint(withheld[name].values).astype(int) for name in ("slot", "y", "x"))
     analysed = analysis.point["sea_level"]

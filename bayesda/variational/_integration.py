@@ -16,13 +16,20 @@ from bayesda.variational._conditional import Basis, independent_members
 from bayesda.variational._gaussian import Curvature, Hierarchical
 from bayesda.variational._marginal import Conditional, Marginal
 from bayesda.variational._result import Limits, Minimum, Status
-from bayesda.variational._scouting import Budget, Scouting, scout
+from bayesda.variational._scouting import SAME_COST, Budget, Scouting, scout
 from bayesda.variational._search import Options, Search, point_source
 
 _MOST_MODES = 4
 _IRRELEVANT_COST = 30.0
 _REACH = 0.2  # of the differences for the upper level's Hessian, in its standard deviations
 _CONVERGED = 0.03  # likewise; the gradient is itself a difference
+_LONGEST_STEP = 2.0  # in the priors' standard deviations; farther off, the lower level's solver may crawl for minutes
+_SMOOTH_UP_TO = 300  # unknowns of independent members
+
+
+def _noise(marginal: Marginal) -> float:
+    """Of the cost. Among many members some are nearly singular, and their determinants depend on the way there."""
+    return SAME_COST * (1 if marginal.members is None else max(1, marginal.is_lower.sum() / _SMOOTH_UP_TO) ** 2)
 
 
 def _descend(
@@ -36,12 +43,15 @@ def _descend(
 ) -> Minimum:
     marginal, objective = Marginal(density, scale, members, rank), Objective(density)
     origin, own_scale = start[marginal.upper], scale[marginal.upper]
+    has_a_scale = density.graph.mask(lambda term: term.family != "flat")[marginal.upper]
     result = Minimum(
         np.where(marginal.is_lower & density.graph.mask(lambda t: t.standard), 0, start), np.inf, Status.UNFINISHED, []
     )
 
     def cost(y: np.ndarray) -> tuple[float, np.ndarray]:
-        here = marginal.at(origin + own_scale * y, result.x)
+        reached = (result.x[marginal.upper] - origin) / own_scale
+        is_near = (np.abs(y - reached) < _LONGEST_STEP + np.abs(reached) / 2)[has_a_scale].all()
+        here = marginal.at(origin + own_scale * y, result.x) if is_near else None
         if here is None:  # SciPy's line search backs away from a high value, but not from an infinite one
             return min(result.cost + 1 + abs(result.cost), 1e300), np.zeros(y.size)
         if here.cost < result.cost:
@@ -57,7 +67,7 @@ def _descend(
         recent_fall = costs[-4] - costs[-1] if len(costs) > 3 else np.inf
         if len(costs) > 10 and costs[-1] - hopeless > 30 * recent_fall:
             result.status = Status.ABANDONED
-        if recent_fall < 2e-3 or result.status is Status.ABANDONED:
+        if recent_fall < _noise(marginal) / 10 or result.status is Status.ABANDONED:
             raise StopIteration
 
     with one_blas_thread():
@@ -135,7 +145,7 @@ def marginal_search(
         progress("Modes" if density.jacobian else "4D-Var", options.starts, options.progressbar) as advance,
     ):
         scouting = scout(
-            Scouting(cost_at, _IRRELEVANT_COST),
+            Scouting(cost_at, _IRRELEVANT_COST, _noise(marginal)),
             functools.partial(_descend, density, origins.scale, marginal.members, rank, limits.iterations),
             point_source(density, origins, rng, options.stages),
             budget,

@@ -43,6 +43,7 @@ class Scouting:
 
     cost_at: Callable[[np.ndarray], float]
     margin: float  # a minimum this far above the best is told from others by its cost alone
+    same_cost: float = SAME_COST
     runs: list[Minimum] = field(default_factory=list)
     leaders: list[Minimum] = field(default_factory=list)
     ran_out: bool = False
@@ -53,18 +54,19 @@ class Scouting:
 
     @property
     def recurrences(self) -> int:
-        return sum(leader.starts for leader in self.leaders if leader.cost < self.best_cost + 5 * SAME_COST)
+        return sum(leader.starts for leader in self.leaders if leader.cost < self.best_cost + 5 * self.same_cost)
 
     def no_barrier(self, first: Minimum, second: Minimum) -> bool:
         """The posterior's own measure of nearness, in any number of unknowns."""
         between = first.x + 0.38 * (second.x - first.x)  # not the middle, where a third of like modes might lie
-        return self.cost_at(between) <= max(first.cost, second.cost) + SAME_COST
+        return self.cost_at(between) <= max(first.cost, second.cost) + self.same_cost
 
     def add(self, run: Minimum) -> None:
         self.runs.append(run)
         if run.status is Status.ABANDONED and self.leaders:
             return
-        level = [leader for leader in self.leaders if abs(leader.cost - run.cost) < SAME_COST + 1e-6 * abs(run.cost)]
+        slack = self.same_cost + 1e-6 * abs(run.cost)
+        level = [leader for leader in self.leaders if abs(leader.cost - run.cost) < slack]
         matters = run.cost < self.best_cost + self.margin
         twin = next((leader for leader in level[:12] if not matters or self.no_barrier(leader, run)), None)
         if twin is not None and twin.cost <= run.cost:

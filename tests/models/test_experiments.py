@@ -124,7 +124,8 @@ def test_sea_level_corrects_the_water_below(data):
     assert (thermocline["4D-Var"] < 0.6 * thermocline["prior"])[["T (K)", "S"]].all(axis=None)
     assert (thermocline["4D-Var"] < thermocline["3D-Var"]).all(axis=None)
     assert (thermocline["3D-Var"] < thermocline["prior"]).all(axis=None)
-    assert shown(outcome.eddies).loc["4D-Var", "recall"] > 2 * outcome.eddies.loc["prior", "recall"]
+    missed = 1 - shown(outcome.eddies)["recall"]
+    assert missed["4D-Var"] < missed["prior"] / 2
 
 
 def test_the_california_forecast(data, tmp_path):

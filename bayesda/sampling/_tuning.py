@@ -87,8 +87,7 @@ def _reach(metric: Gaussian, tuning: Tuning) -> float:
     """
     if len(tuning.positions) < 4:
         return 0.0
-    draws = metric.whiten(tuning.positions)
-    slopes = np.array([metric.spread_transposed(gradient) for gradient in tuning.gradients])
+    draws, slopes = metric.whiten(tuning.positions), metric.spread_transposed(tuning.gradients)
     halves, slope_halves = (np.array_split(rows - rows.mean(axis=0), 2) for rows in (draws, slopes))
     directions = [np.linalg.svd(half, full_matrices=False)[2][0] for half in halves]
     out, slope = (np.concatenate([own[0] @ directions[1], own[1] @ directions[0]]) for own in (halves, slope_halves))

@@ -4,12 +4,14 @@ places where a library has no public way to what is needed. Those libraries' ver
 
 import ctypes
 import importlib
+import sys
 import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pytensor
+import wrapt
 import xarray as xr
 from pytensor.compile import optdb
 from pytensor.gradient import DisconnectedType
@@ -18,7 +20,6 @@ from pytensor.graph.op import Op
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import subtensor
-from scipy.special import cython_special
 
 with warnings.catch_warnings():
     warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
@@ -143,18 +144,40 @@ def pareto_k(log_weights: np.ndarray) -> float:
     return float(array_stats.psislw(-log_weights)[1])
 
 
+def _capsule(capsule: Any) -> tuple[bytes, int]:
+    """The C signature and the address of a function that Cython exports."""
+    signature_of = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", ctypes.pythonapi))
+    pointer_type = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
+    signature = signature_of(capsule)
+    return signature, pointer_type(("PyCapsule_GetPointer", ctypes.pythonapi))(capsule, signature)
+
+
 def special_address(name: str, count: int) -> int:
     """Of SciPy's function of `count` float64s. Its last argument is Cython's flag to skip dispatch.
 
     Cython numbers the versions of a function in an order that differs from one to the next, so the signature decides.
     """
-    signature_of = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", ctypes.pythonapi))
-    pointer_type = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
     wanted = f"double ({'double, ' * count}int __pyx_skip_dispatch)".encode()
-    for exported, capsule in cython_special.__pyx_capi__.items():
-        if exported.removeprefix("__pyx_fuse_").lstrip("0123456789_") == name and signature_of(capsule) == wanted:
-            return pointer_type(("PyCapsule_GetPointer", ctypes.pythonapi))(capsule, wanted)
+    for exported, capsule in importlib.import_module("scipy.special.cython_special").__pyx_capi__.items():
+        if exported.removeprefix("__pyx_fuse_").lstrip("0123456789_") == name and _capsule(capsule)[0] == wanted:
+            return _capsule(capsule)[1]
     raise ImportError(f"This release of SciPy does not export {name} as {wanted.decode()}. Install an earlier one.")
+
+
+def linear_algebra_address(name: str) -> int:
+    """Of a routine of the BLAS or the LAPACK that SciPy ships."""
+    libraries = [importlib.import_module(f"scipy.linalg.cython_{part}").__pyx_capi__ for part in ("blas", "lapack")]
+    return next(_capsule(library[name])[1] for library in libraries if name in library)
+
+
+# Python's monotonic clock in nanoseconds, for C code without the GIL. From 3.13 it is public, and writes its result.
+C_CLOCK_WRITES = sys.version_info >= (3, 13)
+C_CLOCK = "PyTime_MonotonicRaw" if C_CLOCK_WRITES else "_PyTime_GetMonotonicClock"
+
+
+def with_numba_backend(module: str) -> None:
+    """Import a module as soon as PyTensor's Numba backend is imported, which takes most of a second if it ever is."""
+    wrapt.register_post_import_hook(lambda _backend: importlib.import_module(module), "pytensor.link.numba.dispatch")
 
 
 def numba_function_of(function: Any) -> Any:

@@ -13,14 +13,18 @@ FORMAT_VERSION = 1
 
 
 @contextmanager
-def atomic(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """Yield a scratch path, which takes the place of `path` only if the block succeeds."""
+def atomic(path: str | os.PathLike[str], durable: bool = True) -> Iterator[Path]:
+    """Yield a scratch path, which takes the place of `path` only if the block succeeds.
+
+    A file that is not `durable` is not waited for, so a power cut may leave it damaged.
+    """
     target = Path(path)
     scratch = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.part")
     try:
         yield scratch
-        with scratch.open("r+b") as written:
-            os.fsync(written.fileno())
+        if durable:
+            with scratch.open("r+b") as written:
+                os.fsync(written.fileno())
         scratch.replace(target)
     finally:
         scratch.unlink(missing_ok=True)

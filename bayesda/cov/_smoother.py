@@ -6,45 +6,44 @@ explicit time steps need its square, and it has no time-stepping error.
 
 from typing import Any
 
-import numba
 import numpy as np
 from scipy.special import ive
 
 from bayesda._grids import open_faces
+from bayesda.kernels._drivers import at, compiled, copy, fill, summing_driver
 
 _TRUNCATION = 1e-11
 # In cells: a slab that fits the cache, and the band of a larger one that all the passes cross while it is there.
 _FITS, _BAND = 30_000, 1000
 
 
-@numba.njit(cache=True, fastmath={"contract"}, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+@summing_driver
 def _pass(out: Any, b: Any, x: Any, weight: float, factor: float, stencil: Any, width: int, rows: Any) -> None:
     """Clenshaw's recurrence, out = weight x + factor A b - out, on some rows of flat arrays with a rim."""
     centre, east, north = stencil
-    one, row = np.uint64(1), np.uint64(width)  # unsigned indices need no test for wrapping round
-    for i in range(np.uint64(rows[0]) * row + one, np.uint64(rows[1]) * row - one):
-        along = east[i] * b[i + one] + east[i - one] * b[i - one]
-        across = north[i] * b[i + row] + north[i - row] * b[i - row]
+    for i in range(rows[0] * width + 1, rows[1] * width - 1):
+        along = east[i] * b[i + 1] + east[i - 1] * b[i - 1]
+        across = north[i] * b[i + width] + north[i - width] * b[i - width]
         out[i] = weight * x[i] + factor * (centre[i] * b[i] + along + across) - out[i]
     for j in range(rows[0] * width, rows[1] * width, width):
         out[j], out[j + width - 1] = out[j + width - 2], out[j + 1]
 
 
-@numba.njit(cache=True, nogil=True)
-def _series(slabs: Any, weights: Any, centre: Any, east: Any, north: Any, wraps_north: bool) -> None:
-    """Each pass trails the one before by a row. If the first row needs the last, there is only one band."""
-    (rows, columns), terms = slabs.shape[1:], len(weights)
-    width, size = columns + 2, (rows + 2) * (columns + 2)
+@compiled
+def _series(slabs: Any, weights: Any, stencils: Any, wraps_north: bool, x: Any, pair: Any) -> None:
+    """Each pass trails the one before by a row. If the first row needs the last, there is only one band.
+
+    `x` is a slab of zeros with its rim, and `pair` is room for two.
+    """
+    (_, rows, columns), terms, (centre, east, north) = slabs.shape, len(weights), stencils
+    width, size = columns + 2, x.size
     band = rows + terms if wraps_north or size <= _FITS else 1 + _BAND // width
-    x, pair = np.zeros(size), np.empty((2, size))
     for s in range(len(slabs)):
         k = s % len(centre)
         stencil = centre[k], east[k], north[k]
         for j in range(rows):
-            for i in range(columns):
-                x[(j + 1) * width + i + 1] = slabs[s, j, i]
-        for i in range(size):
-            pair[0, i] = pair[1, i] = 0.0
+            copy(at(x, (j + 1) * width + 1), slabs[s, j], columns)
+        fill(at(pair, 0), 0.0, pair.size)
         for top in range(1, rows + terms, band):
             for done in range(max(0, top - rows), min(terms, top + band - 1)):
                 b, term = pair[done % 2], terms - 1 - done
@@ -53,8 +52,7 @@ def _series(slabs: Any, weights: Any, centre: Any, east: Any, north: Any, wraps_
                 span = max(1, top - done), min(rows + 1, top + band - done)
                 _pass(pair[1 - done % 2], b, x, weights[term], 2.0 if term else 1.0, stencil, width, span)
         for j in range(rows):
-            for i in range(columns):
-                slabs[s, j, i] = pair[terms % 2, (j + 1) * width + i + 1]
+            copy(slabs[s, j], at(pair[terms % 2], (j + 1) * width + 1), columns)
 
 
 class Smoother:
@@ -87,11 +85,12 @@ class Smoother:
         self.scale, self._wraps_north = water / np.sqrt(sizes), periodic[0]
         rim = ((0, 0), (1, 1), (1, 1))
         self._stencil = [
-            np.pad(v, rim, "wrap").reshape(len(v), -1)
+            np.ascontiguousarray(np.pad(v, rim, "wrap").reshape(len(v), -1))
             for v in (1 + centre / half, couplings[1] / half, couplings[0] / half)
         ]
 
     def apply(self, slabs: np.ndarray, transposed: bool = False) -> np.ndarray:
         result = np.multiply(slabs, self.scale if transposed else 1.0, order="C")
-        _series(result, self.weights, *self._stencil, self._wraps_north)
+        size = self._stencil[0].shape[1]
+        _series(result, self.weights, tuple(self._stencil), self._wraps_north, np.zeros(size), np.empty((2, size)))
         return result if transposed else np.multiply(result, self.scale, out=result)

@@ -16,95 +16,49 @@ from bayesda.cov._explicit import Dense
 from bayesda.cycling._moments import mean_and_departures
 from bayesda.cycling._record import Observed
 from bayesda.errors import InputError
-from bayesda.kernels._abi import Shape, compiled, helper
+from bayesda.kernels._abi import Shape
 
 _LEAST_TAPER = 1e-3
 _MILD = 30.0  # a Hessian with no larger eigenvalue has its root found fastest by products alone
 
 
-@helper
-def _affine(matrix: np.ndarray, factor: float, shift: float) -> np.ndarray:
-    """factor × matrix + shift × I."""
-    result = np.empty_like(matrix)
-    for i in range(len(matrix)):
-        for j in range(len(matrix)):
-            result[i, j] = factor * matrix[i, j]
-        result[i, i] += shift
-    return result
-
-
-@compiled
-def _roots(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The symmetric root of a matrix whose eigenvalues are at least 1, and its inverse."""
-    excess = _affine(matrix, 1.0, -1.0)
-    square = (excess @ excess).ravel()
-    largest = 1 + (square @ square) ** 0.25
-    if not largest < _MILD:
-        values, vectors = np.linalg.eigh(matrix)
-        every, turned = np.arange(len(matrix)), vectors.T
-        roots = np.sqrt(values)
-        return _weighted_columns(vectors, every, roots) @ turned, _weighted_columns(vectors, every, 1 / roots) @ turned
-    # Newton and Schulz's iteration, scaled as by Chen and Chow. `low` bounds the roots of the product's eigenvalues.
-    root, inverse = _affine(matrix, 1 / largest, 0.0), _affine(matrix, 0.0, 1.0)
-    low, is_first = largest**-0.5, True
-    while low < 1 - 4e-16:
-        scale = np.sqrt(3 / (1 + low + low**2))
-        factor = _affine(root if is_first else inverse @ root, -0.5 * scale**3, 1.5 * scale)
-        root, inverse, is_first = root @ factor, factor if is_first else factor @ inverse, False
-        low = 1.0 if low > 1 - 1e-8 else scale * low * (3 - (scale * low) ** 2) / 2
-    return _affine(root, largest**0.5, 0.0), _affine(inverse, largest**-0.5, 0.0)
-
-
-@helper
-def _weighted_columns(rows: np.ndarray, columns: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    result = np.empty((len(rows), len(columns)))
-    for i in range(len(rows)):
-        for j in range(len(columns)):
-            result[i, j] = rows[i, columns[j]] * weights[j]
-    return result
-
-
-@helper
-def _put(target: np.ndarray, matrix: np.ndarray) -> None:
-    """Numba's own assignment to a slice is many times slower."""
-    for i in range(len(matrix)):
-        for j in range(len(matrix)):
-            target[i, j] = matrix[i, j]
-
-
-@compiled
-def _step(misses: np.ndarray, tapers: np.ndarray, w: np.ndarray, inverses: np.ndarray, transforms: np.ndarray) -> Any:
-    """The step at each place, and the longest in posterior standard deviations. T and its inverse change in place."""
-    count, steps, longest = len(misses), np.empty_like(w), 0.0
-    mean, departures = mean_and_departures(misses)
-    for place in range(len(w)):
-        near = np.flatnonzero(tapers[place])
-        weights = np.sqrt(tapers[place][near] / (count - 1))
-        slopes = inverses[place] @ _weighted_columns(departures, near, weights)
-        root, transform = _roots(_affine(slopes @ slopes.T, 1.0, 1.0))
-        _put(inverses[place], root)
-        _put(transforms[place], transform)
-        pull = transform @ (w[place] + slopes @ (mean[near] * weights))
-        for i, length in enumerate(transform @ pull):
-            steps[place, i] = -length
-        longest = max(longest, np.sqrt((count - 1) * (pull @ pull)))
-    return steps, longest
-
-
-@compiled
-def _mixed(members: np.ndarray, w: np.ndarray, transform: np.ndarray, inflation: float) -> np.ndarray:
-    """The mean plus (w + inflation × T) A."""
-    mean, departures = mean_and_departures(members)
-    shift, result = w @ departures, transform @ departures
-    for i in range(len(result)):
-        for k in range(len(mean)):
-            result[i, k] = mean[k] + shift[k] + inflation * result[i, k]
-    return result
-
-
 @functools.lru_cache(maxsize=1)
 def _identity(count: int) -> np.ndarray:
     return np.eye(count)[None]
+
+
+def _roots(excess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the symmetric roots of I + `excess`, a stack of semi-definite matrices, and their inverses."""
+    identity, square = _identity(excess.shape[-1]), (excess @ excess).reshape(len(excess), -1)
+    largest = 1 + float(np.vecdot(square, square).max()) ** 0.25
+    if not largest < _MILD:
+        values, vectors = np.linalg.eigh(excess + identity)
+        roots = np.sqrt(values)[:, None]
+        return (vectors * roots) @ vectors.mT, (vectors / roots) @ vectors.mT
+    # Newton and Schulz's iteration, scaled as by Chen and Chow. `low` bounds the roots of the product's eigenvalues.
+    root, inverse, low = (excess + identity) / largest, identity, largest**-0.5
+    while low < 1 - 4e-16:
+        scale, is_first = (3 / (1 + low + low**2)) ** 0.5, inverse is identity
+        factor = (root if is_first else inverse @ root) * (-0.5 * scale**3)
+        factor.reshape(len(factor), -1)[:, :: factor.shape[-1] + 1] += 1.5 * scale  # the diagonals
+        root, inverse = root @ factor, factor if is_first else factor @ inverse
+        low = 1.0 if low > 1 - 1e-8 else scale * low * (3 - (scale * low) ** 2) / 2
+    return root * largest**0.5, inverse * np.full((len(root), 1, 1), largest**-0.5)
+
+
+def _tapered_products(departures: np.ndarray, tapers: np.ndarray) -> np.ndarray:
+    """Sum the outer products of the observations' departures, with each place's tapers."""
+    count = len(departures)
+    if len(tapers) == 1:
+        return ((departures * tapers) @ departures.T)[None]
+    products = (departures.T[:, :, None] * departures.T[:, None, :]).reshape(-1, count**2)
+    return (tapers @ products).reshape(-1, count, count)
+
+
+def _mixed(members: np.ndarray, w: np.ndarray, transform: np.ndarray, inflation: float) -> np.ndarray:
+    """The mean plus (w + inflation × T) A."""
+    mean, departures = mean_and_departures(members)
+    return mean + (w + inflation * transform) @ departures
 
 
 @dataclass
@@ -124,13 +78,19 @@ class Weights:
 
     def improve(self, misses: np.ndarray, tapers: np.ndarray) -> float:
         """From the members' own misses, in place of a tangent. Returns the length of the whole step."""
-        steps, longest = _step(np.ascontiguousarray(misses), tapers, self.w, self.inverses, self.transforms)
+        mean, departures = mean_and_departures(misses * (len(misses) - 1) ** -0.5)
+        curvature, slope = _tapered_products(departures, tapers), ((tapers * mean) @ departures.T)[..., None]
+        if self.last_steps is not None:  # the members are spread by T, which is undone
+            curvature, slope = self.inverses @ curvature @ self.inverses.mT, self.inverses @ slope
+        self.inverses, self.transforms = _roots(curvature)
+        whitened = self.transforms @ (self.w[..., None] + slope)
+        steps = -(self.transforms @ whitened)[..., 0]
         if self.last_steps is not None:
             overshoots = np.vdot(steps, self.last_steps) < -0.5 * np.vdot(self.last_steps, self.last_steps)
             self.damping /= 2 if overshoots else 1
         self.w += self.damping * steps
         self.last_steps = steps
-        return longest
+        return ((len(misses) - 1) * float((whitened.mT @ whitened).max())) ** 0.5
 
     def apply(self, members: np.ndarray, inflation: float = 1.0, is_local: bool = True) -> np.ndarray:
         """What has no place, such as a parameter, takes the mean of the places' weights."""

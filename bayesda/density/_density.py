@@ -14,8 +14,9 @@ from bayesda.density._compiled import Compiled, Group, compile_groups
 from bayesda.density._graph import Edit
 from bayesda.density._structure import REMEMBERED_MODELS, Structure, structure_of
 from bayesda.errors import InputError, NoGradient
-from bayesda.kernels._abi import OK, RAISED, at, compiled, floats, invoke, take_exception
+from bayesda.kernels._abi import OK, RAISED, floats, take_exception
 from bayesda.kernels._callbacks import poll
+from bayesda.kernels._drivers import at, compiled, invoke
 from bayesda.kernels._graphs import graph_lock
 from bayesda.kernels._ops import forward_nodes
 

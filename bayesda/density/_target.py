@@ -7,18 +7,9 @@ import numpy as np
 
 from bayesda.density._compiled import Compiled
 from bayesda.density._density import Density
-from bayesda.kernels._abi import (
-    NOT_FINITE,
-    RAISED,
-    Kernel,
-    all_finite,
-    at,
-    invoke,
-    numba_kernel,
-    record_at,
-    record_type,
-)
+from bayesda.kernels._abi import NOT_FINITE, RAISED, Kernel, record_type
 from bayesda.kernels._callbacks import poll
+from bayesda.kernels._drivers import all_finite, at, driver, driver_kernel, invoke, record_at
 
 _RECORD = record_type(density=int, data=int, size=int, values=int)
 
@@ -42,7 +33,7 @@ class Target:
         gradient, values = len(function.shapes) == 2, function.size(0)
         fields = {"density": function.kernel, "data": data, "size": size, "values": values}
         work = values + function.kernel.work_size
-        return cls(numba_kernel(_with_gradient if gradient else _value, _RECORD, work, **fields), size, gradient)
+        return cls(driver_kernel(_with_gradient if gradient else _value, _RECORD, work, **fields), size, gradient)
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         result = np.empty(1 + self.size * self.has_gradient)
@@ -50,6 +41,7 @@ class Target:
         return result
 
 
+@driver
 def _value(self: Any, work: Any, x: Any, result: Any) -> int:
     s = record_at(self, _RECORD)
     status = RAISED if poll() else invoke(s.density, (at(work, s.values), x, s.data, work))
@@ -57,6 +49,7 @@ def _value(self: Any, work: Any, x: Any, result: Any) -> int:
     return status
 
 
+@driver
 def _with_gradient(self: Any, work: Any, x: Any, result: Any) -> int:
     s = record_at(self, _RECORD)
     status = RAISED if poll() else invoke(s.density, (at(work, s.values), x, s.data, work, at(result, 1)))

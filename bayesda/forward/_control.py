@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from bayesda.kernels import _scalars as scalars
-from bayesda.kernels._abi import inlined_helper, record_type
+from bayesda.kernels._abi import record_type
+from bayesda.kernels._drivers import bits_of, driver, from_bits
 from bayesda.kernels._scalars import Expr, literal
 
 # `cap` is the address of the given `atol`, or of infinities.
@@ -38,7 +39,7 @@ def depth(rtol: float, differenced: bool) -> float:
     return 1e-20 if differenced else max(1e-6 * rtol, min(1e-14, 1e-2 * rtol))
 
 
-@inlined_helper
+@driver
 def least_size(x: Any, size: int, stride: int) -> float:
     """What an element that starts at zero borrows."""
     least = np.inf
@@ -47,25 +48,25 @@ def least_size(x: Any, size: int, stride: int) -> float:
     return least if least < np.inf else 1.0
 
 
-@inlined_helper
+@driver
 def first_floor(tolerance: Any, cap: float, assumed: float) -> float:
     return min(cap, tolerance.depth * assumed + 1e-300) if tolerance.follows_sizes else cap
 
 
-@inlined_helper
+@driver
 def assume_sizes(scales: Any, x: Any) -> None:
     borrowed = least_size(x, len(scales), 1)
     for k, scale in enumerate(scales):
         scale.assumed, scale.noise = abs(x[k]) or borrowed, 0.0
 
 
-@inlined_helper
+@driver
 def start_run(tolerance: Any, cap: Any, scales: Any, x: Any) -> None:
     for k, scale in enumerate(scales):
         scale.peak, scale.leaned, scale.floor = abs(x[k]), 0.0, first_floor(tolerance, cap[k], scale.assumed)
 
 
-@inlined_helper
+@driver
 def error_ratio(tolerance: Any, scales: Any, x: Any, x_new: Any, error: Any, length: float) -> float:
     """The largest error over its tolerance; a mean would let a large quiet field hide a local error."""
     ratio, finite = 0.0, True
@@ -76,7 +77,7 @@ def error_ratio(tolerance: Any, scales: Any, x: Any, x_new: Any, error: Any, len
     return ratio if finite else np.inf
 
 
-@inlined_helper
+@driver
 def note_sizes(tolerance: Any, cap: Any, scales: Any, x: Any, x_new: Any, error: Any, length: float) -> None:
     """After a step that was accepted."""
     for k in range(len(scales)):
@@ -86,12 +87,12 @@ def note_sizes(tolerance: Any, cap: Any, scales: Any, x: Any, x_new: Any, error:
         scale.floor = max(scale.floor, min(cap[k], tolerance.depth * size))
 
 
-@inlined_helper
+@driver
 def was_too_loose(tolerance: Any, leaned: float, peak: float) -> bool:
     return tolerance.follows_sizes and leaned > max(0.1 * tolerance.rtol * peak, 1e-290)
 
 
-@inlined_helper
+@driver
 def correct_sizes(tolerance: Any, scales: Any) -> bool:
     """After a run: whether it must be made again, from the sizes that this leaves as assumed."""
     again = False
@@ -103,11 +104,11 @@ def correct_sizes(tolerance: Any, scales: Any) -> bool:
     return again
 
 
-@inlined_helper
+@driver
 def step_factor(tolerance: Any, ratio: float) -> float:
     """About 0.9 ratio^(-1/order). A float's bits are nearly its logarithm, and `pow` would cost a small system dear."""
-    logarithm = float(np.float64(min(max(ratio, 1e-12), 1e12)).view(np.int64)) - _BITS_OF_ONE
-    power = np.int64(_BITS_OF_ONE - logarithm * (1.0 / tolerance.error_order)).view(np.float64)
+    logarithm = bits_of(min(max(ratio, 1e-12), 1e12)) - _BITS_OF_ONE
+    power = from_bits(_BITS_OF_ONE - logarithm * (1.0 / tolerance.error_order))
     return min(_MOST_GROWTH, max(_MOST_SHRINKING, _SAFETY * power))
 
 

@@ -14,7 +14,8 @@ from bayesda.forward._method import Method
 from bayesda.forward._schedule import END, START, STEPS, check_times, schedule, time_slack
 from bayesda.forward._step import Step
 from bayesda.forward._trace import Trace
-from bayesda.kernels._abi import Kernel, numba_kernel, packed
+from bayesda.kernels._abi import Kernel, packed
+from bayesda.kernels._drivers import driver_kernel
 from bayesda.kernels._layout import numbers_in
 
 _MOST_FIXED_STEPS = 10**8
@@ -130,7 +131,7 @@ class Runs:
             inner=inner,
         )
         is_quick = self._slot + trace.parameter_size + inner < _SMALL_STEP and not step.calls_out
-        kernel = numba_kernel(
+        kernel = driver_kernel(
             loop,
             tapes.RUN,
             int(work["end"]),

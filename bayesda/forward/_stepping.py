@@ -21,39 +21,26 @@ from bayesda.forward._tape import (
     taped_entry,
     taped_slot,
 )
-from bayesda.kernels._abi import (
-    NOT_FINITE,
-    OK,
-    OUT_OF_STEPS,
-    RAISED,
-    all_finite,
-    at,
-    copy,
-    fill,
-    helper,
-    inlined_helper,
-    invoke,
-    record_at,
-    records_at,
-)
+from bayesda.kernels._abi import NOT_FINITE, OK, OUT_OF_STEPS, RAISED
 from bayesda.kernels._callbacks import poll
+from bayesda.kernels._drivers import all_finite, at, copy, driver, fill, invoke, record_at, records_at
 
 _MOST_RUNS = 6
 _MOST_FORCED_STEPS = 100
 _REJECTIONS_BEFORE_PROBING = 8
 
 
-@inlined_helper
+@driver
 def _slot(s: Any, work: Any, tape: Any, number: int) -> Any:
     return taped_slot(s, tape, number) if number < s.stored else at(work, s.work.slots + (number & 1) * s.slot)
 
 
-@inlined_helper
+@driver
 def _scales(s: Any, work: Any) -> Any:
     return records_at(at(work, s.work.scales), s.size, control.SCALE)
 
 
-@helper
+@driver
 def _probe_noise(s: Any, work: Any, clock: Any, p: Any, x: Any, salt: int) -> int:
     """Repeat a step from a state that differs in its last digits. What that does to its error is rounding.
 
@@ -74,7 +61,7 @@ def _probe_noise(s: Any, work: Any, clock: Any, p: Any, x: Any, salt: int) -> in
     return status & RAISED
 
 
-@helper
+@driver
 def _widen(s: Any, work: Any) -> None:
     """Let the last step pass. It was as short as time allows, so the tendency jumps within it, or the state is lost.
 
@@ -85,7 +72,7 @@ def _widen(s: Any, work: Any) -> None:
         scales[k].floor = max(scales[k].floor, min(cap[k], 2 * abs(error[k])))
 
 
-@helper
+@driver
 def _after_rejection(s: Any, work: Any, clock: Any, p: Any, x: Any, ratio: float, step: float) -> tuple[int, float]:
     """The status, and the length to try next. Rejections that go on may show a tolerance that cannot be met."""
     trouble, entry, status = record_at(at(work, s.work.trouble), TROUBLE), record_at(clock, ENTRY), OK
@@ -101,7 +88,7 @@ def _after_rejection(s: Any, work: Any, clock: Any, p: Any, x: Any, ratio: float
     return status or poll(), step
 
 
-@inlined_helper
+@driver
 def _try_step(s: Any, work: Any, clock: Any, p: Any, x: Any, x_new: Any, step: float) -> tuple[int, bool, float]:
     """The status, whether the step is accepted, and the length of the next."""
     error, curve, entry = at(work, s.work.error), at(work, s.work.curve), record_at(clock, ENTRY)
@@ -120,7 +107,7 @@ def _try_step(s: Any, work: Any, clock: Any, p: Any, x: Any, x_new: Any, step: f
     return OK, True, max(step, proposed) if length < step else proposed
 
 
-@inlined_helper
+@driver
 def _goal(s: Any, stop: Any, t: float, step: float, taken: int) -> float:
     """Where the next step ends, after so many were `taken` since the last stop."""
     start, end = stop[START], stop[END]
@@ -129,7 +116,7 @@ def _goal(s: Any, stop: Any, t: float, step: float, taken: int) -> float:
     return end if taken + 1 >= stop[STEPS] else start + (end - start) * (taken + 1) / stop[STEPS]
 
 
-@inlined_helper
+@driver
 def _write_outputs_due(s: Any, path: Any, written: int, t: float, x: Any) -> tuple[int, int]:
     """The status, and the number written so far."""
     while written < s.itinerary.outputs and at(s.itinerary.times, 0)[written] <= t:
@@ -140,7 +127,7 @@ def _write_outputs_due(s: Any, path: Any, written: int, t: float, x: Any) -> tup
     return OK, written
 
 
-@inlined_helper
+@driver
 def _write_outputs_within(s: Any, work: Any, path: Any, written: int, entry: Any, x: Any) -> int:
     times = at(s.itinerary.times, 0)
     while s.degree and written < s.itinerary.outputs and times[written] < entry.end:
@@ -149,7 +136,7 @@ def _write_outputs_within(s: Any, work: Any, path: Any, written: int, entry: Any
     return written
 
 
-@helper
+@driver
 def _run(s: Any, work: Any, u: Any, path: Any, tape: Any) -> int:
     n, p, plan, breaks = s.size, at(u, s.size), s.itinerary, s.breaks
     context, break_work = at(work, s.work.context), at(work, s.work.breaks)
@@ -210,6 +197,7 @@ def _run(s: Any, work: Any, u: Any, path: Any, tape: Any) -> int:
     return status
 
 
+@driver
 def forward(self: Any, work: Any, u: Any, path: Any, tape: Any) -> int:
     s = record_at(self, RUN)
     if not s.tolerance.error_order:

@@ -6,16 +6,17 @@ import numpy as np
 
 from bayesda.forward._schedule import CONTEXT
 from bayesda.forward._tape import ENTRY, RUN, STEP, SWITCH, checkpoint, interpolate, summary, taped_entry, taped_slot
-from bayesda.kernels._abi import OK, at, copy, fill, helper, inlined_helper, invoke, record_at
+from bayesda.kernels._abi import OK
 from bayesda.kernels._callbacks import poll
+from bayesda.kernels._drivers import add_multiple, at, copy, driver, fill, invoke, record_at
 
 
-@inlined_helper
+@driver
 def _load_forcings(s: Any, entry: Any, context: Any) -> None:
     copy(context, at(s.itinerary.schedule, entry.stop * s.columns + CONTEXT), s.columns - CONTEXT)
 
 
-@helper
+@driver
 def _replay(s: Any, work: Any, p: Any, tape: Any, first: int, done: int) -> int:
     """Fill the work space's slots for the block from entry `first` on. The context is that before entry `done`."""
     context, slots, status = at(work, s.work.replay_context), at(work, s.work.slots), OK
@@ -39,7 +40,7 @@ def _replay(s: Any, work: Any, p: Any, tape: Any, first: int, done: int) -> int:
     return status
 
 
-@inlined_helper
+@driver
 def _differentiate(s: Any, work: Any, p: Any, tape: Any, number: int, dp: Any, dx: Any) -> int:
     """One entry, whose slot is on the tape or has been replayed."""
     clock, context = taped_entry(s, tape, number), at(work, s.work.context)
@@ -56,6 +57,7 @@ def _differentiate(s: Any, work: Any, p: Any, tape: Any, number: int, dp: Any, d
     return status if status or (number + 1) & s.poll_mask else poll()
 
 
+@driver
 def tangent(self: Any, work: Any, u: Any, tape: Any, du: Any, path: Any) -> int:
     s = record_at(self, RUN)
     n, times, outputs = s.size, at(s.itinerary.times, 0), s.itinerary.outputs
@@ -84,13 +86,7 @@ def tangent(self: Any, work: Any, u: Any, tape: Any, du: Any, path: Any) -> int:
     return status
 
 
-@inlined_helper
-def _add(target: Any, source: Any, weight: float, size: int) -> None:
-    for k in range(size):
-        target[k] += weight * source[k]
-
-
-@helper
+@driver
 def _curve_adjoint(s: Any, entry: Any, path_bar: Any, left: int, curve_bar: Any) -> None:
     """From those of the first `left` outputs that lie inside the step."""
     times = at(s.itinerary.times, 0)
@@ -99,10 +95,11 @@ def _curve_adjoint(s: Any, entry: Any, path_bar: Any, left: int, curve_bar: Any)
         left -= 1
         weight = fraction = (times[left] - entry.start) / (entry.end - entry.start)
         for power in range(s.degree):
-            _add(at(curve_bar, power * s.size), at(path_bar, left * s.size), weight, s.size)
+            add_multiple(at(curve_bar, power * s.size), at(path_bar, left * s.size), weight, s.size)
             weight *= fraction
 
 
+@driver
 def adjoint(self: Any, work: Any, u: Any, tape: Any, path_bar: Any, u_bar: Any) -> int:
     s = record_at(self, RUN)
     n, times, left = s.size, at(s.itinerary.times, 0), s.itinerary.outputs
@@ -113,7 +110,7 @@ def adjoint(self: Any, work: Any, u: Any, tape: Any, path_bar: Any, u_bar: Any) 
     reached = summary(s, tape).time_reached
     while left and times[left - 1] >= reached:
         left -= 1
-        _add(u_bar, at(path_bar, left * n), 1.0, n)
+        add_multiple(u_bar, at(path_bar, left * n), 1.0, n)
     for number in range(-1 if status else count - 1, -1, -1):
         entry = record_at(taped_entry(s, tape, number), ENTRY)
         if number >= s.stored and (number == count - 1 or (number + 1 - s.stored) % s.block == 0):
@@ -125,7 +122,7 @@ def adjoint(self: Any, work: Any, u: Any, tape: Any, path_bar: Any, u_bar: Any) 
             break
         while entry.kind == STEP and left and times[left - 1] >= entry.start:
             left -= 1
-            _add(u_bar, at(path_bar, left * n), 1.0, n)
+            add_multiple(u_bar, at(path_bar, left * n), 1.0, n)
     if status:
         fill(u_bar, np.nan, n + s.parameters)
     return status

@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayesda.forward._control import TOLERANCE
-from bayesda.kernels._abi import NOT_FINITE, OUT_OF_STEPS, at, inlined_helper, record_at, record_type
+from bayesda.kernels._abi import NOT_FINITE, OUT_OF_STEPS, record_type
+from bayesda.kernels._drivers import at, driver, record_at
 from bayesda.kernels._layout import Layout, numbers_in
 
 CHATTERING = NOT_FINITE | OUT_OF_STEPS
@@ -95,23 +96,23 @@ def storage(entries: int, size: int, slot: int, memory: float) -> Storage:
     return Storage(stored, block, -((stored - entries) // block))
 
 
-@inlined_helper
+@driver
 def taped_entry(s: Any, tape: Any, number: int) -> Any:
     return at(tape, s.tape.entries + number * s.entry)
 
 
-@inlined_helper
+@driver
 def taped_slot(s: Any, tape: Any, number: int) -> Any:
     return at(tape, s.tape.slots + number * s.slot)
 
 
-@inlined_helper
+@driver
 def checkpoint(s: Any, tape: Any, number: int) -> Any:
     """The state at the start of the block that holds an entry."""
     return at(tape, s.tape.checkpoints + (number - s.stored) // s.block * s.size)
 
 
-@inlined_helper
+@driver
 def summary(s: Any, tape: Any) -> Any:
     return record_at(at(tape, s.tape.summary), SUMMARY)
 
@@ -120,7 +121,7 @@ def read_summary(tape: np.ndarray) -> Any:
     return tape[: numbers_in(SUMMARY)].view(SUMMARY)[0]
 
 
-@inlined_helper
+@driver
 def interpolate(s: Any, entry: Any, time: float, x: Any, curve: Any, result: Any) -> None:
     fraction = (time - entry.start) / (entry.end - entry.start)
     for k in range(s.size):

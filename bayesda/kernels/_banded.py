@@ -8,22 +8,21 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import numba
 import numpy as np
 from scipy import sparse
 
-from bayesda.kernels._abi import (
-    NOT_FINITE,
-    OK,
-    Kernel,
+from bayesda.kernels._abi import NOT_FINITE, OK, Kernel, record_type
+from bayesda.kernels._drivers import (
+    add_multiple,
     at,
+    dot,
+    driver,
+    driver_kernel,
     fill,
-    helper,
     invoke,
-    numba_kernel,
     record_at,
-    record_type,
     records_at,
+    summing_driver,
 )
 from bayesda.kernels._lapack import Operand, routine_kernel
 from bayesda.kernels._layout import Layout
@@ -46,7 +45,6 @@ _RECORD = record_type(
     factors=_FACTORS.dtype,
 )
 _ASYMMETRY = 1e-14
-_summing = numba.njit(fastmath={"reassoc", "contract"}, no_cpython_wrapper=True, no_cfunc_wrapper=True)
 
 
 class Banded:
@@ -91,7 +89,7 @@ class Banded:
         }
 
     def _kernel(self, function: Callable[..., int]) -> Kernel:
-        return numba_kernel(function, _RECORD, len(self._order), **self._fields)
+        return driver_kernel(function, _RECORD, len(self._order), **self._fields)
 
     @functools.cached_property
     def factorise(self) -> Kernel:
@@ -106,13 +104,13 @@ class Banded:
         return self._kernel(_solve_transposed)
 
 
-@helper
+@driver
 def _entry_value(entry: Any, values: Any, shift: float) -> float:
     value = -values[entry.source] if abs(values[entry.source]) < np.inf else 0.0
     return value + shift if entry.row == entry.column else value
 
 
-@helper
+@driver
 def _try_cholesky(s: Any, work: Any, values: Any, shift: float, factors: Any) -> bool:
     band, height = at(factors, s.factors.band), s.lower + 1
     pairs = records_at(s.pairs, (s.entry_count + s.size) // 2, _PAIR)
@@ -136,6 +134,7 @@ def _try_cholesky(s: Any, work: Any, values: Any, shift: float, factors: Any) ->
     return True
 
 
+@driver
 def _factorise(self: Any, work: Any, values: Any, shift: Any, factors: Any) -> int:
     s = record_at(self, _RECORD)
     if s.cholesky and _try_cholesky(s, work, values, shift[0], factors):
@@ -155,21 +154,7 @@ def _factorise(self: Any, work: Any, values: Any, shift: Any, factors: Any) -> i
     return NOT_FINITE if record_at(info, np.int32) else OK
 
 
-@_summing
-def _take_multiple(target: Any, column: Any, multiple: float, count: int) -> None:
-    for i in range(count):
-        target[i] -= column[i] * multiple
-
-
-@_summing
-def _dot(first: Any, second: Any, count: int) -> float:
-    total = 0.0
-    for i in range(count):
-        total += first[i] * second[i]
-    return total
-
-
-@_summing
+@summing_driver
 def _take_four_multiples(target: Any, columns: Any, stride: int, multiples: Any, count: int) -> None:
     first, second, third, fourth = multiples[0], multiples[1], multiples[2], multiples[3]
     for i in range(count):
@@ -177,7 +162,7 @@ def _take_four_multiples(target: Any, columns: Any, stride: int, multiples: Any,
         target[i] -= early + columns[2 * stride + i] * third + columns[3 * stride + i] * fourth
 
 
-@helper
+@driver
 def _substitute_cholesky(s: Any, factors: Any, y: Any) -> None:
     """Entry (i, j) is at ``band[j * width + i]``.
 
@@ -198,42 +183,42 @@ def _substitute_cholesky(s: Any, factors: Any, y: Any) -> None:
     for j in range(max(grouped, 0), n):
         column = at(band, j * width + j)
         y[j] *= column[0]
-        _take_multiple(at(y, j + 1), at(column, 1), y[j], min(width, n - 1 - j))
+        add_multiple(at(y, j + 1), at(column, 1), -y[j], min(width, n - 1 - j))
     for j in range(n - 1, -1, -1):
         column, below = at(band, j * width + j), min(width, n - 1 - j)
         near = min(below, 8)
-        rest = sign * y[j] - _dot(at(y, j + 1 + near), at(column, 1 + near), below - near)
+        rest = sign * y[j] - dot(at(y, j + 1 + near), at(column, 1 + near), below - near)
         for i in range(near, 0, -1):
             rest -= column[i] * y[j + i]
         y[j] = rest * column[0]
 
 
-@helper
+@driver
 def _substitute(s: Any, factors: Any, y: Any) -> None:
     n, reach, diagonal = s.size, int(factors[s.factors.reach]), at(factors, s.factors.band + s.lower + s.upper)
     pivots = records_at(at(factors, s.factors.pivots), n, np.int32)
     for j in range(n):
         y[j], y[pivots[j]] = y[pivots[j]], y[j]
-        _take_multiple(at(y, j + 1), at(diagonal, j * s.height + 1), y[j], min(s.lower, n - 1 - j))
+        add_multiple(at(y, j + 1), at(diagonal, j * s.height + 1), -y[j], min(s.lower, n - 1 - j))
     for j in range(n - 1, -1, -1):
         above = min(reach, j)
         y[j] *= diagonal[j * s.height]
-        _take_multiple(at(y, j - above), at(diagonal, j * s.height - above), y[j], above)
+        add_multiple(at(y, j - above), at(diagonal, j * s.height - above), -y[j], above)
 
 
-@helper
+@driver
 def _substitute_transposed(s: Any, factors: Any, y: Any) -> None:
     n, reach, diagonal = s.size, int(factors[s.factors.reach]), at(factors, s.factors.band + s.lower + s.upper)
     pivots = records_at(at(factors, s.factors.pivots), n, np.int32)
     for j in range(n):
         above = min(reach, j)
-        y[j] = (y[j] - _dot(at(y, j - above), at(diagonal, j * s.height - above), above)) * diagonal[j * s.height]
+        y[j] = (y[j] - dot(at(y, j - above), at(diagonal, j * s.height - above), above)) * diagonal[j * s.height]
     for j in range(n - 1, -1, -1):
-        y[j] -= _dot(at(y, j + 1), at(diagonal, j * s.height + 1), min(s.lower, n - 1 - j))
+        y[j] -= dot(at(y, j + 1), at(diagonal, j * s.height + 1), min(s.lower, n - 1 - j))
         y[j], y[pivots[j]] = y[pivots[j]], y[j]
 
 
-@helper
+@driver
 def _solve_reordered(s: Any, y: Any, factors: Any, b: Any, transposed: bool) -> int:
     order = records_at(s.order, s.size, np.int64)
     for i in range(s.size):
@@ -249,9 +234,11 @@ def _solve_reordered(s: Any, y: Any, factors: Any, b: Any, transposed: bool) -> 
     return OK
 
 
+@driver
 def _solve(self: Any, work: Any, factors: Any, b: Any) -> int:
     return _solve_reordered(record_at(self, _RECORD), work, factors, b, False)
 
 
+@driver
 def _solve_transposed(self: Any, work: Any, factors: Any, b: Any) -> int:
     return _solve_reordered(record_at(self, _RECORD), work, factors, b, True)

@@ -1,155 +1,128 @@
 """Calls from compiled code into Python: to run a function, and to let Python handle signals.
 
-They go through Python's C interface. A ctypes callback would not do: Ctrl-C is raised as its first instruction runs,
-outside any `try`, and ctypes then drops the exception and returns an undefined status.
+They go through Python's C interface, which is the same on every system. A ctypes callback would not do: Ctrl-C is
+raised as its first instruction runs, outside any `try`, and ctypes then drops the exception and returns any status.
 """
 
 import ctypes
-import functools
 import math
 from collections.abc import Callable, Sequence
+from ctypes import c_int, c_longlong, c_ssize_t, c_ulong, c_ulonglong, c_void_p
 from typing import Any
 
-import llvmlite.binding as llvm
 import numpy as np
-from numba import types
 
+from bayesda._compat import C_CLOCK, C_CLOCK_WRITES
 from bayesda._interrupts import WATCH
 from bayesda.errors import NumericalError
-from bayesda.kernels._abi import HELD_EXCEPTIONS, NOT_FINITE, OK, RAISED, Kernel, Shape
-from bayesda.kernels._machine import load_function
+from bayesda.kernels._abi import HELD_EXCEPTIONS, NOT_FINITE, OK, RAISED, Kernel, Shape, record_type
+from bayesda.kernels._drivers import (
+    address_of,
+    at,
+    c_function,
+    driver,
+    record_at,
+    records_at,
+    scratch,
+    symbol,
+    variadic_kernel,
+)
+from bayesda.kernels._loading import OWN_SYMBOLS
 
-_PYTHON = """
-@bayesda_held_exceptions = external global i8
-declare i32 @PyGILState_Ensure()
-declare void @PyGILState_Release(i32)
-declare i64 @PyThread_get_thread_ident()
-declare void @PyErr_Fetch(ptr, ptr, ptr)
-declare void @PyErr_NormalizeException(ptr, ptr, ptr)
-declare i32 @PyException_SetTraceback(ptr, ptr)
-declare ptr @PyLong_FromUnsignedLongLong(i64)
-declare i32 @PyDict_SetItem(ptr, ptr, ptr)
-declare void @Py_DecRef(ptr)
+this_thread = c_function("PyThread_get_thread_ident", c_ulong)
+_take_the_gil = c_function("PyGILState_Ensure", c_int)
+_release_the_gil = c_function("PyGILState_Release", None, c_int)
+_check_signals = c_function("PyErr_CheckSignals", c_int)
+_fetch_error = c_function("PyErr_Fetch", None, c_void_p, c_void_p, c_void_p)
+_normalise_error = c_function("PyErr_NormalizeException", None, c_void_p, c_void_p, c_void_p)
+_set_traceback = c_function("PyException_SetTraceback", c_int, c_void_p, c_void_p)
+_new_integer = c_function("PyLong_FromUnsignedLongLong", c_void_p, c_ulonglong)
+_read_integer = c_function("PyLong_AsLongLong", c_longlong, c_void_p)
+_new_bytes = c_function("PyBytes_FromStringAndSize", c_void_p, c_void_p, c_ssize_t)
+_set_item = c_function("PyDict_SetItem", c_int, c_void_p, c_void_p, c_void_p)
+_call = c_function("PyObject_CallOneArg", c_void_p, c_void_p, c_void_p)
+_drop = c_function("Py_DecRef", None, c_void_p)
+_clock = c_function(C_CLOCK, c_int, c_void_p) if C_CLOCK_WRITES else c_function(C_CLOCK, c_longlong)
 
-define internal void @hold_exception() {
-  %kind_slot = alloca ptr
-  %error_slot = alloca ptr
-  %traceback_slot = alloca ptr
-  call void @PyErr_Fetch(ptr %kind_slot, ptr %error_slot, ptr %traceback_slot)
-  call void @PyErr_NormalizeException(ptr %kind_slot, ptr %error_slot, ptr %traceback_slot)
-  %kind = load ptr, ptr %kind_slot
-  %error = load ptr, ptr %error_slot
-  %traceback = load ptr, ptr %traceback_slot
-  %bare = icmp eq ptr %traceback, null
-  br i1 %bare, label %hold, label %attach
-attach:
-  call i32 @PyException_SetTraceback(ptr %error, ptr %traceback)
-  br label %hold
-hold:
-  %thread = call i64 @PyThread_get_thread_ident()
-  %key = call ptr @PyLong_FromUnsignedLongLong(i64 %thread)
-  call i32 @PyDict_SetItem(ptr @bayesda_held_exceptions, ptr %key, ptr %error)
-  call void @Py_DecRef(ptr %key)
-  call void @Py_DecRef(ptr %kind)
-  call void @Py_DecRef(ptr %error)
-  call void @Py_DecRef(ptr %traceback)
-  ret void
-}
-"""
+OWN_SYMBOLS.update(bayesda_held_exceptions=lambda: id(HELD_EXCEPTIONS), bayesda_watch=lambda: WATCH.ctypes.data)
+_held_exceptions, _watch = symbol("bayesda_held_exceptions"), symbol("bayesda_watch")
 
-# The clock is cut into ticks of 2²⁷ ns, about an eighth of a second, and Python is asked once in each.
-_POLL = f"""
-@bayesda_watch = external global [3 x i64]
-declare i32 @timespec_get(ptr, i32)
-declare i32 @PyErr_CheckSignals()
-
-define i32 @kernel() {{
-  %now = alloca [2 x i64]
-  %thread = call i64 @PyThread_get_thread_ident()
-  %main_thread = load i64, ptr @bayesda_watch
-  %on_main = icmp eq i64 %thread, %main_thread
-  br i1 %on_main, label %clock, label %flag
-flag:
-  %stopping_field = getelementptr i64, ptr @bayesda_watch, i64 2
-  %stopping = load volatile i64, ptr %stopping_field
-  %stop = icmp ne i64 %stopping, 0
-  br i1 %stop, label %raised, label %calm
-clock:
-  call i32 @timespec_get(ptr %now, i32 1)
-  %seconds = load i64, ptr %now
-  %nanoseconds_field = getelementptr i64, ptr %now, i64 1
-  %nanoseconds = load i64, ptr %nanoseconds_field
-  %whole_ticks = shl i64 %seconds, 3
-  %further_ticks = lshr i64 %nanoseconds, 27
-  %tick = add i64 %whole_ticks, %further_ticks
-  %last_asked_field = getelementptr i64, ptr @bayesda_watch, i64 1
-  %last_asked = load i64, ptr %last_asked_field
-  %asked = icmp eq i64 %tick, %last_asked
-  br i1 %asked, label %calm, label %ask
-ask:
-  store i64 %tick, ptr %last_asked_field
-  %lock = call i32 @PyGILState_Ensure()
-  %answer = call i32 @PyErr_CheckSignals()
-  %quiet = icmp eq i32 %answer, 0
-  br i1 %quiet, label %release, label %hold
-hold:
-  call void @hold_exception()
-  br label %release
-release:
-  call void @PyGILState_Release(i32 %lock)
-  br i1 %quiet, label %calm, label %raised
-calm:
-  ret i32 {OK}
-raised:
-  ret i32 {RAISED}
-}}
-"""
+_WATCH = WATCH.dtype
+_ERROR = np.dtype([(name, np.int64) for name in ("kind", "value", "traceback")])
+_CALLBACK = record_type(callback=int)
+_TICK_BITS = 27  # Python is asked about signals once in each 2²⁷ ns, about an eighth of a second
 
 
-@functools.cache
-def _trampoline(count: int) -> tuple[int, Any]:
-    """A kernel of `count` arrays that hands their addresses, as bytes, to the Python function in its record."""
-    arguments = "".join(f", ptr %a{i}" for i in range(count))
-    stores = "\n".join(
-        f"%p{i} = getelementptr ptr, ptr %list, i64 {i}\nstore ptr %a{i}, ptr %p{i}" for i in range(count)
-    )
-    return load_function(f"""{_PYTHON}
-declare ptr @PyBytes_FromStringAndSize(ptr, i64)
-declare ptr @PyObject_CallOneArg(ptr, ptr)
-declare i64 @PyLong_AsLongLong(ptr)
-
-define i32 @kernel(ptr %self, ptr %work{arguments}) {{
-  %list = alloca [{count} x ptr]
-  {stores}
-  %function_field = getelementptr ptr, ptr %self, i64 1
-  %function = load ptr, ptr %function_field
-  %lock = call i32 @PyGILState_Ensure()
-  %addresses = call ptr @PyBytes_FromStringAndSize(ptr %list, i64 {8 * count})
-  %result = call ptr @PyObject_CallOneArg(ptr %function, ptr %addresses)
-  call void @Py_DecRef(ptr %addresses)
-  %failed = icmp eq ptr %result, null
-  br i1 %failed, label %hold, label %read
-hold:
-  call void @hold_exception()
-  call void @PyGILState_Release(i32 %lock)
-  ret i32 {RAISED}
-read:
-  %wide = call i64 @PyLong_AsLongLong(ptr %result)
-  call void @Py_DecRef(ptr %result)
-  call void @PyGILState_Release(i32 %lock)
-  %status = trunc i64 %wide to i32
-  ret i32 %status
-}}
-""")
+@driver
+def _hold_exception() -> None:
+    """Move the exception that is being raised to `HELD_EXCEPTIONS`, while compiled frames unwind."""
+    memory = scratch(3)
+    _fetch_error(memory, at(memory, 1), at(memory, 2))
+    _normalise_error(memory, at(memory, 1), at(memory, 2))
+    error, key = record_at(memory, _ERROR), _new_integer(this_thread())
+    if error.traceback:
+        _set_traceback(error.value, error.traceback)
+    _set_item(_held_exceptions(), key, error.value)
+    for reference in (key, error.kind, error.value, error.traceback):
+        _drop(reference)
 
 
-llvm.add_symbol("bayesda_held_exceptions", id(HELD_EXCEPTIONS))
-llvm.add_symbol("bayesda_watch", WATCH.ctypes.data)
-_poll_address, _poll_engine = load_function(_PYTHON + _POLL)
-llvm.add_symbol("bayesda_poll", _poll_address)
+if C_CLOCK_WRITES:
 
-#: In Numba: `RAISED` if the run should end for Ctrl-C or another signal. It takes about 20 ns.
-poll = types.ExternalFunction("bayesda_poll", types.int32())
+    @driver
+    def _nanoseconds() -> int:
+        memory = scratch(1)
+        _clock(memory)
+        return record_at(memory, np.int64)
+
+else:
+    _nanoseconds = _clock
+
+
+@driver
+def is_main_thread() -> bool:
+    return this_thread() == record_at(_watch(), _WATCH).main_thread
+
+
+@driver
+def _ask_about_signals() -> int:
+    lock = _take_the_gil()
+    status = RAISED if _check_signals() else OK
+    if status:
+        _hold_exception()
+    _release_the_gil(lock)
+    return status
+
+
+@driver
+def poll() -> int:
+    """Return `RAISED` if the run should end, for Ctrl-C or another signal. It takes about 30 ns."""
+    watch = record_at(_watch(), _WATCH)
+    if not is_main_thread():
+        return RAISED if watch.stopping else OK
+    tick = _nanoseconds() >> _TICK_BITS
+    if tick == watch.last_asked:
+        return OK
+    watch.last_asked = tick
+    return _ask_about_signals()
+
+
+@driver
+def _call_python(self: Any, _work: Any, arrays: Any) -> int:
+    """Hand the addresses of the arrays, as bytes, to the Python function in the record."""
+    addresses = scratch(len(arrays))
+    for number, array in enumerate(arrays):
+        records_at(addresses, len(arrays), np.int64)[number] = address_of(array)
+    lock = _take_the_gil()
+    argument = _new_bytes(addresses, 8 * len(arrays))
+    result = _call(record_at(self, _CALLBACK).callback, argument)
+    _drop(argument)
+    status = _read_integer(result) if result else RAISED
+    if not result:
+        _hold_exception()
+    _drop(result)
+    _release_the_gil(lock)
+    return status
 
 
 def array_kernel(function: Callable[..., int], shapes: Sequence[Shape]) -> Kernel:
@@ -160,7 +133,7 @@ def array_kernel(function: Callable[..., int], shapes: Sequence[Shape]) -> Kerne
         places = zip(blocks, memoryview(addresses).cast("P"), shapes, strict=True)
         return function(*[np.frombuffer(block.from_address(start)).reshape(shape) for block, start, shape in places])
 
-    address, engine = _trampoline(len(shapes))
+    address, engine = variadic_kernel(_call_python, len(shapes))
     return Kernel(np.array([address, id(callback)], np.int64), 0, (engine, callback))
 
 

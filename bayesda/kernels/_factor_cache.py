@@ -8,11 +8,9 @@ import os
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic
 
-from bayesda.kernels._abi import at, helper, record_type, records_at
+from bayesda.kernels._abi import record_type
+from bayesda.kernels._drivers import at, driver, exchange, records_at
 from bayesda.kernels._layout import Layout
 
 _MOST_NUMBERS = 1e8
@@ -28,15 +26,7 @@ def factor_cache(key_places: np.ndarray, factor_size: int) -> dict[str, Any]:
     return {"memory": memory, "slots": slots, "key_places": key_places, "key_size": key_places.size, "slot": slot}
 
 
-@intrinsic
-def _exchange(_typing: Any, place: Any, value: Any) -> Any:
-    def generate(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
-        return builder.atomic_rmw("xchg", builder.bitcast(values[0], ir.IntType(64).as_pointer()), values[1], "acq_rel")
-
-    return types.int64(place, types.int64), generate
-
-
-@helper
+@driver
 def _holds(cache: Any, slot: Any, p: Any) -> bool:
     for i, place in enumerate(records_at(cache.key_places, cache.key_size, np.int64)):
         if slot[cache.slot.key + i] != p[place]:
@@ -44,28 +34,28 @@ def _holds(cache: Any, slot: Any, p: Any) -> bool:
     return slot[cache.slot.last_use] > 0
 
 
-@helper
+@driver
 def slot_at(cache: Any, number: int) -> Any:
     return at(cache.memory, number * cache.slot.end)
 
 
-@helper
+@driver
 def claim(cache: Any, p: Any) -> tuple[int, bool]:
     """Lock a slot. Returns its number, or -1 if all are in use; and whether its factors are those for `p`."""
     oldest, oldest_use = -1, np.inf
     for number in range(cache.slots):
         slot = slot_at(cache, number)
         # The first look is without the lock, so it is only a hint.
-        if _holds(cache, slot, p) and _exchange(at(slot, cache.slot.lock), 1) == 0:
+        if _holds(cache, slot, p) and exchange(at(slot, cache.slot.lock), 1) == 0:
             return number, _holds(cache, slot, p)
         if slot[cache.slot.last_use] < oldest_use and records_at(at(slot, cache.slot.lock), 1, np.int64)[0] == 0:
             oldest, oldest_use = number, slot[cache.slot.last_use]
-    if oldest < 0 or _exchange(at(slot_at(cache, oldest), cache.slot.lock), 1):
+    if oldest < 0 or exchange(at(slot_at(cache, oldest), cache.slot.lock), 1):
         return -1, False
     return oldest, False
 
 
-@helper
+@driver
 def release(cache: Any, number: int, p: Any, usable: bool) -> None:
     """`usable` says whether the slot now holds the factors for `p`."""
     slot, latest = slot_at(cache, number), 0.0
@@ -74,4 +64,4 @@ def release(cache: Any, number: int, p: Any, usable: bool) -> None:
     for i, place in enumerate(records_at(cache.key_places, cache.key_size, np.int64)):
         slot[cache.slot.key + i] = p[place]
     slot[cache.slot.last_use] = latest + 1 if usable else 0.0
-    _exchange(at(slot, cache.slot.lock), 0)
+    exchange(at(slot, cache.slot.lock), 0)

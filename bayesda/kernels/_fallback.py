@@ -5,16 +5,14 @@ import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import numba
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
-from numba.core.errors import NumbaError
 from pytensor.graph import Variable
 
 from bayesda._compat import numba_function_of
 from bayesda.errors import IndexOutOfRange, NumericalError
-from bayesda.kernels._abi import Kernel, Shape, floats, invoke, numba_kernel
+from bayesda.kernels._abi import Kernel, Shape, floats
 from bayesda.kernels._callbacks import python_kernel
 from bayesda.kernels._graphs import graph_lock, interpreted, is_fixed, operation_name
 from bayesda.kernels._roles import all_nodes
@@ -59,6 +57,10 @@ def fallback_kernel(inputs: Sequence[Variable], outputs: Sequence[Variable], sha
     slow = python_kernel(interpreter(inputs, outputs), given, shapes)
     if _has_unchecked_index(outputs):
         return slow
+    import numba
+
+    from bayesda.kernels._in_numba import invoke
+
     names = ", ".join(f"a{i}" for i in range(len(given) + len(shapes)))
     views = [f"carray(a{i}, {shape})" for i, shape in enumerate([*given, *shapes])]
     source = [
@@ -77,6 +79,8 @@ def fallback_kernel(inputs: Sequence[Variable], outputs: Sequence[Variable], sha
             function = pytensor.function(list(inputs), list(outputs), mode="NUMBA", on_unused_input="ignore")
             scope = {"function": numba_function_of(function), "carray": numba.carray, "invoke": invoke, "slow": slow}
             exec("\n".join(source), scope)
-            return numba_kernel(scope["kernel"])
-        except (UserWarning, NumbaError, NotImplementedError):
+            pointers = [numba.types.CPointer(numba.float64)] * (2 + len(given) + len(shapes))
+            built = numba.cfunc(numba.int32(*pointers), error_model="numpy")(scope["kernel"])
+            return Kernel(np.array([built.address], np.int64), 0, (built, slow))
+        except (UserWarning, numba.NumbaError, NotImplementedError):
             return slow

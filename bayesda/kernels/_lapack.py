@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba.extending import get_cython_function_address
 
+from bayesda._compat import linear_algebra_address
 from bayesda.kernels._abi import Kernel
-from bayesda.kernels._machine import load_function
+from bayesda.kernels._loading import load_function
 
 
 class Operand(NamedTuple):
@@ -16,11 +16,6 @@ class Operand(NamedTuple):
 
     number: int
     stride: int
-
-
-def routine_address(name: str) -> int:
-    library = "blas" if name in ("dgemm", "dtrsm") else "lapack"
-    return get_cython_function_address(f"scipy.linalg.cython_{library}", name)
 
 
 @functools.cache
@@ -73,4 +68,4 @@ def routine_kernel(name: str, arguments: Sequence[str | float | Operand], calls:
     """`arguments` are the routine's own, in its order: letters, whole numbers, reals and arrays."""
     address, engine = _caller(tuple(a.number if isinstance(a, Operand) else None for a in arguments))
     words = np.frombuffer(b"".join(map(_word, arguments)), np.int64)
-    return Kernel(np.array([address, routine_address(name), calls, *words], np.int64), 0, engine)
+    return Kernel(np.array([address, linear_algebra_address(name), calls, *words], np.int64), 0, engine)

@@ -15,7 +15,7 @@ class Layout:
     >>> int(work["inner"]), int(work["end"])
     (3, 103)
 
-    With `work` in its record `s`, a Numba kernel finds a part as ``at(memory, s.work.inner)``.
+    With `work` in its record `s`, a driver finds a part as ``at(memory, s.work.inner)``.
     """
 
     def __init__(self, *names: str) -> None:

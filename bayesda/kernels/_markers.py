@@ -4,9 +4,10 @@ from collections.abc import Sequence
 from typing import Any
 
 from pytensor.graph import Apply, Variable
-from pytensor.link.numba.dispatch.basic import numba_funcify, numba_njit
 
-from bayesda._compat import DifferentiableOp
+from bayesda._compat import DifferentiableOp, with_numba_backend
+
+with_numba_backend("bayesda.kernels._in_numba")
 
 
 class Marker(DifferentiableOp):
@@ -38,8 +39,3 @@ class Seed(Marker):
 
 class Opaque(Marker):
     """A value that PyTensor's rewrites may not look into."""
-
-
-@numba_funcify.register(Marker)
-def _numba_marker(op: Marker, **options: Any) -> Any:
-    return numba_njit(lambda value: value)

@@ -13,12 +13,11 @@ from pytensor.gradient import DisconnectedType, grad_not_implemented, grad_undef
 from pytensor.graph import Apply, Variable
 from pytensor.graph.rewriting.basic import node_rewriter
 from pytensor.graph.traversal import ancestors
-from pytensor.link.numba.dispatch.basic import numba_funcify, numba_njit
 from pytensor.tensor.rewriting.basic import register_specialize
 
 from bayesda._compat import DifferentiableOp
 from bayesda.errors import NumericalError
-from bayesda.kernels._abi import RAISED, Kernel, Shape, floats, invoke, take_exception
+from bayesda.kernels._abi import Kernel, Shape, floats
 from bayesda.kernels._arrays import Array
 from bayesda.kernels._graphs import is_fixed, value_of
 from bayesda.kernels._rules import rule
@@ -244,44 +243,3 @@ def _lower_solver(op: SolverOp, node: Apply, graph: Any) -> list[Array]:
     outputs = [graph.procedure.temporary(shape) for shape in shapes]
     graph.procedure.call(kernel, inputs, outputs)
     return outputs
-
-
-_in_numba: list[Kernel] = []  # PyTensor's compiled functions hold only addresses, so these must live on
-
-
-@numba_funcify.register(SolverOp)
-def _numba_solver(op: SolverOp, node: Apply, **options: Any) -> Any:
-    import numba
-    from pytensor.link.numba.dispatch.basic import generate_fallback_impl
-
-    setting = node.inputs[-1]
-    if not isinstance(setting, pt.TensorConstant) or node.inputs[0].type.shape[0] is None:
-        return generate_fallback_impl(op, node)
-    build, shapes = op.call(op.solver.plan(setting.data, op.taped), node.inputs[0].type.shape[0])
-    _in_numba.append(kernel := build())
-    handle, work_size, shape, size = kernel.handle, kernel.work_size, shapes[0], math.prod(shapes[0])
-    tape_size = shapes[-1][0] if isinstance(op, Forward) else 0
-
-    def reraise() -> None:
-        raise take_exception()
-
-    @numba_njit
-    def check(status: int, *_alive: Any) -> None:
-        if status & RAISED:
-            with numba.objmode():
-                reraise()
-
-    @numba_njit
-    def forward(u: Any, _setting: Any) -> Any:
-        arguments = (np.empty(work_size), np.ascontiguousarray(u), np.empty(size), np.empty(tape_size))
-        check(invoke(handle, arguments), arguments)
-        return arguments[2].reshape(shape), arguments[3]
-
-    @numba_njit
-    def derivative(u: Any, tape: Any, direction: Any, _setting: Any) -> Any:
-        inputs = (np.ascontiguousarray(u), np.ascontiguousarray(tape), np.ascontiguousarray(direction))
-        arguments = (np.empty(work_size), inputs[0], inputs[1], inputs[2], np.empty(size))
-        check(invoke(handle, arguments), arguments)
-        return arguments[4].reshape(shape)
-
-    return forward if isinstance(op, Forward) else derivative

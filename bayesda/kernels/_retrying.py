@@ -4,13 +4,15 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-from bayesda.kernels._abi import Kernel, all_finite, invoke, numba_kernel, record_at, record_type
+from bayesda.kernels._abi import Kernel, record_type
 from bayesda.kernels._callbacks import array_kernel
+from bayesda.kernels._drivers import all_finite, driver, driver_kernel, invoke, record_at
 from bayesda.kernels._ops import Plan
 
 _RECORD = record_type(fast=int, careful=int, size=int)
 
 
+@driver
 def _try_twice(self: Any, work: Any, u: Any, tape: Any, direction: Any, result: Any) -> int:
     s = record_at(self, _RECORD)
     status = invoke(s.fast, (work, u, tape, direction, result))
@@ -27,7 +29,7 @@ def retrying(fast: Plan, careful: Callable[[], Plan], input_size: int, output_si
         shapes = [(input_size,), (fast.tape_size,), (given,), (returned,)]
         second = array_kernel(lambda *arrays: getattr(careful(), kind)()(*arrays), shapes)
         first = getattr(fast, kind)()
-        return numba_kernel(_try_twice, _RECORD, first.work_size, fast=first, careful=second, size=returned)
+        return driver_kernel(_try_twice, _RECORD, first.work_size, fast=first, careful=second, size=returned)
 
     return Plan(
         fast.shape,

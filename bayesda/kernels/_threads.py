@@ -1,28 +1,42 @@
 """Running the stages of a tiled step, with their parts on all the cores that are free.
 
-Helpers are started for a stage and joined at its end. So nothing spins between steps, and a fork finds no pool.
+Helpers are started for a stage and joined at its end. So nothing spins between steps, and a fork finds no pool. Threads
+and locks are Python's own, which need no GIL and exist on every system.
 """
 
 import functools
 import multiprocessing
 import os
+from ctypes import c_int, c_long, c_void_p
 from typing import Any
 
 import numpy as np
-from numba import types
-from numba.extending import intrinsic
 
-from bayesda._interrupts import WATCH
 from bayesda._workers import local_cores
-from bayesda.kernels._abi import RAISED, Kernel, at, helper, invoke, numba_kernel, record_at, record_type, records_at
+from bayesda.kernels._abi import RAISED, Kernel, record_type
+from bayesda.kernels._callbacks import is_main_thread
+from bayesda.kernels._drivers import (
+    address_of,
+    at,
+    c_function,
+    driver,
+    driver_kernel,
+    fetch_and_add,
+    invoke,
+    record_at,
+    records_at,
+)
 from bayesda.kernels._layout import numbers_in
 from bayesda.kernels._machine import compile_procedure
 from bayesda.kernels._tiling import Tiled
 
 _ARGUMENTS, _MOST_HELPERS = 7, 7
-_start_thread = types.ExternalFunction("pthread_create", types.int32(*[types.int64] * 4))
-_join_thread = types.ExternalFunction("pthread_join", types.int32(types.int64, types.int64))
-_this_thread = types.ExternalFunction("pthread_self", types.uint64())
+_start_thread = c_function("PyThread_start_new_thread", c_long, c_void_p, c_void_p)  # -1 if it cannot
+_new_lock = c_function("PyThread_allocate_lock", c_void_p)
+_free_lock = c_function("PyThread_free_lock", None, c_void_p)
+_acquire = c_function("PyThread_acquire_lock", c_int, c_void_p, c_int)
+_release = c_function("PyThread_release_lock", None, c_void_p)
+_WAIT = 1
 
 # How many threads may help the main one. Other threads and worker processes are taken to fill the cores already.
 HELPERS = np.zeros(1, np.int64)
@@ -31,84 +45,82 @@ if multiprocessing.parent_process() is None and multiprocessing.current_process(
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=functools.partial(HELPERS.fill, 0))
 
-_RECORD = record_type(rows=int, worker=int, stages=int, ends=int, parts=int, helpers=int, watch=int, inner_size=int)
-_WATCH = WATCH.dtype
+_RECORD = record_type(rows=int, worker=int, stages=int, ends=int, parts=int, helpers=int, inner_size=int)
 _JOB = np.dtype(
     [
-        *((name, np.int64) for name in ("rows", "work", "parts", "next", "end")),
+        *((name, np.int64) for name in ("rows", "work", "parts", "end")),
+        ("finished", np.int64),  # a lock, which the main thread waits for if it is not the last at work
+        ("next", np.int64, (1,)),
+        ("at_work", np.int64, (1,)),
         ("arguments", np.int64, (_ARGUMENTS,)),
-        ("threads", np.int64, (_MOST_HELPERS,)),
     ]
 )
-_NEXT, _THREADS = (_JOB.fields[name][1] // 8 for name in ("next", "threads"))  # type: ignore[index]
 
 
-@intrinsic
-def _address(_typing: Any, pointer: Any) -> Any:
-    def generate(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
-        return builder.ptrtoint(values[0], context.get_value_type(types.int64))
-
-    return types.int64(pointer), generate
-
-
-@intrinsic
-def _take_a_number(_typing: Any, pointer: Any) -> Any:
-    """Add one to an integer atomically, and return what it was."""
-
-    def generate(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
-        word = context.get_value_type(types.int64)
-        return builder.atomic_rmw("add", builder.bitcast(values[0], word.as_pointer()), word(1), "seq_cst")
-
-    return types.int64(pointer), generate
-
-
-@helper
-def _take_parts(memory: Any) -> int:
-    job, status = record_at(memory, _JOB), 0
-    a, part = job.arguments, _take_a_number(at(memory, _NEXT))
+@driver
+def _take_parts(job: Any) -> int:
+    a, part, status = job.arguments, fetch_and_add(job.next, 1), 0
     while part < job.end:
         status |= invoke(job.rows, (job.work, a[0], a[1], a[2], a[3], a[4], a[5], a[6], at(job.parts, 2 * part)))
-        part = _take_a_number(at(memory, _NEXT))
+        part = fetch_and_add(job.next, 1)
     return status
 
 
-def _worker(job: Any) -> int:
-    return _take_parts(job)  # a shared stage holds only loops, which cannot fail
+@driver
+def _is_last_to_finish(job: Any) -> bool:
+    return fetch_and_add(job.at_work, -1) == 1
 
 
+@driver
+def _worker(memory: Any) -> int:
+    job = record_at(memory, _JOB)
+    _take_parts(job)  # a shared stage holds only loops, which cannot fail
+    if _is_last_to_finish(job):
+        _release(job.finished)
+    return 0
+
+
+@driver
 def _in_stages(self: Any, work: Any, a: Any, b: Any, c: Any, d: Any, e: Any, f: Any, g: Any) -> int:
     s = record_at(self, _RECORD)
-    memory, status, first = at(work, s.inner_size), 0, 0
-    job, is_main = record_at(memory, _JOB), _this_thread() == record_at(s.watch, _WATCH).main_thread
-    job.rows, job.work, job.parts = s.rows, _address(work), s.parts
+    job, status, first = record_at(at(work, s.inner_size), _JOB), 0, 0
+    job.rows, job.work, job.parts = s.rows, address_of(work), s.parts
     for number, argument in enumerate((a, b, c, d, e, f, g)):
-        job.arguments[number] = _address(argument)
+        job.arguments[number] = address_of(argument)
+    helpers = record_at(s.helpers, np.int64) if is_main_thread() else 0
+    job.finished = _new_lock() if helpers else 0
+    if job.finished:
+        _acquire(job.finished, _WAIT)
     for end in records_at(s.ends, s.stages, np.int64):
-        job.next, job.end, started = first, end, 0
-        for _ in range(min(records_at(s.helpers, 1, np.int64)[0] * is_main, end - first - 1)):
-            started += _start_thread(_address(at(memory, _THREADS + started)), 0, s.worker, _address(memory)) == 0
-        status |= _take_parts(memory)
-        for number in range(started):
-            _join_thread(job.threads[number], 0)
+        job.next[0], job.end, job.at_work[0] = first, end, 1
+        for _ in range(min(helpers if job.finished else 0, end - first - 1)):
+            fetch_and_add(job.at_work, 1)
+            if _start_thread(s.worker, job) == -1:
+                fetch_and_add(job.at_work, -1)
+        status |= _take_parts(job)
+        if not _is_last_to_finish(job):
+            _acquire(job.finished, _WAIT)
         if status & RAISED:
-            return RAISED
+            break
         first = end
-    return status
+    if job.finished:
+        _release(job.finished)
+        _free_lock(job.finished)
+    return RAISED if status & RAISED else status
 
 
 def compile_tiled_step(tiled: Tiled) -> Kernel:
     assert len(tiled.procedure.arguments) == _ARGUMENTS
     rows = compile_procedure(tiled.procedure)
-    return numba_kernel(
+    return driver_kernel(
         _in_stages,
         _RECORD,
         rows.work_size + numbers_in(_JOB),
         rows=rows,
-        worker=numba_kernel(_worker).record["function"][0],
+        worker=driver_kernel(_worker).record["function"][0],
         stages=len(tiled.stages),
         ends=np.cumsum([len(stage) for stage in tiled.stages]),
         parts=np.array([(part.start, part.stop) for stage in tiled.stages for part in stage]),
         helpers=HELPERS,
-        watch=WATCH.reshape(1),
         inner_size=rows.work_size,
     )

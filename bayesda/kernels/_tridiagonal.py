@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 from pytensor.gradient import DisconnectedType
 from pytensor.graph import Apply, Variable
-from pytensor.link.numba.dispatch.basic import numba_funcify, numba_njit
 
 from bayesda._compat import DifferentiableOp
 from bayesda.kernels import _arrays as arrays, _scalars as scalars
@@ -38,7 +37,7 @@ class _AlongAnAxis(DifferentiableOp):
         return (*[slice(None)] * self.axis, part)
 
 
-def _pivots(weights: np.ndarray, conductance: np.ndarray, axis: int) -> np.ndarray:
+def pivots_of(weights: np.ndarray, conductance: np.ndarray, axis: int) -> np.ndarray:
     result = weights.copy()
     own, between = np.swapaxes(result, 0, axis), np.swapaxes(conductance, 0, axis)
     for k in range(1, len(own)):
@@ -47,7 +46,7 @@ def _pivots(weights: np.ndarray, conductance: np.ndarray, axis: int) -> np.ndarr
     return 1 / result
 
 
-def _sweeps(right_side: np.ndarray, conductance: np.ndarray, pivots: np.ndarray, axis: int) -> np.ndarray:
+def sweeps_of(right_side: np.ndarray, conductance: np.ndarray, pivots: np.ndarray, axis: int) -> np.ndarray:
     result = right_side * pivots
     y, between, scale = np.swapaxes(result, 0, axis), np.swapaxes(conductance, 0, axis), np.swapaxes(pivots, 0, axis)
     for k in range(1, len(y)):
@@ -61,7 +60,7 @@ class Pivots(_AlongAnAxis):
     """``Pivots(W, C)``, as reciprocals. `Sweeps` accounts for the derivative."""
 
     def perform(self, node: Apply, inputs: Sequence[Any], storage: list[list[Any]]) -> None:
-        storage[0][0] = _pivots(inputs[0], inputs[1], self.axis)
+        storage[0][0] = pivots_of(inputs[0], inputs[1], self.axis)
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
         return [[False], [False]]
@@ -71,7 +70,7 @@ class Sweeps(_AlongAnAxis):
     """``y = Sweeps(r, C, pivots)``. The matrix A is symmetric, so r̄ = A⁻¹ ȳ and C̄ = -(D r̄) ∘ (D y)."""
 
     def perform(self, node: Apply, inputs: Sequence[Any], storage: list[list[Any]]) -> None:
-        storage[0][0] = _sweeps(inputs[0], inputs[1], inputs[2], self.axis)
+        storage[0][0] = sweeps_of(inputs[0], inputs[1], inputs[2], self.axis)
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
         return [[True], [True], [False]]
@@ -124,15 +123,3 @@ def _lower_sweeps(op: Sweeps, node: Apply, graph: Any) -> list[Array]:
     substituted = earlier + between * part(scale, _EARLIER) * later
     graph.procedure.recur(part(earlier, backwards), part(substituted, backwards), op.axis)
     return [y]
-
-
-@numba_funcify.register(Pivots)
-def _numba_pivots(op: Pivots, **options: Any) -> Any:
-    function, axis = numba_njit(_pivots), op.axis
-    return numba_njit(lambda weights, conductance: function(weights, conductance, axis))
-
-
-@numba_funcify.register(Sweeps)
-def _numba_sweeps(op: Sweeps, **options: Any) -> Any:
-    function, axis = numba_njit(_sweeps), op.axis
-    return numba_njit(lambda right_side, conductance, pivots: function(right_side, conductance, pivots, axis))

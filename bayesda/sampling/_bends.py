@@ -9,12 +9,12 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from numba import carray
 from scipy.interpolate import CubicSpline, PPoly
 from scipy.optimize import minimize
 
 from bayesda.density._target import Target
-from bayesda.kernels._abi import at, copy, invoke, numba_kernel, record_at, record_type
+from bayesda.kernels._abi import record_type
+from bayesda.kernels._drivers import array_at, at, copy, driver, driver_kernel, invoke, record_at
 from bayesda.sampling._whitening import whitened
 from bayesda.variational._gaussian import Gaussian
 
@@ -35,7 +35,7 @@ class Bent:
     stretch: np.ndarray
     axes: np.ndarray
     knots: np.ndarray
-    cubics: np.ndarray  # by axis, power from the highest, result_ and element
+    cubics: np.ndarray  # by axis, power from the highest, piece and element
 
     @property
     def _gaussian(self) -> Gaussian:
@@ -62,25 +62,29 @@ class Bent:
         )
         sizes = {"size": target.size, "has_gradient": target.has_gradient, "count": len(self.axes)}
         work = (1 + len(self.axes)) * target.size + inner.work_size
-        return replace(target, kernel=numba_kernel(_bent, _RECORD, work, inner=inner, **sizes, **arrays))
+        return replace(target, kernel=driver_kernel(_bent, _RECORD, work, inner=inner, **sizes, **arrays))
 
 
+@driver
 def _bent(self: Any, work: Any, z: Any, result: Any) -> int:
     s = record_at(self, _RECORD)
-    axes, knots = carray(at(s.axes, 0), (s.count, s.size)), carray(at(s.knots, 0), (s.count, _PIECES + 1))
-    cubics, slopes = carray(at(s.cubics, 0), (s.count, 4, _PIECES, s.size)), carray(at(work, s.size), (s.count, s.size))
+    axes, knots = array_at(at(s.axes, 0), (s.count, s.size)), array_at(at(s.knots, 0), (s.count, _PIECES + 1))
+    cubics, slopes = (
+        array_at(at(s.cubics, 0), (s.count, 4, _PIECES, s.size)),
+        array_at(at(work, s.size), (s.count, s.size)),
+    )
     copy(work, z, s.size)
     for k in range(s.count):
-        along, result_, beyond = 0.0, 0, _PIECES
+        along, piece, beyond = 0.0, 0, _PIECES
         for i in range(s.size):
             along += axes[k, i] * z[i]
-        while beyond - result_ > 1:
-            middle = (result_ + beyond) // 2
-            result_, beyond = (middle, beyond) if knots[k, middle] <= along else (result_, middle)
-        t = along - knots[k, result_]
+        while beyond - piece > 1:
+            middle = (piece + beyond) // 2
+            piece, beyond = (middle, beyond) if knots[k, middle] <= along else (piece, middle)
+        t = along - knots[k, piece]
         for i in range(s.size):
-            a, b, c = cubics[k, 0, result_, i], cubics[k, 1, result_, i], cubics[k, 2, result_, i]
-            work[i] += ((a * t + b) * t + c) * t + cubics[k, 3, result_, i]
+            a, b, c = cubics[k, 0, piece, i], cubics[k, 1, piece, i], cubics[k, 2, piece, i]
+            work[i] += ((a * t + b) * t + c) * t + cubics[k, 3, piece, i]
             slopes[k, i] = (3 * a * t + 2 * b) * t + c
     status = invoke(s.inner, (at(work, (1 + s.count) * s.size), work, result))
     for k in range(s.count if s.has_gradient else 0):

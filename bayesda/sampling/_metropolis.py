@@ -11,7 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from bayesda.kernels._abi import RAISED, Kernel, compiled, helper, invoke, record_at, take_exception
+from bayesda.kernels._abi import RAISED, Kernel, take_exception
+from bayesda.kernels._drivers import compiled, driver, invoke, record_at
 from bayesda.sampling._chain import State, walk_statistics
 
 _SECOND_TRY = 0.2  # the size of the delayed proposal, relative to the first
@@ -39,7 +40,7 @@ def proposal_covariance(state: State) -> np.ndarray:
     return np.exp(2 * state["scalars"].view(_PROGRESS)["log_scale"][0]) * state["factor"] @ state["factor"].T
 
 
-@helper
+@driver
 def _learn(x: Any, count: float, mean: Any, squares: Any) -> None:
     """Welford's recursion, on the lower triangle; `count` includes `x`."""
     for i in range(x.size):
@@ -49,7 +50,7 @@ def _learn(x: Any, count: float, mean: Any, squares: Any) -> None:
         mean[i] += (x[i] - mean[i]) / count
 
 
-@helper
+@driver
 def _factorise(squares: Any, count: float, epsilon: float, factor: Any) -> None:
     n = len(factor)
     s = 2.4**2 / n
@@ -62,7 +63,7 @@ def _factorise(squares: Any, count: float, epsilon: float, factor: Any) -> None:
             factor[i, j] = np.sqrt(max(rest, floor)) if i == j else rest / factor[j, j]
 
 
-@helper
+@driver
 def _adapt(x: Any, acceptance: float, factor: Any, progress: Any, means: Any, squares: Any, options: Any) -> None:
     initial_steps, epsilon, robust = options
     n = x.size
@@ -87,7 +88,7 @@ def _adapt(x: Any, acceptance: float, factor: Any, progress: Any, means: Any, sq
         _factorise(squares[0], progress.counts[0], epsilon, factor)
 
 
-@helper
+@driver
 def _propose(z: Any, moved: Any, factor: Any, size: float, noise: Any, proposal: Any) -> None:
     for i in range(moved.size):
         change = 0.0
@@ -96,7 +97,7 @@ def _propose(z: Any, moved: Any, factor: Any, size: float, noise: Any, proposal:
         proposal[moved[i]] = z[moved[i]] + size * change
 
 
-@helper
+@driver
 def _second_try_ratio(current: float, first: float, second: float, noise: Any, second_noise: Any) -> float:
     """Tierney and Mira's log ratio, which keeps the target exact after a rejection."""
     if not second > first:

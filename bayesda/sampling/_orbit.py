@@ -5,13 +5,15 @@ that changes the energy too much is taken again as 2, 4, 8, ... shorter ones, as
 the way back would not be cut in the same way the orbit ends there, which keeps the chain reversible.
 """
 
+import ctypes
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from bayesda.density._target import Target
-from bayesda.kernels._abi import RAISED, at, compiled, copy, helper, invoke, packed, record_type, take_exception
+from bayesda.kernels._abi import RAISED, packed, record_type, take_exception
+from bayesda.kernels._drivers import at, c_function, compiled, copy, driver, invoke
 from bayesda.kernels._layout import Layout
 
 MOST_DEPTH = 10
@@ -59,7 +61,29 @@ _RECORD = record_type(
 )
 
 
-@helper
+_next_double = c_function(None, ctypes.c_double, ctypes.c_void_p)
+
+
+@driver
+def _uniform(rng: Any) -> float:
+    """Draw from one of NumPy's bit generators, given as the addresses of its function and of its state."""
+    return _next_double(rng[0], rng[1])
+
+
+@driver
+def _draw_normals(rng: Any, normals: Any, count: int) -> None:
+    """Marsaglia's polar method, which gives two at a time."""
+    drawn = 0
+    while drawn < count:
+        first, second = 2 * _uniform(rng) - 1, 2 * _uniform(rng) - 1
+        square = first**2 + second**2
+        if 0 < square < 1:
+            scale = np.sqrt(-2 * np.log(square) / square)
+            normals[drawn], normals[min(drawn + 1, count - 1)] = scale * first, scale * second
+            drawn += 2
+
+
+@driver
 def _energy(s: Any, point: Any) -> float:
     momentum, total = at(point, s.point.momentum), 0.0
     for i in range(s.size):
@@ -67,7 +91,7 @@ def _energy(s: Any, point: Any) -> float:
     return total / 2 - point[s.point.result]
 
 
-@helper
+@driver
 def _leapfrogs(s: Any, work: Any, start: Any, end: Any, step: float, level: int) -> int:
     """One step as 2**level, given up once the energy has varied too much."""
     copy(end, start, s.point.end)
@@ -90,7 +114,7 @@ def _leapfrogs(s: Any, work: Any, start: Any, end: Any, step: float, level: int)
     return _SMOOTH
 
 
-@helper
+@driver
 def _least_level(s: Any, work: Any, start: Any, end: Any, step: float, first: int, last: int) -> int:
     for level in range(first, last + 1):
         outcome = _leapfrogs(s, work, start, end, step, level)
@@ -99,7 +123,7 @@ def _least_level(s: Any, work: Any, start: Any, end: Any, step: float, first: in
     return _NO_LEVEL
 
 
-@helper
+@driver
 def _step(s: Any, work: Any, edge: Any, step: float, first_energy: float) -> int:
     """Move the edge of the orbit on."""
     coarse, fine, spare = at(work, s.work.coarse), at(work, s.work.fine), at(work, s.work.spare)
@@ -120,12 +144,12 @@ def _step(s: Any, work: Any, edge: Any, step: float, first_energy: float) -> int
     return _SMOOTH if back == _NO_LEVEL else _RAISED if back == _INTERRUPTED else _ENDED
 
 
-@helper
+@driver
 def _span(s: Any, work: Any, number: int) -> Any:
     return at(work, s.work.spans + number * s.span.end)
 
 
-@helper
+@driver
 def _turns(s: Any, first: Any, last: Any, total: Any, more: Any) -> bool:
     along_first = along_last = 0.0
     for i in range(s.size):
@@ -134,7 +158,7 @@ def _turns(s: Any, first: Any, last: Any, total: Any, more: Any) -> bool:
     return along_first <= 0 or along_last <= 0
 
 
-@helper
+@driver
 def _join(s: Any, earlier: Any, later: Any) -> bool:
     """Extend `earlier` by `later`. Returns whether the whole turns back, or either part with one step of the other."""
     first, last, total = at(earlier, s.span.first), at(earlier, s.span.last), at(earlier, s.span.total)
@@ -147,13 +171,13 @@ def _join(s: Any, earlier: Any, later: Any) -> bool:
     return turns
 
 
-@helper
+@driver
 def _start_span(s: Any, span: Any, point: Any) -> None:
     for part in (s.span.first, s.span.last, s.span.total):
         copy(at(span, part), at(point, s.point.momentum), s.size)
 
 
-@helper
+@driver
 def _extend(s: Any, work: Any, edge: Any, step: float, depth: int, first_energy: float, rng: Any) -> tuple[int, float]:
     """Take 2**depth steps, which leave span 1 and a candidate. Returns the outcome, and the steps' total weight."""
     weight, top = 0.0, 0
@@ -163,7 +187,7 @@ def _extend(s: Any, work: Any, edge: Any, step: float, depth: int, first_energy:
             return outcome, weight
         own = np.exp(min(first_energy - _energy(s, edge), 300.0))
         weight += own
-        if rng.random() * weight <= own:
+        if _uniform(rng) * weight <= own:
             copy(at(work, s.work.candidate), edge, s.point.end)
         top += 1
         _start_span(s, _span(s, work, top), edge)
@@ -175,26 +199,25 @@ def _extend(s: Any, work: Any, edge: Any, step: float, depth: int, first_energy:
     return _SMOOTH, weight
 
 
-@helper
+@driver
 def _transition(s: Any, work: Any, rng: Any, row: Any) -> int:
     chosen, whole = at(work, s.work.chosen), _span(s, work, 0)
-    for i in range(s.size):
-        chosen[s.point.momentum + i] = rng.standard_normal()
+    _draw_normals(rng, at(chosen, s.point.momentum), s.size)
     copy(at(work, s.work.forward), chosen, s.point.end)
     copy(at(work, s.work.backward), chosen, s.point.end)
     _start_span(s, whole, chosen)
-    first_energy, step = _energy(s, chosen), s.step * (1 + _JITTER * (2 * rng.random() - 1))
+    first_energy, step = _energy(s, chosen), s.step * (1 + _JITTER * (2 * _uniform(rng) - 1))
     weight, depth, outcome, heading = 1.0, 0, _SMOOTH, 1.0
     s.gradients, s.leaves, s.acceptance = 0, 0, 0.0
     while depth < s.depth and outcome == _SMOOTH:
-        if rng.random() < 0.5:  # the span's last end is the one that grows
+        if _uniform(rng) < 0.5:  # the span's last end is the one that grows
             heading = -heading
             for i in range(s.size):
                 whole[s.span.first + i], whole[s.span.last + i] = whole[s.span.last + i], whole[s.span.first + i]
         edge = at(work, s.work.forward if heading > 0 else s.work.backward)
         outcome, added = _extend(s, work, edge, heading * step, depth, first_energy, rng)
         if outcome == _SMOOTH:
-            if rng.random() * weight < added:
+            if _uniform(rng) * weight < added:
                 copy(chosen, at(work, s.work.candidate), s.point.end)
             weight, depth = weight + added, depth + 1
             outcome = _ENDED if _join(s, whole, _span(s, work, 1)) and 1 << depth >= s.least_steps else _SMOOTH
@@ -277,6 +300,8 @@ class Nuts:
         """`count` points, each `repeats` transitions on: of a chain from one start, or one from each of as many."""
         positions, gradients = np.empty((2, count, self._target.size))
         rows, starts = np.zeros(count, STATISTICS), np.array(starts, float, order="C", ndmin=2)
-        if not _run(self._record, self._work, rng, starts, repeats, positions, gradients, rows):
+        generator = rng.bit_generator.ctypes
+        source = (ctypes.cast(generator.next_double, ctypes.c_void_p).value, generator.state_address)
+        if not _run(self._record, self._work, source, starts, repeats, positions, gradients, rows):
             raise take_exception()
         return Orbits(positions, gradients, rows)

@@ -15,21 +15,10 @@ from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
-from numba import carray
 
 from bayesda.density._target import Target
-from bayesda.kernels._abi import (
-    Kernel,
-    at,
-    copy,
-    fill,
-    helper,
-    invoke,
-    numba_kernel,
-    record_at,
-    record_type,
-    records_at,
-)
+from bayesda.kernels._abi import Kernel, record_type
+from bayesda.kernels._drivers import array_at, at, copy, driver, driver_kernel, fill, invoke, record_at, records_at
 from bayesda.kernels._layout import Layout
 from bayesda.variational._conditional import Basis
 
@@ -98,7 +87,7 @@ class Transport:
         arrays = {field.name: np.ascontiguousarray(getattr(self, field.name)) for field in fields(self)}
         sizes = {"size": n, "uppers": k, "count": count, "width": width, "rank": len(self.vectors)}
         target = {"inner": inner.kernel, "has_gradient": inner.has_gradient} if inner else {}
-        return numba_kernel(function, _RECORD, int(work["end"]), **arrays, **sizes, **target, work=work)
+        return driver_kernel(function, _RECORD, int(work["end"]), **arrays, **sizes, **target, work=work)
 
     def whitened(self, target: Target) -> Target:
         return replace(target, kernel=self._kernel(_transported, target))
@@ -130,7 +119,7 @@ _RECORD = record_type(
 )
 
 
-@helper
+@driver
 def _gather(s: Any, flat: Any, blocks: Any) -> None:
     places, vectors = records_at(s.places, s.count * s.width, np.int64), at(s.vectors, 0)
     for i in range(s.count * s.width):
@@ -139,7 +128,7 @@ def _gather(s: Any, flat: Any, blocks: Any) -> None:
             blocks[i] += vectors[i * s.size + j] * flat[j]
 
 
-@helper
+@driver
 def _add_scattered(s: Any, blocks: Any, flat: Any) -> None:
     places, vectors = records_at(s.places, s.count * s.width, np.int64), at(s.vectors, 0)
     for i in range(s.count * s.width):
@@ -149,12 +138,12 @@ def _add_scattered(s: Any, blocks: Any, flat: Any) -> None:
             flat[j] += vectors[i * s.size + j] * blocks[i]
 
 
-@helper
+@driver
 def _matrix(s: Any, memory: Any, block: int) -> Any:
-    return carray(at(memory, block * s.width**2), (s.width, s.width))
+    return array_at(at(memory, block * s.width**2), (s.width, s.width))
 
 
-@helper
+@driver
 def _solve(factor: Any, b: Any, stride: int) -> None:
     """In place. A factor holds the reciprocals of its diagonal."""
     for i in range(len(factor)):
@@ -164,7 +153,7 @@ def _solve(factor: Any, b: Any, stride: int) -> None:
         b[i * stride] = rest * factor[i, i]
 
 
-@helper
+@driver
 def _solve_transposed(factor: Any, b: Any, stride: int) -> None:
     for i in range(len(factor) - 1, -1, -1):
         rest = b[i * stride]
@@ -173,7 +162,7 @@ def _solve_transposed(factor: Any, b: Any, stride: int) -> None:
         b[i * stride] = rest * factor[i, i]
 
 
-@helper
+@driver
 def _prepare_block(s: Any, work: Any, block: int) -> float:
     """Form b, D Q D and L. Returns the logarithm of the block's volume."""
     delta, powers, sizes, first = at(work, s.work.delta), at(s.pull_powers, 0), at(work, s.work.spare), block * s.width
@@ -198,9 +187,9 @@ def _prepare_block(s: Any, work: Any, block: int) -> float:
     return np.log(volume)
 
 
-@helper
+@driver
 def _forward(s: Any, work: Any, z: Any, x: Any) -> float:
-    upper, root = records_at(s.upper, s.uppers, np.int64), carray(at(s.root, 0), (s.uppers, s.uppers))
+    upper, root = records_at(s.upper, s.uppers, np.int64), array_at(at(s.root, 0), (s.uppers, s.uppers))
     delta, centre, own, moved = (
         at(work, s.work.delta),
         at(work, s.work.centre),
@@ -233,7 +222,7 @@ def _forward(s: Any, work: Any, z: Any, x: Any) -> float:
     return log_volume
 
 
-@helper
+@driver
 def _block_adjoint(s: Any, work: Any, block: int) -> None:
     """`moved` goes from v̄ to z̄ - v̄, and δ̄ is added to.
 
@@ -271,9 +260,9 @@ def _block_adjoint(s: Any, work: Any, block: int) -> None:
             delta_bar[k] += at(s.pull_slopes, row)[k] * slope_bar
 
 
-@helper
+@driver
 def _adjoint(s: Any, work: Any, x_bar: Any, z_bar: Any) -> None:
-    upper, root = records_at(s.upper, s.uppers, np.int64), carray(at(s.root, 0), (s.uppers, s.uppers))
+    upper, root = records_at(s.upper, s.uppers, np.int64), array_at(at(s.root, 0), (s.uppers, s.uppers))
     delta_bar = at(work, s.work.delta_bar)
     for k in range(s.uppers):
         delta_bar[k] = x_bar[upper[k]]
@@ -290,11 +279,13 @@ def _adjoint(s: Any, work: Any, x_bar: Any, z_bar: Any) -> None:
             z_bar[upper[j]] += root[k, j] * delta_bar[k]
 
 
+@driver
 def _colour(self: Any, work: Any, z: Any, x: Any) -> int:
     _forward(record_at(self, _RECORD), work, z, x)
     return 0
 
 
+@driver
 def _transported(self: Any, work: Any, z: Any, result: Any) -> int:
     s = record_at(self, _RECORD)
     x, inner_result = at(work, s.work.x), at(work, s.work.result)

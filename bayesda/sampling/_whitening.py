@@ -3,30 +3,24 @@
 from dataclasses import replace
 from typing import Any
 
-import numba
-
 from bayesda.density._target import Target
-from bayesda.kernels._abi import at, floats, invoke, numba_kernel, record_at, record_type
+from bayesda.kernels._abi import floats, record_type
+from bayesda.kernels._drivers import add_multiple, at, copy, dot, driver, driver_kernel, invoke, record_at
 from bayesda.variational._gaussian import Gaussian
 
 _RECORD = record_type(inner=int, size=int, has_gradient=int, rank=int, mean=int, scale=int, vectors=int, stretch=int)
 
 
-@numba.njit(fastmath={"reassoc", "contract"}, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+@driver
 def _mix(s: Any, source: Any, target: Any) -> None:
     """target = source + Vᵀ ((stretch - 1) ∘ V source), reading each row of V while it is in cache."""
-    n, stretch = s.size, at(s.stretch, 0)
-    for i in range(n):
-        target[i] = source[i]
+    copy(target, source, s.size)
     for k in range(s.rank):
-        row, weight = at(s.vectors, k * n), 0.0
-        for i in range(n):
-            weight += row[i] * source[i]
-        weight *= stretch[k] - 1
-        for i in range(n):
-            target[i] += weight * row[i]
+        row = at(s.vectors, k * s.size)
+        add_multiple(target, row, dot(row, source, s.size) * (at(s.stretch, k)[0] - 1), s.size)
 
 
+@driver
 def _whitened(self: Any, work: Any, z: Any, result: Any) -> int:
     s = record_at(self, _RECORD)
     x, inner_result, mean, scale = work, at(work, s.size), at(s.mean, 0), at(s.scale, 0)
@@ -44,7 +38,7 @@ def _whitened(self: Any, work: Any, z: Any, result: Any) -> int:
 
 def whitened(target: Target, gaussian: Gaussian) -> Target:
     """The constant volume of the change is left out."""
-    kernel = numba_kernel(
+    kernel = driver_kernel(
         _whitened,
         _RECORD,
         2 * target.size + 1 + target.kernel.work_size,

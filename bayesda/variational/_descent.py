@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from bayesda.density._density import Density
-from bayesda.kernels._abi import OUT_OF_STEPS, RAISED, all_finite, compiled, copy, helper, invoke, take_exception
+from bayesda.kernels._abi import OUT_OF_STEPS, RAISED, take_exception
 from bayesda.kernels._callbacks import poll
+from bayesda.kernels._drivers import add_multiple, all_finite, compiled, copy, dot, driver, invoke
 from bayesda.variational._result import EARLY_ITERATION, Minimum, Status
 
 ARRIVED, CUT_SHORT, ABANDONED, INTERRUPTED = range(4)
@@ -22,21 +23,17 @@ _PATIENCE = 20  # iterations over which progress is judged
 _LEAST_FALL = 1e-9  # of the cost, in each of two iterations
 
 
-@helper
+@driver
 def _dot(first: Any, second: Any) -> float:
-    total = 0.0
-    for i in range(first.size):
-        total += first[i] * second[i]
-    return total
+    return dot(first, second, first.size)
 
 
-@helper
+@driver
 def _add(target: Any, source: Any, weight: float) -> None:
-    for i in range(target.size):
-        target[i] += weight * source[i]
+    add_multiple(target, source, weight, target.size)
 
 
-@helper
+@driver
 def _evaluate(problem: Any, x: Any, values: Any, slope: Any) -> tuple[int, float]:
     """`slope` is the cost's, for each prior standard deviation."""
     kernel, work, data, scale = problem
@@ -47,7 +44,7 @@ def _evaluate(problem: Any, x: Any, values: Any, slope: Any) -> tuple[int, float
     return status, -values[0] if usable else np.inf
 
 
-@helper
+@driver
 def _direction(slope: Any, moves: Any, changes: Any, count: int, weights: Any, direction: Any) -> None:
     """The two-loop recursion, over the last of `count` pairs."""
     for i in range(slope.size):
@@ -66,7 +63,7 @@ def _direction(slope: Any, moves: Any, changes: Any, count: int, weights: Any, d
         _add(direction, moves[k], weights[k] - _dot(changes[k], direction) / _dot(moves[k], changes[k]))
 
 
-@helper
+@driver
 def _line_search(problem: Any, x: Any, cost: float, fall: float, direction: Any, trial: Any) -> tuple[float, int]:
     """A length that meets the weak Wolfe conditions, or at least descends; else 0. Also the trials' failures."""
     (point, values, slope), scale, longest = trial, problem[3], 1e-300

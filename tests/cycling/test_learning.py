@@ -89,7 +89,7 @@ def test_each_place_has_the_kalman_analysis_with_tapered_observations(operator):
 @pytest.mark.parametrize("size", [0, 1e-6, 0.3, 1, 1e3])
 def test_the_roots_of_a_hessian(size):
     slopes = size * np.random.default_rng(0).normal(size=(6, 4))
-    root, inverse = _roots(matrix := np.eye(6) + slopes @ slopes.T)
+    matrix, ((root,), (inverse,)) = np.eye(6) + slopes @ slopes.T, _roots((slopes @ slopes.T)[None])
     np.testing.assert_allclose(root, sqrtm(matrix), atol=1e-11 * (1 + size**2))
     np.testing.assert_allclose(root @ inverse, np.eye(6), atol=1e-11)
 

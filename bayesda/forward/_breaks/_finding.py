@@ -15,12 +15,13 @@ from bayesda.forward._breaks._records import (
 )
 from bayesda.forward._schedule import START
 from bayesda.forward._tape import CHATTERING, ENTRY, EVENT, ITINERARY, STEP
-from bayesda.kernels._abi import NOT_FINITE, OK, at, copy, fill, helper, invoke, record_at
+from bayesda.kernels._abi import NOT_FINITE, OK
+from bayesda.kernels._drivers import at, copy, driver, fill, invoke, record_at
 
 _CHATTER = 1e-11  # an event that fires again within this share of the run, twice running, will never stop
 
 
-@helper
+@driver
 def _next_time(s: Any, work: Any, p: Any, number: int) -> tuple[float, int]:
     """An event's next time, and which of its times that is."""
     event, passed = events_of(s)[number], int(work[s.work.cursors + number])
@@ -30,6 +31,7 @@ def _next_time(s: Any, work: Any, p: Any, number: int) -> tuple[float, int]:
     return p[event.times + which], which
 
 
+@driver
 def begin(self: Any, work: Any, itinerary: Any, stop: Any, context: Any, p: Any) -> int:
     s = record_at(self, BREAKS)
     progress, t0, plan = progress_of(s, work), stop[START], record_at(itinerary, ITINERARY)
@@ -60,7 +62,7 @@ def begin(self: Any, work: Any, itinerary: Any, stop: Any, context: Any, p: Any)
     return status
 
 
-@helper
+@driver
 def _take_trigger(s: Any, work: Any, entry: Any, event: Any) -> int:
     trigger, progress = triggers_of(s, work)[event.trigger], progress_of(s, work)
     entry.row, entry.timing, entry.cause = event.rows, trigger.due - 1, event.trigger
@@ -70,7 +72,7 @@ def _take_trigger(s: Any, work: Any, entry: Any, event: Any) -> int:
     return CHATTERING if trigger.repeats >= 2 else OK
 
 
-@helper
+@driver
 def _shorten(s: Any, work: Any, entry: Any, time: float, moving: bool) -> None:
     """End the step by `time`, unless that is so near the end as to be the same time."""
     progress = progress_of(s, work)
@@ -80,6 +82,7 @@ def _shorten(s: Any, work: Any, entry: Any, time: float, moving: bool) -> None:
         entry.end = time
 
 
+@driver
 def find(self: Any, work: Any, clock: Any, stop: Any, context: Any, p: Any, x: Any) -> int:
     """Make the entry a break if one is due at its start. Otherwise it stays a step, which may be shortened."""
     s = record_at(self, BREAKS)

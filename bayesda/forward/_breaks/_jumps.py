@@ -11,26 +11,27 @@ import numpy as np
 
 from bayesda.forward._breaks._records import BREAKS, FIXED, FOLLOWS, PARAMETER, ROOT, events_of
 from bayesda.forward._tape import ENTRY, EVENT, SWITCH
-from bayesda.kernels._abi import OK, at, copy, fill, helper, invoke, record_at
+from bayesda.kernels._abi import OK
+from bayesda.kernels._drivers import at, copy, driver, fill, invoke, record_at
 
 
 def slot_size(size: int) -> int:
     return 3 * size + 1
 
 
-@helper
+@driver
 def _parts(slot: Any, size: int) -> tuple[Any, Any, Any]:
     """f⁻, f⁺, and the shift of the time for a unit change in the level."""
     return at(slot, size), at(slot, 2 * size), at(slot, 3 * size)
 
 
-@helper
+@driver
 def _add(target: Any, source: Any, weight: float, size: int) -> None:
     for k in range(size if weight else 0):
         target[k] += weight * source[k]
 
 
-@helper
+@driver
 def _dot(first: Any, second: Any, size: int) -> float:
     total = 0.0
     for k in range(size):
@@ -38,6 +39,7 @@ def _dot(first: Any, second: Any, size: int) -> float:
     return total
 
 
+@driver
 def apply(self: Any, work: Any, clock: Any, context: Any, p: Any, x: Any, x_new: Any) -> int:
     s = record_at(self, BREAKS)
     entry, inner, status = record_at(clock, ENTRY), at(work, s.work.inner), OK
@@ -61,6 +63,7 @@ def apply(self: Any, work: Any, clock: Any, context: Any, p: Any, x: Any, x_new:
     return status
 
 
+@driver
 def tangent(self: Any, work: Any, clock: Any, context: Any, p: Any, x: Any, dp: Any, dx: Any, shift: Any) -> int:
     s = record_at(self, BREAKS)
     entry, inner, status = record_at(clock, ENTRY), at(work, s.work.inner), OK
@@ -83,6 +86,7 @@ def tangent(self: Any, work: Any, clock: Any, context: Any, p: Any, x: Any, dp: 
     return status
 
 
+@driver
 def adjoint(
     self: Any, work: Any, clock: Any, context: Any, p: Any, x: Any, p_bar: Any, x_bar: Any, carried: Any
 ) -> int:

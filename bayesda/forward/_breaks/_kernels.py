@@ -15,7 +15,8 @@ from bayesda.forward._functions import Function
 from bayesda.forward._smoothness import Course, course
 from bayesda.forward._step import Step
 from bayesda.kernels import _graphs as graphs
-from bayesda.kernels._abi import Kernel, numba_kernel
+from bayesda.kernels._abi import Kernel
+from bayesda.kernels._drivers import driver_kernel
 from bayesda.kernels._layout import numbers_in
 from bayesda.kernels._machine import compile_procedure
 
@@ -119,7 +120,7 @@ class EventsAndSwitches:
         }
 
         def build(function: Any) -> Kernel:
-            return numba_kernel(function, BREAKS, int(work["end"]), **fields)
+            return driver_kernel(function, BREAKS, int(work["end"]), **fields)
 
         if derivative:
             return {"apply": build(jumps.apply), "derivative": build(getattr(jumps, derivative))}

@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from bayesda.kernels._abi import at, inlined_helper, record_at, record_type, records_at
+from bayesda.kernels._abi import record_type
+from bayesda.kernels._drivers import at, driver, record_at, records_at
 from bayesda.kernels._layout import Layout
 
 # What moves a break's time: nothing; the parameter that is its time; the root of its level; or the break before it.
@@ -85,28 +86,28 @@ BREAKS = record_type(
 )
 
 
-@inlined_helper
+@driver
 def progress_of(s: Any, work: Any) -> Any:
     return record_at(at(work, s.work.progress), PROGRESS)
 
 
-@inlined_helper
+@driver
 def events_of(s: Any) -> Any:
     return records_at(s.events, s.event_count, EVENT)
 
 
-@inlined_helper
+@driver
 def triggers_of(s: Any, work: Any) -> Any:
     return records_at(at(work, s.work.triggers), s.trigger_count, TRIGGER)
 
 
-@inlined_helper
+@driver
 def time_argument(s: Any, work: Any, time: float) -> Any:
     work[s.work.time] = time
     return at(work, s.work.time)
 
 
-@inlined_helper
+@driver
 def unlocated_timing(progress: Any) -> int:
     """Of a break that something else brought about: the break before it, or a forcing's knot."""
     return FOLLOWS if progress.after_moving else FIXED

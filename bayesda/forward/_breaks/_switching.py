@@ -11,31 +11,32 @@ import numpy as np
 from bayesda.forward._breaks._records import BREAKS, FIXED, ROOT, progress_of, time_argument, unlocated_timing
 from bayesda.forward._schedule import END
 from bayesda.forward._tape import ENTRY, SWITCH
-from bayesda.kernels._abi import OK, at, helper, invoke, record_at
+from bayesda.kernels._abi import OK
 from bayesda.kernels._callbacks import poll
+from bayesda.kernels._drivers import at, driver, invoke, record_at
 
 _OUTCOMES, _COURSES, _MARGINS = 0, 1, 2
 _INSIDE = 0.382  # off the middle, where a symmetric wave would look straight
 _SHORTEST_STRIDE = 1e-10
 
 
-@helper
+@driver
 def _part(s: Any, work: Any, scan: int, part: int) -> Any:
     return at(work, s.work.scans + (3 * scan + part) * s.mode_count)
 
 
-@helper
+@driver
 def _scan(s: Any, work: Any, time: float, context: Any, p: Any, x: Any, scan: int) -> int:
     result = _part(s, work, scan, _OUTCOMES)
     return invoke(s.scan, (at(work, s.work.inner), time_argument(s, work, time), context, p, x, result))
 
 
-@helper
+@driver
 def _differs(s: Any, work: Any, context: Any, scan: int, j: int) -> bool:
     return abs(_part(s, work, scan, _OUTCOMES)[j] - context[s.first_mode + j]) > 0
 
 
-@helper
+@driver
 def _any_differs(s: Any, work: Any, context: Any, scan: int) -> bool:
     found = False
     for j in range(s.mode_count):
@@ -43,7 +44,7 @@ def _any_differs(s: Any, work: Any, context: Any, scan: int) -> bool:
     return found
 
 
-@helper
+@driver
 def _is_bent(s: Any, work: Any) -> bool:
     first, inside, last = _part(s, work, 0, _COURSES), _part(s, work, 1, _COURSES), _part(s, work, 2, _COURSES)
     bent = False
@@ -54,7 +55,7 @@ def _is_bent(s: Any, work: Any) -> bool:
     return bent
 
 
-@helper
+@driver
 def _bisect(s: Any, work: Any, before: float, after: float, context: Any, p: Any, x: Any) -> int:
     progress, status = progress_of(s, work), OK
     while not status and after - before > 1e-17 * progress.span and before < (before + after) / 2 < after:
@@ -65,7 +66,7 @@ def _bisect(s: Any, work: Any, before: float, after: float, context: Any, p: Any
     return status
 
 
-@helper
+@driver
 def _search(s: Any, work: Any, until: float, limit: float, context: Any, p: Any, x: Any) -> int:
     progress, status, strides = progress_of(s, work), OK, 0
     while progress.clear_until < until and progress.next_switch == np.inf and not status:
@@ -88,6 +89,7 @@ def _search(s: Any, work: Any, until: float, limit: float, context: Any, p: Any,
     return status
 
 
+@driver
 def find_switch(self: Any, work: Any, clock: Any, stop: Any, context: Any, p: Any, x: Any) -> int:
     """Modes change one at a time: each that was located, and after it those that it brings about."""
     s = record_at(self, BREAKS)

@@ -17,12 +17,13 @@ from bayesda.forward._breaks._records import (
     unlocated_timing,
 )
 from bayesda.forward._tape import CHATTERING, ENTRY
-from bayesda.kernels._abi import OK, at, helper, invoke, record_at
+from bayesda.kernels._abi import OK
+from bayesda.kernels._drivers import at, driver, invoke, record_at
 
 _MOST_TURNS, _MOST_TRIALS = 30, 200
 
 
-@helper
+@driver
 def _read(s: Any, work: Any, time: Any, context: Any, p: Any, x: Any) -> int:
     readings = at(work, s.work.readings)
     status = invoke(s.conditions, (at(work, s.work.inner), time, context, p, x, readings))
@@ -31,11 +32,12 @@ def _read(s: Any, work: Any, time: Any, context: Any, p: Any, x: Any) -> int:
     return status
 
 
-@helper
+@driver
 def _has_risen(trigger: Any) -> bool:
     return trigger.level < 0 <= trigger.new_level
 
 
+@driver
 def refresh(self: Any, work: Any, clock: Any, context: Any, p: Any, x: Any) -> int:
     """Read the conditions after a break or at a stop, either of which may lift one through zero."""
     s = record_at(self, BREAKS)
@@ -49,7 +51,7 @@ def refresh(self: Any, work: Any, clock: Any, context: Any, p: Any, x: Any) -> i
     return status
 
 
-@helper
+@driver
 def _hidden_turn(trigger: Any, length: float) -> float:
     """The fraction of the step at which the condition turns on the other side of zero, or close to it; else 1."""
     first, last = trigger.level, trigger.new_level
@@ -64,7 +66,7 @@ def _hidden_turn(trigger: Any, length: float) -> float:
     return turn if side * first + height + 0.1 * (height - max(rise, 0.0)) > 0 else 1.0
 
 
-@helper
+@driver
 def _step_to(s: Any, work: Any, end: float, step: Any) -> int:
     clock, context, p, x, x_new, error, curve = step
     clock[1] = end
@@ -72,7 +74,7 @@ def _step_to(s: Any, work: Any, end: float, step: Any) -> int:
     return status or _read(s, work, at(clock, 1), context, p, x_new)
 
 
-@helper
+@driver
 def _cut_at_turns(s: Any, work: Any, entry: Any, step: Any) -> int:
     for _ in range(_MOST_TURNS):
         turn = 1.0
@@ -87,7 +89,7 @@ def _cut_at_turns(s: Any, work: Any, entry: Any, step: Any) -> int:
     return OK
 
 
-@helper
+@driver
 def _first_risen(s: Any, work: Any) -> int:
     """The condition that has risen through zero, and did so first if each went straight; or -1."""
     first, earliest = -1, np.inf
@@ -98,7 +100,7 @@ def _first_risen(s: Any, work: Any) -> int:
     return first
 
 
-@helper
+@driver
 def _cut_at_root(s: Any, work: Any, entry: Any, step: Any) -> int:
     """Newton's method, kept within a bracket whose later end has a condition that has risen."""
     before, after, leader = entry.start, entry.end, _first_risen(s, work)
@@ -121,6 +123,7 @@ def _cut_at_root(s: Any, work: Any, entry: Any, step: Any) -> int:
     return OK if entry.end == after else _step_to(s, work, after, step)
 
 
+@driver
 def watch(self: Any, work: Any, clock: Any, context: Any, p: Any, x: Any, x_new: Any, error: Any, curve: Any) -> int:
     """After a step: cut it short at the first root within it, and mark the events that are then due."""
     s = record_at(self, BREAKS)

@@ -9,20 +9,9 @@ from typing import Any
 import numpy as np
 
 from bayesda.kernels import _factor_cache as caching
-from bayesda.kernels._abi import (
-    NOT_FINITE,
-    OK,
-    RAISED,
-    all_finite,
-    at,
-    copy,
-    fill,
-    helper,
-    invoke,
-    record_at,
-    record_type,
-)
+from bayesda.kernels._abi import NOT_FINITE, OK, RAISED, record_type
 from bayesda.kernels._callbacks import poll
+from bayesda.kernels._drivers import all_finite, at, copy, driver, fill, invoke, record_at
 from bayesda.kernels._layout import Layout
 
 UNDEFINED, SINGULAR, STUCK, UNFINISHED = 1, 2, 3, 4
@@ -48,7 +37,7 @@ _ROUNDING = 1e-7  # a step this small beside the largest element, which has stop
 _SHORTEST_DAMPING = 1e-12
 
 
-@helper
+@driver
 def _largest(vector: Any, size: int) -> float:
     largest = 0.0
     for k in range(size):
@@ -56,20 +45,20 @@ def _largest(vector: Any, size: int) -> float:
     return largest if all_finite(vector, size) else np.inf
 
 
-@helper
+@driver
 def _residual(s: Any, work: Any, p: Any, x: Any, result: Any) -> int:
     zero = at(work, s.work.zero)
     status = invoke(s.residual, (at(work, s.work.inner), zero, zero, p, x, result))
     return status or (OK if all_finite(result, s.size) else NOT_FINITE)
 
 
-@helper
+@driver
 def _factorise(s: Any, work: Any, p: Any, x: Any, factors: Any) -> int:
     zero = at(work, s.work.zero)
     return invoke(s.factorise, (at(work, s.work.inner), zero, zero, p, x, zero, factors))
 
 
-@helper
+@driver
 def _solve(s: Any, work: Any, p: Any, tape: Any, b: Any) -> int:
     """In place."""
     inner = at(work, s.work.inner)
@@ -86,7 +75,7 @@ def _solve(s: Any, work: Any, p: Any, tape: Any, b: Any) -> int:
     return status
 
 
-@helper
+@driver
 def _one_step(s: Any, work: Any, p: Any, tape: Any) -> tuple[int, int]:
     """From zero, since a poor guess would only cost digits. A second step shows a nearly singular matrix."""
     n, x, step = s.size, at(tape, s.tape.root), at(work, s.work.step)
@@ -105,7 +94,7 @@ def _one_step(s: Any, work: Any, p: Any, tape: Any) -> tuple[int, int]:
     return status, SINGULAR
 
 
-@helper
+@driver
 def _damped_step(s: Any, work: Any, p: Any, tape: Any) -> int:
     """Deuflhard's test: the next step, by the same factors, must be shorter. It does not depend on the units of F."""
     n, x, step, trial = s.size, at(tape, s.tape.root), at(work, s.work.step), at(work, s.work.trial)
@@ -131,7 +120,7 @@ def _damped_step(s: Any, work: Any, p: Any, tape: Any) -> int:
     return NOT_FINITE
 
 
-@helper
+@driver
 def _unfinished(s: Any, work: Any, x: Any) -> tuple[float, float]:
     """The largest step and the largest residual among the elements that have not converged."""
     step, residual, peak = at(work, s.work.step), at(work, s.work.residual), at(work, s.work.peak)
@@ -143,7 +132,7 @@ def _unfinished(s: Any, work: Any, x: Any) -> tuple[float, float]:
     return longest, worst
 
 
-@helper
+@driver
 def _search(s: Any, work: Any, guess: Any, p: Any, tape: Any) -> tuple[int, int]:
     """It ends just after a factorisation, so the factors are those at the root."""
     n, x, residual, step = s.size, at(tape, s.tape.root), at(work, s.work.residual), at(work, s.work.step)
@@ -179,6 +168,7 @@ def _search(s: Any, work: Any, guess: Any, p: Any, tape: Any) -> tuple[int, int]
     return NOT_FINITE, UNFINISHED
 
 
+@driver
 def forward(self: Any, work: Any, u: Any, x: Any, tape: Any) -> int:
     s = record_at(self, RECORD)
     work[s.work.zero], p = 0.0, at(u, s.size)
@@ -189,6 +179,7 @@ def forward(self: Any, work: Any, u: Any, x: Any, tape: Any) -> int:
     return status
 
 
+@driver
 def tangent(self: Any, work: Any, u: Any, tape: Any, du: Any, dx: Any) -> int:
     s = record_at(self, RECORD)
     zero, p, still = at(work, s.work.zero), at(u, s.size), at(work, s.work.step)
@@ -200,6 +191,7 @@ def tangent(self: Any, work: Any, u: Any, tape: Any, du: Any, dx: Any) -> int:
     return status
 
 
+@driver
 def adjoint(self: Any, work: Any, u: Any, tape: Any, x_bar: Any, u_bar: Any) -> int:
     s = record_at(self, RECORD)
     zero, p, multiplier, unused = at(work, s.work.zero), at(u, s.size), at(work, s.work.step), at(work, s.work.trial)

@@ -12,22 +12,8 @@ import numpy as np
 
 from bayesda.forward._functions import Function
 from bayesda.forward._jacobian import Jacobian
-from bayesda.kernels._abi import (
-    NOT_FINITE,
-    OK,
-    RAISED,
-    Kernel,
-    all_finite,
-    at,
-    copy,
-    fill,
-    helper,
-    invoke,
-    numba_kernel,
-    record_at,
-    record_type,
-    records_at,
-)
+from bayesda.kernels._abi import NOT_FINITE, OK, RAISED, Kernel, record_type
+from bayesda.kernels._drivers import all_finite, at, copy, driver, driver_kernel, fill, invoke, record_at, records_at
 from bayesda.kernels._layout import Layout
 from bayesda.kernels._machine import compile_procedure
 from bayesda.kernels._procedure import Procedure
@@ -48,7 +34,7 @@ _RECORD = record_type(
 )
 
 
-@helper
+@driver
 def _steps_to_rest(s: Any, work: Any, x: Any, noise: float) -> int:
     """How many steps bring the trial vector to rest; 0 if too many."""
     vector, before, trial = at(work, s.work.vector), at(work, s.work.other), at(s.trial, 0)
@@ -68,7 +54,7 @@ def _steps_to_rest(s: Any, work: Any, x: Any, noise: float) -> int:
     return 0
 
 
-@helper
+@driver
 def _prepare(s: Any, work: Any, u: Any) -> tuple[int, int]:
     """Choose σ and factorise. Returns the status and the number of steps."""
     zero, shift, values, inner = (
@@ -92,6 +78,7 @@ def _prepare(s: Any, work: Any, u: Any) -> tuple[int, int]:
     return status, _MOST_STEPS
 
 
+@driver
 def _tangent(self: Any, work: Any, u: Any, du: Any, dx: Any) -> int:
     s = record_at(self, _RECORD)
     n, zero, inner, forced = s.size, at(work, s.work.zero), at(work, s.work.inner), at(work, s.work.vector)
@@ -107,6 +94,7 @@ def _tangent(self: Any, work: Any, u: Any, du: Any, dx: Any) -> int:
     return status
 
 
+@driver
 def _adjoint(self: Any, work: Any, u: Any, x_bar: Any, u_bar: Any) -> int:
     s = record_at(self, _RECORD)
     n, zero, inner, forced_bar = s.size, at(work, s.work.zero), at(work, s.work.inner), at(work, s.work.vector)
@@ -134,7 +122,7 @@ def relaxation_kernel(kind: str, drift: Function, jacobian: Jacobian) -> Kernel:
     kernels |= {"jacobian": compile_procedure(values), "derivative": compile_procedure(getattr(drift, kind))}
     sizes = {"values": jacobian.value_count, "factors": jacobian.factors.size, "vector": n, "other": n, "spare": n}
     work = _WORK.place(zero=1, shift=1, **sizes, inner=max(kernel.work_size for kernel in kernels.values()))
-    return numba_kernel(
+    return driver_kernel(
         _tangent if kind == "tangent" else _adjoint,
         _RECORD,
         int(work["end"]),

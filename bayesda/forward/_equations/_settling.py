@@ -19,7 +19,8 @@ from bayesda.forward._step import Step
 from bayesda.forward._tape import ENTRY, SETTLED, read_summary
 from bayesda.forward._trace import Trace
 from bayesda.kernels import _graphs as graphs
-from bayesda.kernels._abi import OK, OUT_OF_STEPS, Kernel, at, fill, invoke, numba_kernel, record_at, record_type
+from bayesda.kernels._abi import OK, OUT_OF_STEPS, Kernel, record_type
+from bayesda.kernels._drivers import at, driver, driver_kernel, fill, invoke, record_at
 from bayesda.kernels._layout import Layout
 from bayesda.kernels._machine import compile_procedure
 
@@ -34,6 +35,7 @@ def drift(trace: Trace, discrete: bool) -> Variable:
     return trace.result - trace.state if discrete else trace.result
 
 
+@driver
 def _watch(self: Any, work: Any, clock: Any, context: Any, p: Any, x: Any, x_new: Any, _error: Any, _curve: Any) -> int:
     s, entry = record_at(self, _RECORD), record_at(clock, ENTRY)
     slope, terms, peak, fastest = (
@@ -75,7 +77,7 @@ class _Watcher:
         unrest = compile_procedure(Function(trace, pt.specify_shape(both, 2 * n)).value)
         work = _WORK.place(slope=n, terms=n, peak=n, fastest=n, inner=unrest.work_size)
         fields = {"unrest": unrest, "size": n, "horizon": self._horizon, "discrete": self._discrete, "work": work}
-        return numba_kernel(_watch, _RECORD, int(work["end"]), **fields)
+        return driver_kernel(_watch, _RECORD, int(work["end"]), **fields)
 
     def kernels(self, derivative: str | None) -> dict[str, Kernel]:
         return {} if derivative else {"watch": self._kernel}

@@ -21,7 +21,8 @@ from bayesda.forward._smoothness import is_singular
 from bayesda.forward._trace import Trace
 from bayesda.forward._tracing import trace
 from bayesda.kernels import _graphs as graphs, _roles as roles
-from bayesda.kernels._abi import Kernel, Shape, numba_kernel
+from bayesda.kernels._abi import Kernel, Shape
+from bayesda.kernels._drivers import driver_kernel
 from bayesda.kernels._factor_cache import factor_cache
 from bayesda.kernels._machine import compile_procedure
 from bayesda.kernels._ops import Plan
@@ -100,7 +101,7 @@ class Root(TracedSolver):
         vectors = dict.fromkeys(("residual", "step", "trial", "trial_residual", "next_step", "peak"), n)
         inner = max(field.work_size for field in fields.values() if isinstance(field, Kernel))
         work = newton.WORK.place(zero=1, **vectors, spare_factors=factors.size * self.is_linear, inner=inner)
-        return numba_kernel(
+        return driver_kernel(
             getattr(newton, kind),
             newton.RECORD,
             int(work["end"]),

@@ -16,22 +16,9 @@ from bayesda.forward._members._lane_steps import CONTROL, ENTRY, SCALES, LaneSte
 from bayesda.forward._members._roster import INPUTS, Roster, gather, scatter
 from bayesda.forward._runs import Itinerary, tolerance_fields
 from bayesda.forward._step import Step
-from bayesda.kernels._abi import (
-    OK,
-    Kernel,
-    aligned,
-    at,
-    copy,
-    fill,
-    helper,
-    inlined_helper,
-    invoke,
-    numba_kernel,
-    record_at,
-    record_type,
-    records_at,
-)
+from bayesda.kernels._abi import OK, Kernel, record_type
 from bayesda.kernels._assembly import LANES
+from bayesda.kernels._drivers import aligned, at, copy, driver, driver_kernel, fill, invoke, record_at, records_at
 from bayesda.kernels._layout import Layout
 
 _TAPE_NUMBERS = 8e6
@@ -57,23 +44,23 @@ _RECORD = record_type(
 )
 
 
-@inlined_helper
+@driver
 def _vectors(memory: Any, offset: int) -> Any:
     return at(memory, offset * LANES)
 
 
-@inlined_helper
+@driver
 def _member(s: Any, first: int, lane: int) -> Any:
     """The lanes beyond the last member repeat it."""
     return records_at(s.members, s.member_count, _MEMBER)[min(first + lane, s.member_count - 1)]
 
 
-@inlined_helper
+@driver
 def _entry(s: Any, work: Any, number: int) -> Any:
     return _vectors(work, s.work.tape + number * s.entry.end)
 
 
-@helper
+@driver
 def _start(s: Any, work: Any, first: int, u: Any, alone: Any) -> None:
     own, c, scales = _vectors(work, s.work.input), _vectors(work, s.work.control), _vectors(work, s.work.scales)
     tolerance, cap = s.tolerance, at(s.tolerance.cap, 0)
@@ -96,7 +83,7 @@ def _start(s: Any, work: Any, first: int, u: Any, alone: Any) -> None:
     copy(_vectors(_entry(s, work, 0), s.entry.slot), own, s.size * LANES)
 
 
-@inlined_helper
+@driver
 def _arrive(s: Any, work: Any, lane: int, x: Any, y: Any, delivers: bool, alone: Any) -> bool:
     """Do what is due in a lane that has reached its stop, and set the next. Returns whether it has finished."""
     items, c, p = (
@@ -121,7 +108,7 @@ def _arrive(s: Any, work: Any, lane: int, x: Any, y: Any, delivers: bool, alone:
     return item.kind == FINISH
 
 
-@helper
+@driver
 def _run(s: Any, work: Any, first: int, u: Any, y: Any, taped: bool, alone: Any) -> int:
     """Returns the number of attempts. The entry after the last holds only the cursors."""
     _start(s, work, first, u, alone)
@@ -148,11 +135,13 @@ def _run(s: Any, work: Any, first: int, u: Any, y: Any, taped: bool, alone: Any)
     return count
 
 
+@driver
 def _forward(self: Any, memory: Any, place: Any, u: Any, y: Any, _tape: Any, _unused: Any, alone: Any) -> int:
     _run(record_at(self, _RECORD), aligned(memory), record_at(place, np.int64), u, y, False, alone)
     return OK
 
 
+@driver
 def _tangent(self: Any, memory: Any, place: Any, u: Any, _tape: Any, du: Any, dy: Any, alone: Any) -> int:
     s, work, first = record_at(self, _RECORD), aligned(memory), record_at(place, np.int64)
     count, items = _run(s, work, first, u, dy, True, alone), records_at(s.items, s.item_count, ITEM)
@@ -177,6 +166,7 @@ def _tangent(self: Any, memory: Any, place: Any, u: Any, _tape: Any, du: Any, dy
     return OK
 
 
+@driver
 def _adjoint(self: Any, memory: Any, place: Any, u: Any, _tape: Any, y_bar: Any, u_bar: Any, alone: Any) -> int:
     s, work, first = record_at(self, _RECORD), aligned(memory), record_at(place, np.int64)
     count, items = _run(s, work, first, u, y_bar, True, alone), records_at(s.items, s.item_count, ITEM)
@@ -236,7 +226,7 @@ def block_kernel(
         tape=entry * (2 if kind == "forward" else capacity + 1),
         inner=max(lanes.attempt.work_size, derivative.work_size) // LANES,
     )
-    return numba_kernel(
+    return driver_kernel(
         _FUNCTIONS[kind],
         _RECORD,
         LANES * (int(work["end"]) + 1),

@@ -12,7 +12,8 @@ import numpy as np
 from bayesda.forward._members._roster import INPUTS, Roster, gather, scatter
 from bayesda.forward._runs import Runs
 from bayesda.forward._tape import SUMMARY
-from bayesda.kernels._abi import Kernel, at, copy, helper, invoke, numba_kernel, record_at, record_type, records_at
+from bayesda.kernels._abi import Kernel, record_type
+from bayesda.kernels._drivers import at, copy, driver, driver_kernel, invoke, record_at, records_at
 from bayesda.kernels._layout import Layout, numbers_in
 
 # The population's tape: what the first member to fail left, for the message.
@@ -32,7 +33,7 @@ _RECORD = record_type(
 )
 
 
-@helper
+@driver
 def _run(s: Any, work: Any, place: Any, u: Any) -> tuple[int, int, Any]:
     """The status, the member's number, and the rows of the result that are its own."""
     index = record_at(place, np.int64)
@@ -43,18 +44,19 @@ def _run(s: Any, work: Any, place: Any, u: Any) -> tuple[int, int, Any]:
     return status, member.number, records_at(member.rows, member.outputs, np.int64)
 
 
-@helper
+@driver
 def _differentiate(s: Any, work: Any, place: Any, given: Any, result: Any) -> int:
     arguments = (at(work, s.work.inner), at(work, s.work.input), at(work, s.work.tape), given, result)
     return invoke(s.derivative + record_at(place, np.int64) * s.stride, arguments)
 
 
-@helper
+@driver
 def _deliver(s: Any, work: Any, rows: Any, y: Any) -> None:
     for i, row in enumerate(rows):
         copy(at(y, row * s.size), at(work, s.work.path + i * s.size), s.size)
 
 
+@driver
 def _forward(self: Any, work: Any, place: Any, u: Any, y: Any, tape: Any, _unused: Any) -> int:
     s = record_at(self, _RECORD)
     status, member, rows = _run(s, work, place, u)
@@ -65,6 +67,7 @@ def _forward(self: Any, work: Any, place: Any, u: Any, y: Any, tape: Any, _unuse
     return status
 
 
+@driver
 def _tangent(self: Any, work: Any, place: Any, u: Any, _tape: Any, du: Any, dy: Any) -> int:
     s = record_at(self, _RECORD)
     status, member, rows = _run(s, work, place, u)
@@ -74,6 +77,7 @@ def _tangent(self: Any, work: Any, place: Any, u: Any, _tape: Any, du: Any, dy: 
     return status
 
 
+@driver
 def _adjoint(self: Any, work: Any, place: Any, u: Any, _tape: Any, y_bar: Any, u_bar: Any) -> int:
     s = record_at(self, _RECORD)
     status, member, rows = _run(s, work, place, u)
@@ -98,7 +102,7 @@ def member_kernel(kind: str, runs: Runs, roster: Roster, sources: np.ndarray, si
         tape=runs.tape_size,
         inner=max(runs.forward.work_size, derivative.work_size),
     )
-    kernel = numba_kernel(
+    kernel = driver_kernel(
         _FUNCTIONS[kind],
         _RECORD,
         int(work["end"]),

@@ -14,22 +14,10 @@ from bayesda.forward._members._lane_steps import LaneSteps
 from bayesda.forward._members._one_by_one import FAILURE, member_kernel
 from bayesda.forward._members._roster import Roster, sources
 from bayesda.forward._runs import Runs
-from bayesda.kernels._abi import (
-    OK,
-    RAISED,
-    Kernel,
-    Shape,
-    at,
-    fill,
-    helper,
-    invoke,
-    numba_kernel,
-    record_at,
-    record_type,
-    records_at,
-)
+from bayesda.kernels._abi import OK, RAISED, Kernel, Shape, record_type
 from bayesda.kernels._assembly import LANES
 from bayesda.kernels._callbacks import poll
+from bayesda.kernels._drivers import at, driver, driver_kernel, fill, invoke, record_at, records_at
 from bayesda.kernels._layout import Layout
 from bayesda.kernels._ops import Plan
 from bayesda.kernels._retrying import retrying
@@ -38,7 +26,7 @@ _WORK = Layout("place", "alone", "inner")
 _RECORD = record_type(block=int, member=int, members=int, result_size=int, work=_WORK.dtype)
 
 
-@helper
+@driver
 def _all_members(s: Any, work: Any, u: Any, second: Any, third: Any, fourth: Any) -> int:
     place, alone, inner = (
         records_at(at(work, s.work.place), 1, np.int64),
@@ -59,6 +47,7 @@ def _all_members(s: Any, work: Any, u: Any, second: Any, third: Any, fourth: Any
     return OK
 
 
+@driver
 def _forward(self: Any, work: Any, u: Any, y: Any, tape: Any) -> int:
     s = record_at(self, _RECORD)
     status = _all_members(s, work, u, y, tape, tape)
@@ -66,6 +55,7 @@ def _forward(self: Any, work: Any, u: Any, y: Any, tape: Any) -> int:
     return status
 
 
+@driver
 def _derivative(self: Any, work: Any, u: Any, tape: Any, direction: Any, result: Any) -> int:
     s = record_at(self, _RECORD)
     fill(result, 0.0, s.result_size)
@@ -122,7 +112,7 @@ class Population(TracedSolver):
             lanes = None if interpolates else self._lane_steps(absorbing)
             block = lanes and block_kernel(kind, step, lanes, *lane_tables(), table)
             work = _WORK.place(place=1, alone=LANES, inner=max(member.work_size, block.work_size if block else 0))
-            return numba_kernel(
+            return driver_kernel(
                 _forward if kind == "forward" else _derivative,
                 _RECORD,
                 int(work["end"]),

@@ -8,7 +8,8 @@ import numpy as np
 
 from bayesda.errors import InputError
 from bayesda.forward._arguments import as_members
-from bayesda.kernels._abi import at, inlined_helper, record_type, records_at
+from bayesda.kernels._abi import record_type
+from bayesda.kernels._drivers import at, driver, records_at
 
 # A member's input is its state and then its parameters. Number k of it is u[start[k] + member * stride[k]].
 SOURCE = np.dtype([("start", np.int64), ("stride", np.int64)])
@@ -25,13 +26,13 @@ def sources(shapes: Sequence[Sequence[int]]) -> np.ndarray:
     return np.concatenate(parts)
 
 
-@inlined_helper
+@driver
 def gather(inputs: Any, u: Any, member: int, own: Any, stride: int) -> None:
     for k, source in enumerate(records_at(inputs.sources, inputs.count, SOURCE)):
         own[k * stride] = at(u, source.start)[member * source.stride]
 
 
-@inlined_helper
+@driver
 def scatter(inputs: Any, own_bar: Any, stride: int, member: int, u_bar: Any) -> None:
     """The adjoint of `gather`."""
     for k, source in enumerate(records_at(inputs.sources, inputs.count, SOURCE)):

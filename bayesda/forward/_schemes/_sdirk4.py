@@ -15,22 +15,10 @@ from bayesda.forward._method import Method
 from bayesda.forward._step import StepWriter, WrittenStep
 from bayesda.forward._trace import Trace
 from bayesda.kernels import _arrays as arrays, _scalars as scalars
-from bayesda.kernels._abi import (
-    NOT_FINITE,
-    OK,
-    RAISED,
-    Kernel,
-    all_finite,
-    at,
-    copy,
-    helper,
-    invoke,
-    numba_kernel,
-    record_at,
-    record_type,
-)
+from bayesda.kernels._abi import NOT_FINITE, OK, RAISED, Kernel, record_type
 from bayesda.kernels._arrays import Array
 from bayesda.kernels._callbacks import poll
+from bayesda.kernels._drivers import all_finite, at, copy, driver, driver_kernel, invoke, record_at
 from bayesda.kernels._layout import Layout
 from bayesda.kernels._machine import compile_procedure
 
@@ -48,7 +36,7 @@ _RECORD = record_type(
 )
 
 
-@helper
+@driver
 def _distance(s: Any, work: Any, base: Any, x: Any, shift: float, fresh: bool) -> tuple[float, float]:
     """How far the worst element is from its solution, relative to its own size; and relative to the largest.
 
@@ -69,6 +57,7 @@ def _distance(s: Any, work: Any, base: Any, x: Any, shift: float, fresh: bool) -
     return own, worst / largest
 
 
+@driver
 def _newton(
     self: Any, work: Any, t: Any, context: Any, p: Any, base: Any, shift: Any, stale: Any, x: Any, lu: Any
 ) -> int:
@@ -135,7 +124,7 @@ class SDIRK4(WrittenStep):
         work = _WORK.place(slope=n, residual=n, change=n, inner=max(kernel.work_size for kernel in kernels.values()))
         # A fixed step has no shorter one to try, so it takes more iterations, and safer ones.
         patience = {"iterations": 15 if adaptive else 100, "reuse_below": 0.5 if adaptive else 1e-3}
-        return numba_kernel(_newton, _RECORD, int(work["end"]), size=n, work=work, **kernels, **patience)
+        return driver_kernel(_newton, _RECORD, int(work["end"]), size=n, work=work, **kernels, **patience)
 
     def _shift(self, writer: StepWriter) -> Array:
         return writer.store(arrays.elementwise(scalars.divide, arrays.full((), 1 / _GAMMA), writer.length))

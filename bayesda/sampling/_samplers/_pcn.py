@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from bayesda.kernels._abi import RAISED, compiled, invoke, take_exception
+from bayesda.kernels._abi import RAISED, take_exception
+from bayesda.kernels._drivers import compiled, invoke
 from bayesda.sampling._chain import Chain, Moves, Sampler, State, walk_statistics
 
 _TARGET_ACCEPT = 0.3

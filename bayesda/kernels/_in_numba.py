@@ -1,0 +1,89 @@
+"""Our ops in PyTensor's Numba backend, which `pm.sample` and nutpie use. It is imported only when that backend is."""
+
+import math
+from typing import Any
+
+import numba
+import numpy as np
+import pytensor.tensor as pt
+from llvmlite import ir
+from numba.extending import intrinsic
+from pytensor.graph import Apply
+from pytensor.link.numba.dispatch.basic import generate_fallback_impl, numba_funcify, numba_njit
+
+from bayesda.kernels._abi import RAISED, Kernel, take_exception
+from bayesda.kernels._markers import Marker
+from bayesda.kernels._ops import Forward, SolverOp
+from bayesda.kernels._tridiagonal import Pivots, Sweeps, pivots_of, sweeps_of
+
+_kept_alive: list[Kernel] = []  # PyTensor's compiled functions hold only addresses
+
+
+@intrinsic
+def invoke(_typing: Any, handle: Any, arguments: Any) -> Any:
+    """In Numba: call the kernel at `handle` on the tuple ``(work, a, b, ...)``, of arrays or of pointers."""
+
+    def generate(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        pointer = ir.DoubleType().as_pointer()
+        pointers = [builder.inttoptr(values[0], pointer)]
+        for position, kind in enumerate(arguments):
+            value = builder.extract_value(values[1], position)
+            value = context.make_array(kind)(context, builder, value).data if hasattr(kind, "ndim") else value
+            pointers.append(builder.bitcast(value, pointer))
+        function = ir.FunctionType(ir.IntType(32), [pointer] * len(pointers)).as_pointer()
+        address = builder.load(builder.inttoptr(values[0], ir.IntType(64).as_pointer()))
+        return builder.sext(builder.call(builder.inttoptr(address, function), pointers), ir.IntType(64))
+
+    return numba.int64(numba.int64, arguments), generate
+
+
+@numba_funcify.register(Marker)
+def _marker(op: Marker, **options: Any) -> Any:
+    return numba_njit(lambda value: value)
+
+
+@numba_funcify.register(Pivots)
+def _pivots(op: Pivots, **options: Any) -> Any:
+    function, axis = numba_njit(pivots_of), op.axis
+    return numba_njit(lambda weights, conductance: function(weights, conductance, axis))
+
+
+@numba_funcify.register(Sweeps)
+def _sweeps(op: Sweeps, **options: Any) -> Any:
+    function, axis = numba_njit(sweeps_of), op.axis
+    return numba_njit(lambda right_side, conductance, pivots: function(right_side, conductance, pivots, axis))
+
+
+@numba_funcify.register(SolverOp)
+def _solver(op: SolverOp, node: Apply, **options: Any) -> Any:
+    setting = node.inputs[-1]
+    if not isinstance(setting, pt.TensorConstant) or node.inputs[0].type.shape[0] is None:
+        return generate_fallback_impl(op, node)
+    build, shapes = op.call(op.solver.plan(setting.data, op.taped), node.inputs[0].type.shape[0])
+    _kept_alive.append(kernel := build())
+    handle, work_size, shape, size = kernel.handle, kernel.work_size, shapes[0], math.prod(shapes[0])
+    tape_size = shapes[-1][0] if isinstance(op, Forward) else 0
+
+    def reraise() -> None:
+        raise take_exception()
+
+    @numba_njit
+    def check(status: int, *_alive: Any) -> None:
+        if status & RAISED:
+            with numba.objmode():
+                reraise()
+
+    @numba_njit
+    def forward(u: Any, _setting: Any) -> Any:
+        arguments = (np.empty(work_size), np.ascontiguousarray(u), np.empty(size), np.empty(tape_size))
+        check(invoke(handle, arguments), arguments)
+        return arguments[2].reshape(shape), arguments[3]
+
+    @numba_njit
+    def derivative(u: Any, tape: Any, direction: Any, _setting: Any) -> Any:
+        inputs = (np.ascontiguousarray(u), np.ascontiguousarray(tape), np.ascontiguousarray(direction))
+        arguments = (np.empty(work_size), inputs[0], inputs[1], inputs[2], np.empty(size))
+        check(invoke(handle, arguments), arguments)
+        return arguments[4].reshape(shape)
+
+    return forward if isinstance(op, Forward) else derivative

@@ -24,6 +24,7 @@ SCALE = np.dtype(
         ("assumed", float),  # the size to start from
         ("leaned", float),  # the most by which an error has needed the floor
         ("noise", float),  # the rounding error of the tendency, for each unit of time
+        ("follows_decay", np.int64),  # whether the floor is dropped once the element is clear of it
     ]
 )
 _SAFETY, _MOST_GROWTH, _MOST_SHRINKING = 0.87, 10.0, 0.2
@@ -57,7 +58,7 @@ def first_floor(tolerance: Any, cap: float, assumed: float) -> float:
 def assume_sizes(scales: Any, x: Any) -> None:
     borrowed = least_size(x, len(scales), 1)
     for k, scale in enumerate(scales):
-        scale.assumed, scale.noise = abs(x[k]) or borrowed, 0.0
+        scale.assumed, scale.noise, scale.follows_decay = abs(x[k]) or borrowed, 0.0, False
 
 
 @driver
@@ -85,6 +86,17 @@ def note_sizes(tolerance: Any, cap: Any, scales: Any, x: Any, x_new: Any, error:
         scale.leaned = max(scale.leaned, miss - tolerance.rtol * max(abs(x[k]), size) - length * scale.noise)
         scale.peak = max(scale.peak, size)
         scale.floor = max(scale.floor, min(cap[k], tolerance.depth * size))
+        if scale.follows_decay and tolerance.rtol * size > scale.floor:
+            scale.floor, scale.noise = 1e-300, scale.noise * min(1.0, size / abs(x[k]))
+
+
+@driver
+def follow_decay(scales: Any) -> bool:
+    """From the next run on, keep the relative error of all that dies away. Returns whether that is new."""
+    is_new = not scales[0].follows_decay
+    for scale in scales:
+        scale.follows_decay = True
+    return is_new
 
 
 @driver

@@ -11,9 +11,8 @@ from pytensor.graph import Variable
 
 from bayesda.errors import InputError
 from bayesda.forward._arguments import as_members, as_tensor, as_times, holds_tensor
-from bayesda.forward._parameters import ByMember
 from bayesda.kernels._abi import Shape
-from bayesda.kernels._graphs import is_random, shape_of
+from bayesda.kernels._graphs import is_fixed, is_random, shape_of, value_of
 
 
 class Event:
@@ -26,7 +25,8 @@ class Event:
     ----------
     at : array_like, tensor or callable
         The times, in any order: numbers, `pm.Data` or unknowns. Or a function ``at(t, x, p)`` of one number, which
-        fires each time that it rises through zero, or is lifted through zero by another event.
+        fires each time that it rises through zero, or is lifted through zero by another event. A comparison fires when
+        it becomes true. A condition that is zero at `t0` fires as soon as it rises: at `t0`, if it is rising then.
     change : array_like, tensor or callable
         A row for each time, which is added to the state; for a condition, the one row. Or a function
         ``change(t, x, p)`` that returns the new state.
@@ -64,14 +64,15 @@ def _times(at: Any) -> tuple[Variable, bool]:
 
 @dataclass(frozen=True)
 class Occurrences:
-    """An event as one run meets it. Under `each`, the members' times are padded to one `count` with infinity."""
+    """An event as one run meets it. If it has `counts`, its times and rows are those of each member in turn."""
 
     condition: Callable[..., Any] | None
-    times: Variable | ByMember | None
+    times: Variable | None
     count: int
     moving: bool
     function: Callable[..., Any] | None
-    rows: Variable | ByMember | None
+    rows: Variable | None
+    counts: np.ndarray | None
 
 
 def _rows(event: Event, shape: Shape) -> Variable | None:
@@ -89,16 +90,19 @@ def _rows(event: Event, shape: Shape) -> Variable | None:
     )
 
 
-def _by_member(event: Event, rows: Variable | None, members: int) -> tuple[ByMember, ByMember | None, int]:
+def _by_member(event: Event, rows: Variable | None, members: int) -> tuple[Variable, Variable | None, np.ndarray]:
     assert event._member is not None and event._times is not None
     if event._member.max(initial=0) >= members:
         raise InputError(f"An Event names member {event._member.max()}, but x0 has {members}. Count them from 0.")
-    counts, order = np.bincount(event._member, minlength=members), np.argsort(event._member, kind="stable")
-    taken = np.full((members, counts.max()), event._count)  # the last is the padding
-    taken[np.arange(counts.max()) < counts[:, None]] = order
-    times = ByMember(pt.concatenate([pt.specify_shape(event._times, event._count), [np.inf]])[taken])
-    padded = None if rows is None else ByMember(pt.concatenate([rows, np.zeros((1, *rows.type.shape[1:]))])[taken])
-    return times, padded, taken.shape[1]
+    order = np.argsort(event._member, kind="stable")
+    times, rows = (None if part is None else _reordered(part, order) for part in (event._times, rows))
+    return times, rows, np.bincount(event._member, minlength=members)
+
+
+def _reordered(values: Variable, order: np.ndarray) -> Variable:
+    if is_fixed(values):
+        return pt.constant(value_of(values)[order])
+    return pt.specify_shape(values, (order.size, *values.type.shape[1:]))[order]
 
 
 def occurrences(events: Any, shape: Shape, members: int | None = None) -> list[Occurrences]:
@@ -110,10 +114,10 @@ def occurrences(events: Any, shape: Shape, members: int | None = None) -> list[O
     for event in events:
         if event._member is not None and members is None:
             raise InputError("An Event has a member, but this is one run. Use system.each, or leave member out.")
-        times, rows, count = event._times, _rows(event, shape), event._count
+        times, rows, counts = event._times, _rows(event, shape), None
         moving = times is not None and is_random(times)
-        if count and event._member is not None and members is not None:
-            times, rows, count = _by_member(event, rows, members)
-        if count:
-            found.append(Occurrences(event._condition, times, count, moving, event._function, rows))
+        if event._count and event._member is not None and members is not None:
+            times, rows, counts = _by_member(event, rows, members)
+        if event._count:
+            found.append(Occurrences(event._condition, times, event._count, moving, event._function, rows, counts))
     return found

@@ -11,12 +11,14 @@ import numpy as np
 from pytensor.graph import Apply, Variable
 
 from bayesda.forward._breaks._kernels import EventsAndSwitches
+from bayesda.forward._itineraries import Itineraries
 from bayesda.forward._method import Method
-from bayesda.forward._runs import Breaks, Itinerary, Runs
+from bayesda.forward._runs import Breaks, Runs
+from bayesda.forward._schedule import Outputs, by_run
 from bayesda.forward._schemes import choose_scheme
-from bayesda.forward._smoothness import Course, course, is_singular, jumps_with_the_state
+from bayesda.forward._smoothness import Course, course, is_singular
 from bayesda.forward._step import Step
-from bayesda.forward._tape import CHATTERING, read_summary
+from bayesda.forward._tape import CHATTERING, LEAPT, read_summary
 from bayesda.forward._trace import Trace
 from bayesda.kernels._abi import OUT_OF_STEPS
 from bayesda.kernels._ops import Plan, Solver, forward_nodes
@@ -52,8 +54,8 @@ class Integrator(TracedSolver):
 
     @functools.cached_property
     def _is_sharp(self) -> bool:
-        """Whether the tendency, or an event's condition, may be flat in time but for a pulse."""
-        return course(self.trace, [self.trace.result, *self.trace.conditions]) == Course.SHARP
+        """Whether the tendency may be flat in time but for a pulse."""
+        return course(self.trace, [self.trace.result]) == Course.SHARP
 
     @functools.cached_property
     def _stepping(self) -> Method:
@@ -71,10 +73,6 @@ class Integrator(TracedSolver):
     def absorbs(self) -> bool:
         """Whether derivatives guard against 0 × ∞ from the first. If not, they do on a second try."""
         return is_singular(self.trace)
-
-    @functools.cached_property
-    def jumps_with_the_state(self) -> bool:
-        return jumps_with_the_state(self.trace)
 
     def step(self, interpolates: bool = False, absorbing: bool | None = None) -> tuple[Step, Breaks | None]:
         key = interpolates, self.absorbs if absorbing is None else absorbing
@@ -112,21 +110,23 @@ class Integrator(TracedSolver):
         return each * (count if self.method.dt else 2 * count + 100)
 
     def effort(self, setting: np.ndarray) -> float:
-        return self.effort_of_steps(self.itinerary(setting[0], setting[1:], self.interpolates(setting[1:])).steps)
+        return self.effort_of_steps(int(self._one_itinerary(setting).steps[0]))
 
-    def interpolates(self, times: np.ndarray) -> bool:
-        can = self.method.dt is None and self.scheme.curve_degree > 0
-        return can and times.size > _MOST_LANDINGS and np.unique(times).size > _MOST_LANDINGS
+    def itineraries(self, outputs: Outputs, own_counts: np.ndarray) -> Itineraries:
+        interpolates = np.zeros(outputs.counts.size, bool)
+        if self.method.dt is None and self.scheme.curve_degree and outputs.counts.max() > _MOST_LANDINGS:
+            distinct = np.unique(by_run(outputs.runs, outputs.times)).real.astype(int)
+            interpolates = np.bincount(distinct) > _MOST_LANDINGS
+        return Itineraries.of(self.trace, self._stepping, outputs, interpolates, own_counts)
 
-    def itinerary(self, t0: float, times: np.ndarray, interpolates: bool) -> Itinerary:
-        return Itinerary.of(self.trace, self._stepping, t0, times, interpolates)
+    def _one_itinerary(self, setting: np.ndarray) -> Itineraries:
+        return self.itineraries(Outputs.of_one_run(setting[0], setting[1:]), np.zeros((1, 0), int))
 
     def prepare(self, setting: np.ndarray, taped: bool) -> Plan:
-        interpolates, shape = self.interpolates(setting[1:]), (setting.size - 1, *self.trace.shape)
-        itineraries = [self.itinerary(setting[0], setting[1:], interpolates)]
+        itineraries, shape = self._one_itinerary(setting), (setting.size - 1, *self.trace.shape)
 
         def plan(absorbing: bool) -> Plan:
-            runs = Runs(*self.step(interpolates, absorbing), itineraries, taped)
+            runs = Runs(*self.step(bool(itineraries.interpolates[0]), absorbing), itineraries, taped)
             return Plan(shape, runs.tape_size, lambda: runs.forward, lambda: runs.tangent, lambda: runs.adjoint)
 
         size = self.trace.size + self.trace.parameter_size
@@ -140,6 +140,12 @@ class Integrator(TracedSolver):
                 f"An Event is chattering at t = {time:g}: it fires ever faster, or again as soon as it has fired. Make "
                 "its change carry the state clear of the condition, as a thermostat's two thresholds do, or end the "
                 "run before then."
+            )
+        if status == LEAPT:
+            return (
+                f"The run cannot pass t = {time:g}, where the state meets a pole of the tendency, or leaves the region "
+                "in which it is defined. Look for a denominator that reaches zero, or a root or a logarithm of "
+                "something that turns negative, and keep it in range with pm.math.maximum."
             )
         stiff = "" if self.scheme.stiff or method.discrete else ' If the system is stiff, use scheme="stiff".'
         if status == OUT_OF_STEPS and (self.trace.conditions or self.trace.switches):

@@ -44,7 +44,7 @@ def colour_columns(pattern: sparse.csr_array) -> np.ndarray:
 
 
 class Jacobian:
-    def __init__(self, function: Function, symmetric: bool = False) -> None:
+    def __init__(self, function: Function, careful: bool = False) -> None:
         self._function, n = function, function.trace.size
         *_, direction, result = function.state_tangent.arguments
         pattern = sparsity(function.state_tangent, direction, result) + sparse.eye_array(n, dtype=bool, format="csr")
@@ -59,7 +59,7 @@ class Jacobian:
         by_row = (self._colour_count + self._row_passes[rows]) * n + columns
         #: Where each entry of `pattern` lies in the values.
         self.sources = np.where(self._row_passes[rows] < 0, self.colours[columns] * n + rows, by_row)
-        self.factors = factorisation(entries, self.sources, self.value_count, symmetric)
+        self.factors = factorisation(entries, self.sources, self.value_count, careful)
 
     def _passes(self, product: Procedure, members: np.ndarray) -> Procedure:
         """``(t, context, p, x, values, left)``: one pass, on the unit vectors of the members of number ``left - 1``."""
@@ -88,6 +88,15 @@ class Jacobian:
             procedure.assign(left, arrays.full((), count))
             procedure.call(body, point, [arrays.window(values, start, (count * n,)), left], repeat_while=left)
             start += count * n
+
+    @functools.cached_property
+    def values(self) -> Procedure:
+        """``(t, context, p, x, values)``"""
+        procedure, trace = Procedure(), self._function.trace
+        shapes = ((), (trace.context_size,), (trace.parameter_size,), trace.shape, (self.value_count,))
+        *point, values = map(procedure.argument, shapes)
+        self.write_values(procedure, point, values)
+        return procedure
 
     def write_factors(self, procedure: Procedure, point: Sequence[Array], shift: Array, factors: Array) -> None:
         values = procedure.temporary((self.value_count,))

@@ -15,6 +15,7 @@ from collections.abc import Sequence
 from typing import ClassVar
 
 from bayesda.forward._functions import Function
+from bayesda.forward._hazards import Hazards
 from bayesda.forward._method import Method
 from bayesda.forward._trace import Trace
 from bayesda.kernels import _arrays as arrays, _scalars as scalars
@@ -54,6 +55,13 @@ class Step(ABC):
     @functools.cached_property
     def tendency(self) -> Function:
         return Function(self.trace, self.trace.result, absorbing=self.absorbing)
+
+    @functools.cached_property
+    def hazards(self) -> Hazards | None:
+        """A fixed explicit step is the user's to choose, and is not examined."""
+        if self.method.dt and not self.stiff:
+            return None
+        return Hazards.of(self.tendency, self.stiff, self.method.rtol)
 
     @property
     def calls_out(self) -> bool:

@@ -11,10 +11,13 @@ from bayesda.forward import _control as control
 from bayesda.forward._schedule import CONTEXT, END, START, STEPS
 from bayesda.forward._tape import (
     ENTRY,
+    KERNEL_STATUS,
+    LEAPT,
     RUN,
     SETTLED,
     STEP,
     TROUBLE,
+    UNSTABLE,
     checkpoint,
     interpolate,
     summary,
@@ -84,8 +87,15 @@ def _after_rejection(s: Any, work: Any, clock: Any, p: Any, x: Any, ratio: float
         step = entry.end - entry.start
         trouble.forced_steps += 1
         status |= OK if may_loosen and trouble.forced_steps < _MOST_FORCED_STEPS else NOT_FINITE
-        _widen(s, work)
+        if may_loosen:
+            _widen(s, work)
     return status or poll(), step
+
+
+@driver
+def _fixed_factor(ratio: float) -> float:
+    """A fixed step that is refused is taken in parts, which soon grow back to the whole."""
+    return 0.5 if ratio > 1 else 2.0
 
 
 @driver
@@ -93,27 +103,35 @@ def _try_step(s: Any, work: Any, clock: Any, p: Any, x: Any, x_new: Any, step: f
     """The status, whether the step is accepted, and the length of the next."""
     error, curve, entry = at(work, s.work.error), at(work, s.work.curve), record_at(clock, ENTRY)
     status = invoke(s.advance, (at(work, s.work.inner), clock, at(work, s.work.context), p, x, x_new, error, curve))
-    if not s.tolerance.error_order or status & RAISED:
-        return status, True, step
     length, scales = entry.end - entry.start, _scales(s, work)
-    ratio = np.inf if status else control.error_ratio(s.tolerance, scales, x, x_new, error, length)
-    proposed = length * control.step_factor(s.tolerance, ratio)
+    if status & RAISED or not (s.tolerance.error_order or s.examine):
+        return status, True, step
+    ratio = np.inf if status else 0.0
+    if s.tolerance.error_order and not status:
+        ratio = control.error_ratio(s.tolerance, scales, x, x_new, error, length)
+    if s.examine and ratio <= 1:
+        status = invoke(s.examine, (at(work, s.work.inner), clock, at(work, s.work.context), p, x, x_new))
+        if status & RAISED:
+            return status, True, step
+        ratio = np.inf if status else ratio
+        record_at(at(work, s.work.trouble), TROUBLE).leaps += status != OK
+    proposed = length * (control.step_factor(s.tolerance, ratio) if s.tolerance.error_order else _fixed_factor(ratio))
     if ratio > 1:
         status, proposed = _after_rejection(s, work, clock, p, x, ratio, proposed)
         return status, False, proposed
-    if s.tolerance.follows_sizes:
+    if s.tolerance.follows_sizes and s.tolerance.error_order:
         control.note_sizes(s.tolerance, at(s.tolerance.cap, 0), scales, x, x_new, error, length)
     # A step cut short to land on a stop says little about the next one.
     return OK, True, max(step, proposed) if length < step else proposed
 
 
 @driver
-def _goal(s: Any, stop: Any, t: float, step: float, taken: int) -> float:
-    """Where the next step ends, after so many were `taken` since the last stop."""
+def _goal(s: Any, stop: Any, taken: int) -> float:
+    """Where the next step must end, after so many fixed ones were `taken` since the last stop."""
     start, end = stop[START], stop[END]
-    if s.tolerance.error_order:
-        return end if t + 1.01 * step >= end else t + step
-    return end if taken + 1 >= stop[STEPS] else start + (end - start) * (taken + 1) / stop[STEPS]
+    if not s.tolerance.error_order and taken + 1 < stop[STEPS]:
+        return start + (end - start) * (taken + 1) / stop[STEPS]
+    return end
 
 
 @driver
@@ -137,32 +155,47 @@ def _write_outputs_within(s: Any, work: Any, path: Any, written: int, entry: Any
 
 
 @driver
+def _loses_nothing(s: Any, work: Any) -> bool:
+    """Whether an element keeps its digits however small it becomes."""
+    return not s.tolerance.error_order or _scales(s, work)[0].follows_decay != 0
+
+
+@driver
 def _run(s: Any, work: Any, u: Any, path: Any, tape: Any) -> int:
     n, p, plan, breaks = s.size, at(u, s.size), s.itinerary, s.breaks
     context, break_work = at(work, s.work.context), at(work, s.work.breaks)
-    x, t, step = _slot(s, work, tape, 0), at(plan.schedule, 0)[START], plan.first_step
+    x, t, step = (
+        _slot(s, work, tape, 0),
+        at(plan.schedule, 0)[START],
+        plan.first_step if s.tolerance.error_order else np.inf,
+    )
     copy(x, u, n)
     trouble = record_at(at(work, s.work.trouble), TROUBLE)
-    status = count = written = trouble.rejections = trouble.forced_steps = 0
+    status = count = written = trouble.rejections = trouble.forced_steps = trouble.leaps = 0
     for number in range(plan.stops):
         stop, taken = at(plan.schedule, number * s.columns), 0
         is_last = stop[START] == stop[END]
         copy(context, at(stop, CONTEXT), s.columns - CONTEXT)
         if number == 0 and breaks.begin:
-            status = invoke(breaks.begin, (break_work, plan, stop, context, p))
+            status = invoke(breaks.begin, (break_work, plan, stop, context, p, x))
             copy(at(tape, s.tape.first_context), context, s.context)
         while not status and (t < stop[END] or is_last):
             if count + trouble.rejections >= s.capacity:
                 status = OUT_OF_STEPS
                 break
-            step = min(step, plan.max_step)
+            step = min(step, plan.max_step) if s.tolerance.error_order else step
             clock = taped_entry(s, tape, count) if s.taped else at(work, s.work.entry)
             entry, x_new, goal = (
                 record_at(clock, ENTRY),
                 _slot(s, work, tape, count + 1),
-                _goal(s, stop, t, step, taken),
+                _goal(s, stop, taken),
             )
-            entry.start, entry.end, entry.stop, entry.kind = t, goal, number, STEP
+            entry.start, entry.end, entry.stop, entry.kind = (
+                t,
+                goal if t + 1.01 * step >= goal else t + step,
+                number,
+                STEP,
+            )
             if breaks.find:  # it may shorten the step, or make the entry a break
                 status = invoke(breaks.find, (break_work, clock, stop, context, p, x))
             if entry.kind == STEP and not status:
@@ -176,6 +209,8 @@ def _run(s: Any, work: Any, u: Any, path: Any, tape: Any) -> int:
                 if breaks.watch and not status:  # it may cut the step short, at a condition
                     error, curve = at(work, s.work.error), at(work, s.work.curve)
                     status = invoke(breaks.watch, (break_work, clock, context, p, x, x_new, error, curve))
+                    if status == UNSTABLE and entry.end < stop[END] and _loses_nothing(s, work):
+                        status = OK  # a disturbance that is too small to see may yet grow
                 written = written if status else _write_outputs_within(s, work, path, written, entry, x)
                 taken += entry.end == goal
             else:
@@ -193,7 +228,8 @@ def _run(s: Any, work: Any, u: Any, path: Any, tape: Any) -> int:
     fill(at(path, written * n), np.inf, (plan.outputs - written) * n)
     copy(at(tape, s.tape.last_context), context, s.context)
     outcome = summary(s, tape)
-    outcome.entries, outcome.status, outcome.time_reached = count, status, t
+    outcome.entries, outcome.time_reached = count, t
+    outcome.status = LEAPT if status == NOT_FINITE and trouble.leaps else status
     return status
 
 
@@ -201,14 +237,16 @@ def _run(s: Any, work: Any, u: Any, path: Any, tape: Any) -> int:
 def forward(self: Any, work: Any, u: Any, path: Any, tape: Any) -> int:
     s = record_at(self, RUN)
     if not s.tolerance.error_order:
-        return _run(s, work, u, path, tape)
+        return _run(s, work, u, path, tape) & KERNEL_STATUS
     scales = _scales(s, work)
     control.assume_sizes(scales, u)
     for _ in range(_MOST_RUNS):
         control.start_run(s.tolerance, at(s.tolerance.cap, 0), scales, u)
         status = _run(s, work, u, path, tape)
+        if status == UNSTABLE and control.follow_decay(scales):
+            continue
         if status or not control.correct_sizes(s.tolerance, scales):
-            return status
+            return status & KERNEL_STATUS
     fill(path, np.inf, s.itinerary.outputs * s.size)
     summary(s, tape).status = NOT_FINITE
     return NOT_FINITE

@@ -5,7 +5,18 @@ from typing import Any
 import numpy as np
 
 from bayesda.forward._schedule import CONTEXT
-from bayesda.forward._tape import ENTRY, RUN, STEP, SWITCH, checkpoint, interpolate, summary, taped_entry, taped_slot
+from bayesda.forward._tape import (
+    ENTRY,
+    KERNEL_STATUS,
+    RUN,
+    STEP,
+    SWITCH,
+    checkpoint,
+    interpolate,
+    summary,
+    taped_entry,
+    taped_slot,
+)
 from bayesda.kernels._abi import OK
 from bayesda.kernels._callbacks import poll
 from bayesda.kernels._drivers import add_multiple, at, copy, driver, fill, invoke, record_at
@@ -61,7 +72,12 @@ def _differentiate(s: Any, work: Any, p: Any, tape: Any, number: int, dp: Any, d
 def tangent(self: Any, work: Any, u: Any, tape: Any, du: Any, path: Any) -> int:
     s = record_at(self, RUN)
     n, times, outputs = s.size, at(s.itinerary.times, 0), s.itinerary.outputs
-    dx, before, written, status = at(work, s.work.state), at(work, s.work.spare_error), 0, int(summary(s, tape).status)
+    dx, before, written, status = (
+        at(work, s.work.state),
+        at(work, s.work.spare_error),
+        0,
+        int(summary(s, tape).status) & KERNEL_STATUS,
+    )
     copy(dx, du, n)
     copy(at(work, s.work.context), at(tape, s.tape.first_context), s.context)
     for number in range(0 if status else int(summary(s, tape).entries)):
@@ -103,8 +119,8 @@ def _curve_adjoint(s: Any, entry: Any, path_bar: Any, left: int, curve_bar: Any)
 def adjoint(self: Any, work: Any, u: Any, tape: Any, path_bar: Any, u_bar: Any) -> int:
     s = record_at(self, RUN)
     n, times, left = s.size, at(s.itinerary.times, 0), s.itinerary.outputs
-    count, status = int(summary(s, tape).entries), int(summary(s, tape).status)
-    fill(u_bar, 0.0, n + s.parameters)
+    count, status = int(summary(s, tape).entries), int(summary(s, tape).status) & KERNEL_STATUS
+    fill(u_bar, 0.0, n + s.itinerary.parameters)
     copy(at(work, s.work.context), at(tape, s.tape.last_context), s.context)
     work[s.work.shift] = 0.0
     reached = summary(s, tape).time_reached
@@ -124,5 +140,5 @@ def adjoint(self: Any, work: Any, u: Any, tape: Any, path_bar: Any, u_bar: Any) 
             left -= 1
             add_multiple(u_bar, at(path_bar, left * n), 1.0, n)
     if status:
-        fill(u_bar, np.nan, n + s.parameters)
+        fill(u_bar, np.nan, n + s.itinerary.parameters)
     return status

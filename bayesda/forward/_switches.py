@@ -1,86 +1,159 @@
-"""Finding the comparisons and roundings in a tendency that depend on the time and not on the state.
+"""Finding the comparisons and roundings at which a tendency, or an event's condition, jumps.
 
-Each is replaced by a mode, which the run holds fixed through a step, and changes at a stop that it locates.
+Each is replaced by a mode, which the run holds fixed through a step, and changes at a moment that it locates.
 """
 
 import math
+from collections.abc import Collection
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import Apply, Variable
 from pytensor.graph.traversal import ancestors, toposort
 
+from bayesda.errors import InputError
+from bayesda.forward._smoothness import state_jumps
 from bayesda.forward._trace import Held, Switch, Trace
+from bayesda.kernels import _roles as roles
 from bayesda.kernels._graphs import operation_name, shape_of
-from bayesda.kernels._roles import value_inputs
 
-_ORDERINGS = {"LT", "GT", "LE", "GE"}
-_ROUNDINGS = {"Floor", "Ceil", "Trunc", "RoundHalfToEven", "RoundHalfAwayFromZero"}
+_ORDERINGS = {"LT": -1, "LE": -1, "GT": 1, "GE": 1}  # the sign of a - b where each holds
+# How far below and above its result the value may lie.
+_ROUNDINGS = {"Floor": (0, 1), "Ceil": (1, 0), "RoundHalfToEven": (0.5, 0.5), "RoundHalfAwayFromZero": (0.5, 0.5)}
+_WRAPPERS = ("SpecifyShape", "Reshape", "DimShuffle", "Cast", "Opaque")
 
 
 class _Crossing(NamedTuple):
+    """The fields of a `Switch` that depend on its kind."""
+
     outcome: Variable
     course: Variable
-    margin: Variable
+    lower: Variable
+    upper: Variable
     level: Variable
 
 
-def _rounding(outcome: Variable, value: Variable) -> _Crossing:
-    """Every kind of rounding changes at whole numbers or at halves."""
-    return _Crossing(outcome, value, pt.abs(2 * value - pt.round(2 * value)) / 2, value)
+def _signed(outcome: Variable, gap: Variable, side: Variable) -> _Crossing:
+    return _Crossing(outcome, gap, pt.switch(side < 0, -np.inf, 0.0), pt.switch(side > 0, np.inf, 0.0), gap)
 
 
-def _search(node: Apply) -> _Crossing | None:
-    (table, value), place = node.inputs[:2], node.outputs[0]
-    if len(node.inputs) > 2 or math.prod(shape_of(table)[:-1]) > 1:
-        return None
-    table = table.ravel()
-    before, after = (value - table[pt.clip(place - back, 0, shape_of(table)[0] - 1)] for back in (1, 0))
-    nearest = pt.switch(pt.abs(before) < pt.abs(after), before, after)
-    return _Crossing(place, value, pt.abs(nearest), nearest)
+def _search(node: Apply, mode: Variable) -> _Crossing:
+    table, value = node.inputs[0].ravel(), node.inputs[1]
+    ends = pt.concatenate([[-np.inf], table, [np.inf]])
+    place = pt.switch(pt.isnan(mode), node.outputs[0], mode).astype("int64")
+    lower, upper = ends[place], ends[place + 1]
+    nearest = pt.switch(pt.abs(value - lower) < pt.abs(value - upper), lower, upper)
+    return _Crossing(node.outputs[0], value, lower, upper, value - nearest)
 
 
-def _crossing(node: Apply) -> _Crossing | None:
-    name, outcome = operation_name(node.op), node.outputs[0]
-    if not isinstance(outcome.type, pt.TensorType) or not node.inputs:
-        return None
-    if name in _ORDERINGS or name == "Sign":
-        gap = node.inputs[0] if name == "Sign" else node.inputs[0] - node.inputs[1]
-        return _Crossing(outcome, gap, pt.abs(gap), gap)
-    if name in _ROUNDINGS or (name == "Cast" and "int" in outcome.dtype):
-        return _rounding(outcome, node.inputs[0])
+def _crossing(node: Apply, mode: Variable) -> _Crossing:
+    name, outcome, value = operation_name(node.op), node.outputs[0], node.inputs[0]
+    if name in _ORDERINGS:
+        return _signed(outcome, value - node.inputs[1], (mode - 0.5) * _ORDERINGS[name])
+    if name == "Sign":
+        return _signed(outcome, value, mode)
+    if name == "SearchsortedOp":
+        return _search(node, mode)
     if name in ("IntDiv", "Mod"):
-        return _rounding(node.inputs[0] // node.inputs[1], node.inputs[0] / node.inputs[1])
-    return _search(node) if name == "SearchsortedOp" else None
+        name, outcome, value = "Floor", value // node.inputs[1], value / node.inputs[1]
+    below, above = _ROUNDINGS.get(name, (mode <= 0, mode >= 0))  # otherwise it rounds towards zero
+    return _Crossing(outcome, value, mode - below, mode + above, value)
+
+
+def _can_be_located(node: Apply) -> bool:
+    name = operation_name(node.op)
+    if not isinstance(node.outputs[0].type, pt.TensorType):
+        return False
+    if not any(getattr(operand, "dtype", "").startswith("float") for operand in node.inputs):
+        return False
+    if name == "SearchsortedOp":
+        return len(node.inputs) == 2 and math.prod(shape_of(node.inputs[0])[:-1]) == 1
+    is_whole = name == "Cast" and "int" in node.outputs[0].dtype
+    return is_whole or name in {*_ORDERINGS, *_ROUNDINGS, "Sign", "Trunc", "IntDiv", "Mod"}
+
+
+def _smooth_condition(condition: Variable, trace: Trace) -> Variable:
+    """Return the gap that one comparison or sign stands for, and any other condition as it is."""
+    node = condition.owner
+    while node is not None and operation_name(node.op) in _WRAPPERS and not roles.jumps(node):
+        node = node.inputs[0].owner
+    name = node and operation_name(node.op)
+    equalities = [own for own in toposort([condition]) if operation_name(own.op) in ("EQ", "NEQ")]
+    if name in ("EQ", "NEQ") or any(trace.time in own.inputs for own in equalities):
+        raise InputError(
+            "The condition of an Event tests for equality, which in continuous time holds for no more than an instant. "
+            "Write the difference that rises through zero, such as x - 1 or t - 5."
+        )
+    if name == "Sign":
+        return node.inputs[0].astype("float64").reshape(())
+    if name in _ORDERINGS:
+        return ((node.inputs[0].astype("float64") - node.inputs[1]) * _ORDERINGS[name]).reshape(())
+    return condition
+
+
+class _Holder:
+    """Puts modes into graphs, and collects their switches."""
+
+    def __init__(self, trace: Trace) -> None:
+        self._trace, self.switches = trace, list[Switch]()
+        self._unknowns = {trace.state, *(parameter.symbol for parameter in trace.parameters if parameter.active)}
+        self._held: dict[Variable, Variable] = {}
+        self._offset = trace.context_size
+
+    def hold(self, output: Variable, with_the_state: Collection[Apply] | None) -> Variable:
+        """Hold all switches in time, and those of the nodes `with_the_state`; or all of them, if that is None."""
+        of_time, of_state, new = {self._trace.time}, {self._trace.state}, dict[Variable, Variable]()
+        for original in toposort([output]):
+            inputs = [new.get(variable, variable) for variable in original.inputs]
+            node = original if inputs == original.inputs else original.clone_with_new_inputs(inputs, strict=False)
+            new |= dict(zip(original.outputs, node.outputs, strict=True))
+            reads_state, reads_time = (not own.isdisjoint(roles.value_inputs(node)) for own in (of_state, of_time))
+            if not reads_state and not reads_time:
+                continue
+            is_wanted = not reads_state or with_the_state is None or original in with_the_state
+            if is_wanted and _can_be_located(node):
+                if original.outputs[0] not in self._held:
+                    self._held[original.outputs[0]] = self._add_switch(original, node, reads_state)
+                new[original.outputs[0]] = self._held[original.outputs[0]]
+                if not reads_state and operation_name(node.op) != "Mod":
+                    continue
+            (of_state if reads_state else of_time).update(new[variable] for variable in original.outputs)
+        return new.get(output, output)
+
+    def _add_switch(self, original: Apply, node: Apply, reads_state: bool) -> Variable:
+        """Return what stands for the node's result."""
+        shape, is_remainder = shape_of(node.outputs[0]), operation_name(node.op) == "Mod"
+        mode = Held(pt.tensor(dtype="float64", shape=shape), self._offset)
+        self._offset += math.prod(shape)
+        crossing = _crossing(node, mode.symbol)
+        initial = original.inputs[0] // original.inputs[1] if is_remainder else original.outputs[0]
+        parts = [pt.broadcast_to(part.astype("float64"), shape).ravel() for part in (initial, *crossing)]
+        moving = not self._unknowns.isdisjoint(ancestors([crossing.level]))
+        self.switches.append(Switch(mode, *parts, moving))  # type: ignore[call-arg]
+        value = pt.switch(pt.isnan(mode.symbol), crossing.outcome, mode.symbol) if reads_state else mode.symbol
+        return node.inputs[0] - node.inputs[1] * value if is_remainder else value.astype(node.outputs[0].dtype)
 
 
 def with_switches(trace: Trace) -> Trace:
-    """The same system, with modes in place of its switches."""
-    of_time, of_state, held = {trace.time}, {trace.state}, dict[Variable, Variable]()
-    active = {parameter.symbol for parameter in trace.parameters if parameter.active}
-    switches, offset = list[Switch](), trace.context_size
-    for original in toposort([trace.result]):
-        inputs = [held.get(variable, variable) for variable in original.inputs]
-        node = original if inputs == original.inputs else original.clone_with_new_inputs(inputs, strict=False)
-        held |= dict(zip(original.outputs, node.outputs, strict=True))
-        if not of_state.isdisjoint(value_inputs(node)):
-            of_state.update(node.outputs)
-        elif not of_time.isdisjoint(value_inputs(node)):
-            if (crossing := _crossing(node)) is None:
-                of_time.update(node.outputs)
-                continue
-            shape = shape_of(node.outputs[0])
-            mode = Held(pt.tensor(dtype="float64", shape=shape), offset)
-            is_remainder = operation_name(node.op) == "Mod"
-            initial = original.inputs[0] // original.inputs[1] if is_remainder else original.outputs[0]
-            parts = [pt.broadcast_to(part.astype("float64"), shape).ravel() for part in (initial, *crossing)]
-            switches.append(Switch(mode, *parts, not active.isdisjoint(ancestors([crossing.level]))))  # type: ignore[call-arg]
-            offset += math.prod(shape)
-            if is_remainder:
-                of_time.add(remainder := node.inputs[0] - node.inputs[1] * mode.symbol)
-            held[original.outputs[0]] = remainder if is_remainder else mode.symbol.astype(node.outputs[0].dtype)
-    if not switches:
-        return trace
-    modes = tuple(switch.mode for switch in switches)
-    return replace(trace, result=held[trace.result], held=trace.held + modes, switches=tuple(switches))
+    """Return the same system, with modes in place of its switches."""
+    holder, (located, unlocated) = _Holder(trace), state_jumps(trace)
+    result = holder.hold(trace.result, located)
+    if located and any(map(roles.has_an_edge, toposort([trace.result]))):
+        # A step goes a little past a switch before it is cut, and the branch that is held may not exist there.
+        result = pt.switch(pt.abs(result) < np.inf, result, holder.hold(trace.result, ()))
+    events = [
+        event
+        if event.condition is None
+        else replace(event, condition=holder.hold(_smooth_condition(event.condition, trace), None))
+        for event in trace.events
+    ]
+    return replace(
+        trace,
+        result=result,
+        events=tuple(events),
+        held=trace.held + tuple(switch.mode for switch in holder.switches),
+        switches=tuple(holder.switches),
+        has_unlocated_jumps=unlocated,
+    )

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from cachetools import LRUCache
 from pytensor.graph import Variable
 
 from bayesda._checks import numbers, require_count, require_positive
@@ -19,10 +18,11 @@ from bayesda.forward._integrator import Integrator
 from bayesda.forward._members._arguments import setting_of, starting_times, with_own_values
 from bayesda.forward._members._population import Population
 from bayesda.forward._method import Method
-from bayesda.forward._parameters import ByMember, flat
+from bayesda.forward._parameters import flat
 from bayesda.forward._schedule import on_grid, time_slack
 from bayesda.forward._schemes import schemes
 from bayesda.forward._switches import with_switches
+from bayesda.forward._trace import Trace
 from bayesda.forward._tracing import trace
 from bayesda.kernels._abi import Shape, floats
 from bayesda.kernels._graphs import is_fixed, is_random, shape_of, value_of
@@ -50,8 +50,7 @@ class System:
             raise InputError(f"{role} must be a function of (t, x, p), but is {function!r}.")
         require_positive("memory", method.memory)
         self._function, self._role, self._method = function, role, method
-        self._integrators = collections.deque[Integrator](maxlen=_REMEMBERED_TRACES)
-        self._steady = LRUCache[Integrator, Steady](_REMEMBERED_TRACES)
+        self._solvers = collections.deque[tuple[Trace, Any]](maxlen=_REMEMBERED_TRACES)
 
     def __call__(
         self, x0: Any, times: Any, params: Any = None, *, t0: Any, model_error: Any = None, events: Sequence[Event] = ()
@@ -143,33 +142,37 @@ class System:
             raise InputError("Under each, x0 needs the member as its first axis, such as np.zeros((members, 2)).")
         count, shape = shape_of(states)[0], shape_of(states)[1:]
         found, start = occurrences(events, shape, count), starting_times(t0, count)
-        self._check_event_times(found, value_of(start)[:, None])
-        integrator, pieces = self._integrator(shape, with_own_values(params, own, count), None, found)
-        pieces = [flat(states, 1), *pieces]
-        population = Population(integrator, [piece.type.shape for piece in pieces])
+        self._check_event_times(found, value_of(start))
+        traced, pieces = self._trace(shape, with_own_values(params, own, count), None, found)
+        integrator, pieces = self._solver(Integrator, traced), [flat(states, 1), *pieces]
+        own_events = [event for event in found if event.counts is not None]
+        own_counts = np.array([event.counts for event in own_events], int).reshape(-1, count).T
+        population = Population(integrator, [piece.type.shape for piece in pieces], own_counts)
+        pieces += [part for event in own_events for part in (event.times, event.rows) if part is not None]
         setting = setting_of(start, times, member, found)
         population.plan(value_of(setting), taped=False)  # a bad time is reported here, at the user's line
         self._warn_of_jumps(integrator)
         return population.apply_or_evaluate(pt.concatenate([flat(piece) for piece in pieces]), setting)
 
     def steady_state(self, x0: Any, params: Any = None) -> Variable:
-        """The state that a run from `x0` settles to, as a tensor. It keeps whatever the system conserves.
+        """The stable state that a run from `x0` settles to, as a tensor. It keeps whatever the system conserves.
+
+        A run that stays at an unstable state, because the elements that would grow never move, gives it with a warning.
 
         Raises
         ------
         NumericalError
-            If the arguments are plain numbers and the run does not settle. In a model, the point is rejected instead.
+            If the arguments are plain numbers and the run does not settle at a stable state. In a model, the point is
+            rejected instead.
         """
-        integrator, pieces = self._bind(x0, params, None)
-        traced = integrator.trace
+        state = as_tensor(x0, "x0")
+        traced, pieces = self._trace(shape_of(state), params, None, ())
         if traced.held or depends_on([traced.result], traced.time):
             raise InputError(
                 f"A steady state needs a system that does not change in time, but {self._role} depends on t or on a "
                 "Forcing. Hold that input constant, or run the system to a late time."
             )
-        if integrator not in self._steady:
-            self._steady[integrator] = Steady(traced, self._method, integrator.label)
-        return self._steady[integrator].apply_or_evaluate(pt.concatenate(pieces))
+        return self._solver(Steady, traced).apply_or_evaluate(pt.concatenate([flat(state), *pieces]))
 
     def explain(self, x0: Any, params: Any = None, *, model_error: Any = None, code: bool = False) -> str:
         """Say whether the model becomes fused loops, and which operations take the slower fall-back.
@@ -196,13 +199,13 @@ class System:
         state = as_tensor(x0, "x0")
         shape = shape_of(state)
         found = occurrences(events, shape)
-        self._check_event_times(found, np.array(t0))
-        integrator, pieces = self._integrator(shape, params, model_error, found)
-        return integrator, [flat(state), *pieces]
+        self._check_event_times(found, np.array([t0]))
+        traced, pieces = self._trace(shape, params, model_error, found)
+        return self._solver(Integrator, traced), [flat(state), *pieces]
 
-    def _integrator(
+    def _trace(
         self, shape: Shape, params: Any, model_error: Any, events: Sequence[Occurrences]
-    ) -> tuple[Integrator, list[Variable]]:
+    ) -> tuple[Trace, list[Variable]]:
         if math.prod(shape) == 0:
             raise InputError("x0 is empty. Give the initial value of each state variable.")
         if (atol := self._method.atol) is not None and not _broadcasts(atol.shape, shape):
@@ -210,31 +213,36 @@ class System:
                 f"atol has shape {atol.shape}, but the state has {shape}. Give one number, or one for each."
             )
         # The function is traced every time, since a global that it reads may have changed.
-        traced, pieces = trace(self._function, self._role, shape, params, model_error, events)
-        traced = traced if self._method.discrete else with_switches(traced)
-        integrator = next((known for known in list(self._integrators) if known.trace.same_as(traced)), None)
-        if integrator is None:
-            integrator = Integrator(traced, self._method, getattr(self._function, "__name__", self._role).lstrip("_"))
-            self._integrators.appendleft(integrator)
-        return integrator, pieces
+        return trace(self._function, self._role, shape, params, model_error, events)
+
+    def _solver(self, kind: type[Integrator | Steady], traced: Trace) -> Any:
+        """Return the solver of that kind which an equal trace had, or else a new one."""
+        for known, solver in list(self._solvers):
+            if isinstance(solver, kind) and known.same_as(traced):
+                return solver
+        own = traced if self._method.discrete or kind is Steady else with_switches(traced)
+        solver = kind(own, self._method, getattr(self._function, "__name__", self._role).lstrip("_"))
+        self._solvers.appendleft((traced, solver))
+        return solver
 
     def _check_event_times(self, events: Sequence[Occurrences], t0: np.ndarray) -> None:
-        """A Discrete system has no state between its steps. `t0` is one time, or a column of one for each member."""
+        """A Discrete system has no state between its steps. `t0` has a time for each member."""
         for event in events if self._method.discrete and self._method.dt else ():
             if event.moving:
                 raise InputError("A Discrete system cannot have an Event at unknown times. Use an ODE, or known times.")
             if event.times is not None and self._method.dt:
-                elapsed = value_of(event.times.rows if isinstance(event.times, ByMember) else event.times) - t0
+                starts = np.unique(t0)[:, None] if event.counts is None else t0.repeat(event.counts)
+                elapsed = value_of(event.times) - starts
                 elapsed = elapsed[np.isfinite(elapsed) & (elapsed > -self._method.dt)]
                 on_grid(0.0, elapsed, self._method.dt, time_slack(t0.min(), t0.max() + elapsed.max(initial=0)))
 
     def _warn_of_jumps(self, integrator: Integrator) -> None:
-        if not self._method.discrete and integrator.jumps_with_the_state:
+        if integrator.trace.has_unlocated_jumps:
             warn(
-                f"The tendency {integrator.label!r} jumps where a comparison or a rounding of the state changes. That "
-                "moment is not located, so the gradient leaves out how it moves, and a fixed step across it is only "
-                "first order. Keep the regime in an element of the state, and change it by an Event on that "
-                "condition; or smooth the jump with pm.math.sigmoid."
+                f"The tendency {integrator.label!r} jumps where a comparison or a rounding of the state changes, and "
+                "has too many of those to locate. So the gradient leaves out how those moments move, and a fixed step "
+                "across one is only first order. Smooth the jump with pm.math.sigmoid, or run independent parts by "
+                "each."
             )
 
 

@@ -11,16 +11,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayesda.forward._control import TOLERANCE
-from bayesda.kernels._abi import NOT_FINITE, OUT_OF_STEPS, record_type
+from bayesda.kernels._abi import NOT_FINITE, OUT_OF_STEPS, RAISED, record_type
 from bayesda.kernels._drivers import at, driver, record_at
 from bayesda.kernels._layout import Layout, numbers_in
 
 CHATTERING = NOT_FINITE | OUT_OF_STEPS
-SETTLED = 8  # a status that ends a run well, with its last state as its one output
+# A summary's status may say more than a kernel's can. A run that has settled ends well, with its last state as output.
+SETTLED, LEAPT, UNSTABLE = 8, 16 | NOT_FINITE, 32 | NOT_FINITE
+KERNEL_STATUS = NOT_FINITE | OUT_OF_STEPS | RAISED
 STEP, SWITCH, EVENT = 0, 1, 2
 
 SUMMARY = np.dtype([("entries", float), ("status", float), ("time_reached", float)])
-TROUBLE = np.dtype([("rejections", np.int64), ("forced_steps", np.int64)])
+TROUBLE = np.dtype([("rejections", np.int64), ("forced_steps", np.int64), ("leaps", np.int64)])
 # A step's kernels read its first two fields as their clock. A run with no breaks stores only the fields of a step.
 _STEP_FIELDS = [("start", float), ("end", float), ("stop", np.int64), ("kind", np.int64)]
 ENTRY = np.dtype(
@@ -55,11 +57,24 @@ WORK = Layout(
 )
 
 # What differs between the members of a population.
-ITINERARY = record_type(schedule=int, stops=int, times=int, outputs=int, first_step=float, max_step=float, slack=float)
+ITINERARY = record_type(
+    schedule=int,
+    stops=int,
+    times=int,
+    outputs=int,
+    places=int,  # the address of its `EVENT_PLACES`
+    parameters=int,  # how many it has, with its own events
+    first_step=float,
+    max_step=float,
+    slack=float,
+)
+# Where the parameters hold an event's times and the rows that it adds, and where the work space holds their order.
+EVENT_PLACES = np.dtype([(name, np.int64) for name in ("times", "count", "rows", "order")])
 BREAK_KERNELS = record_type(begin=int, find=int, apply=int, watch=int, derivative=int)
 RUN = record_type(
     advance=int,
     derivative=int,
+    examine=int,  # 0 if the tendency has no hazards
     breaks=BREAK_KERNELS,  # all 0 if there are none
     itinerary=ITINERARY,
     tolerance=TOLERANCE,
@@ -67,7 +82,6 @@ RUN = record_type(
     work=WORK.dtype,
     columns=int,  # of the schedule
     size=int,
-    parameters=int,
     context=int,
     degree=int,
     slot=int,

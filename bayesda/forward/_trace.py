@@ -2,7 +2,7 @@
 
 import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from pytensor.graph import Variable
@@ -49,7 +49,10 @@ class Knots:
 
 @dataclass(frozen=True)
 class TracedEvent:
-    """An event has a `condition` or `count` times, and a `new_state` or rows to add; the offsets are of parameters."""
+    """An event has a `condition` or `count` times, and a `new_state` or rows to add; the offsets are of parameters.
+
+    If its times are `by_member`, neither they nor the rows are among the parameters: each run says where they lie.
+    """
 
     condition: Variable | None
     times: int
@@ -57,17 +60,22 @@ class TracedEvent:
     moving: bool  # whether its times are unknowns
     new_state: Variable | None
     rows: int
+    by_member: bool
 
 
 @dataclass(frozen=True)
 class Switch:
-    """A comparison or a rounding of the time, whose outcome, the mode, is held between its changes."""
+    """A comparison or a rounding, whose outcome, the mode, is held between its changes.
+
+    A mode that depends on the state is set to NaN if the state slides along the switch. The outcome then stands for it.
+    """
 
     mode: Held
     initial: Variable  # the outcome, whatever the modes are
     outcome: Variable  # the outcome, if the switches that it reads keep their modes
     course: Variable  # what is compared or rounded, which is then continuous in time
-    margin: Variable  # at most the distance of `course` from a change
+    lower: Variable  # the mode holds while `course` is between this and `upper`
+    upper: Variable
     level: Variable  # keeps one value wherever the present change lies, which gives the derivative of its time
     moving: bool  # whether unknowns can move it
 
@@ -85,6 +93,7 @@ class Trace:
     forcings: tuple[Knots, ...] = ()
     events: tuple[TracedEvent, ...] = ()
     switches: tuple[Switch, ...] = ()
+    has_unlocated_jumps: bool = False
     constants: bytes = b""  # their fingerprint, when they were traced
 
     @property
@@ -119,10 +128,10 @@ class Trace:
 
     @property
     def _layout(self) -> tuple[Any, ...]:
-        events = [(e.condition is None, e.times, e.count, e.moving, e.new_state is None, e.rows) for e in self.events]
+        events = [replace(e, condition=e.condition is None, new_state=e.new_state is None) for e in self.events]
         parameters = [(p.offset, p.active, p.cursor) for p in self.parameters]
         shapes = [symbol.type.shape for symbol in self.symbols]
-        return self.constants, self.parameter_size, self.forcings, shapes, parameters, events, len(self.switches)
+        return self.constants, self.parameter_size, self.forcings, shapes, parameters, events
 
     def same_as(self, other: "Trace") -> bool:
         return self._layout == other._layout and equal_computations(

@@ -84,8 +84,9 @@ class _Tracer(Collector):
             condition = self.graph(event.condition, "The condition of an Event", (), wanted)
         if event.function is not None:
             new_state = self.like_the_state(event.function, "The change of an Event")
-        times, rows = (-1 if value is None else self.reserve(value) for value in (event.times, event.rows))
-        return TracedEvent(condition, times, event.count, event.moving, new_state, rows)
+        by_member = event.counts is not None
+        times, rows = (-1 if v is None or by_member else self.reserve(v) for v in (event.times, event.rows))
+        return TracedEvent(condition, times, 0 if times < 0 else event.count, event.moving, new_state, rows, by_member)
 
     def model_error(self, value: Any) -> Variable:
         error, shape = pt.as_tensor(self.symbol("model_error", value)), self.state.type.shape

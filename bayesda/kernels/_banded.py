@@ -15,10 +15,12 @@ from bayesda.kernels._abi import NOT_FINITE, OK, Kernel, record_type
 from bayesda.kernels._drivers import (
     add_multiple,
     at,
+    bits_of,
     dot,
     driver,
     driver_kernel,
     fill,
+    from_bits,
     invoke,
     record_at,
     records_at,
@@ -28,7 +30,7 @@ from bayesda.kernels._lapack import Operand, routine_kernel
 from bayesda.kernels._layout import Layout
 
 # `sign` is that of a definite matrix with a Cholesky factor, or 0 for LU. `reach` is the upper bandwidth of U.
-_FACTORS = Layout("sign", "reach", "info", "pivots", "band")
+_FACTORS = Layout("sign", "least_pivot", "reach", "info", "pivots", "row_scales", "band")
 _ENTRY = np.dtype([(name, np.int64) for name in ("source", "row", "column")])
 _PAIR = np.dtype([(name, np.uint32) for name in ("source", "mirror", "place")])  # an entry of the lower triangle
 _RECORD = record_type(
@@ -42,19 +44,24 @@ _RECORD = record_type(
     order=int,
     lu=int,
     cholesky=int,  # 0 if it is not to be tried
+    scales_rows=int,
     factors=_FACTORS.dtype,
 )
 _ASYMMETRY = 1e-14
+_SCALING_SWEEPS = 3  # pivoting needs the scales only roughly
 
 
 class Banded:
-    def __init__(self, pattern: sparse.coo_array, sources: np.ndarray, order: np.ndarray, symmetric: bool) -> None:
-        self._order, self._symmetric, n = order.astype(np.int64), symmetric, len(order)
+    def __init__(self, pattern: sparse.coo_array, sources: np.ndarray, order: np.ndarray, careful: bool) -> None:
+        self._order, self._careful, n = order.astype(np.int64), careful, len(order)
         place = np.argsort(order)
         self._rows, self._columns, self._sources = place[pattern.row], place[pattern.col], sources
         self._lower, self._upper = int((self._rows - self._columns).max()), int((self._columns - self._rows).max())
         self._height = 2 * self._lower + self._upper + 1
-        self._layout = _FACTORS.place(sign=1, reach=1, info=1, pivots=(n + 1) // 2, band=n * self._height)
+        self._layout = _FACTORS.place(
+            sign=1, least_pivot=1, reach=1, info=1, pivots=(n + 1) // 2, row_scales=n * careful, band=n * self._height
+        )
+        self.least_pivot = int(self._layout["least_pivot"])
         self.size, self.multiplications = int(self._layout["end"]), n * self._lower * (self._lower + self._upper)
 
     @functools.cached_property
@@ -84,7 +91,8 @@ class Banded:
             "pairs": pairs,
             "order": self._order,
             "lu": routine_kernel("dgbtrf", [n, n, lower, upper, band, self._height, pivots, info], 1),
-            "cholesky": cholesky if self._symmetric and mirrored else 0,
+            "cholesky": cholesky if self._careful and mirrored else 0,
+            "scales_rows": self._careful,
             "factors": self._layout,
         }
 
@@ -124,14 +132,36 @@ def _try_cholesky(s: Any, work: Any, values: Any, shift: float, factors: Any) ->
         return False
     for j in range(s.size if shift else 0):
         band[j * height] += sign * shift
-    info = at(factors, s.factors.info)
+    info, diagonal, least = at(factors, s.factors.info), at(factors, s.factors.row_scales), 1.0
+    for j in range(s.size):
+        diagonal[j] = band[j * height]
     invoke(s.cholesky, (work, band, info))
     if record_at(info, np.int32):
         return False
     for j in range(s.size):
+        least = min(least, band[j * height] ** 2 / diagonal[j])
         band[j * height] = 1.0 / band[j * height]
-    factors[s.factors.sign] = sign
+    factors[s.factors.sign], factors[s.factors.least_pivot] = sign, least
     return True
+
+
+@driver
+def _scale_rows(s: Any, column_scales: Any, diagonal: Any, row_scales: Any) -> None:
+    """Sinkhorn's sweeps, which bring the sums of the rows and of the columns towards one."""
+    entries = records_at(s.entries, s.entry_count, _ENTRY)
+    fill(column_scales, 1.0, s.size)
+    for sweep in range(2 * _SCALING_SWEEPS - 1):
+        own, other = (column_scales, row_scales) if sweep % 2 else (row_scales, column_scales)
+        fill(own, 1e-300, s.size)
+        for entry in entries:
+            here, there = (entry.column, entry.row) if sweep % 2 else (entry.row, entry.column)
+            own[here] += abs(diagonal[entry.column * s.height + entry.row - entry.column]) * other[there]
+        for j in range(s.size):
+            own[j] = 1.0 / own[j]
+    for j in range(s.size):  # a power of two rounds nothing
+        row_scales[j] = from_bits(bits_of(row_scales[j]) >> 52 << 52)
+    for entry in entries:
+        diagonal[entry.column * s.height + entry.row - entry.column] *= row_scales[entry.row]
 
 
 @driver
@@ -144,6 +174,8 @@ def _factorise(self: Any, work: Any, values: Any, shift: Any, factors: Any) -> i
     fill(band, 0.0, s.size * s.height)
     for entry in records_at(s.entries, s.entry_count, _ENTRY):
         diagonal[entry.column * s.height + entry.row - entry.column] = _entry_value(entry, values, shift[0])
+    if s.scales_rows:
+        _scale_rows(s, work, diagonal, at(factors, s.factors.row_scales))
     invoke(s.lu, (work, band, at(factors, s.factors.pivots), info))
     pivots, farthest = records_at(at(factors, s.factors.pivots), s.size, np.int32), 0
     for j in range(s.size):
@@ -151,6 +183,7 @@ def _factorise(self: Any, work: Any, values: Any, shift: Any, factors: Any) -> i
         pivots[j] -= 1  # Fortran counts from one
         farthest = max(farthest, pivots[j] - j)
     factors[s.factors.sign], factors[s.factors.reach] = 0.0, s.upper + farthest
+    factors[s.factors.least_pivot] = 0.0
     return NOT_FINITE if record_at(info, np.int32) else OK
 
 
@@ -219,6 +252,12 @@ def _substitute_transposed(s: Any, factors: Any, y: Any) -> None:
 
 
 @driver
+def _apply_row_scales(s: Any, factors: Any, y: Any) -> None:
+    for i in range(s.size if s.scales_rows else 0):
+        y[i] *= factors[s.factors.row_scales + i]
+
+
+@driver
 def _solve_reordered(s: Any, y: Any, factors: Any, b: Any, transposed: bool) -> int:
     order = records_at(s.order, s.size, np.int64)
     for i in range(s.size):
@@ -227,7 +266,9 @@ def _solve_reordered(s: Any, y: Any, factors: Any, b: Any, transposed: bool) -> 
         _substitute_cholesky(s, factors, y)
     elif transposed:
         _substitute_transposed(s, factors, y)
+        _apply_row_scales(s, factors, y)
     else:
+        _apply_row_scales(s, factors, y)
         _substitute(s, factors, y)
     for i in range(s.size):
         b[order[i]] = y[i]

@@ -29,6 +29,7 @@ _KEPT_ENTRIES = 5e7
 
 class Factorisation(Protocol):
     size: int  # of `factors`
+    least_pivot: int  # where they hold Cholesky's least pivot over its diagonal entry, or else 0; -1 if they do not
 
     @property
     def factorise(self) -> Kernel: ...
@@ -42,6 +43,8 @@ class Factorisation(Protocol):
 
 class Sparse:
     """SuperLU's factors are Python objects. `factors` holds a ticket for them, and the matrix in case they are gone."""
+
+    least_pivot = -1
 
     def __init__(self, pattern: sparse.coo_array, sources: np.ndarray, value_count: int) -> None:
         order = np.lexsort((pattern.row, pattern.col))
@@ -97,13 +100,14 @@ class Sparse:
         return array_kernel(functools.partial(self._solve, "T"), [(self.size,), self._matrix.shape[:1]])
 
 
-def factorisation(pattern: sparse.coo_array, sources: np.ndarray, value_count: int, symmetric: bool) -> Factorisation:
+def factorisation(pattern: sparse.coo_array, sources: np.ndarray, value_count: int, careful: bool) -> Factorisation:
     """The faster kind for a pattern, which holds the diagonal. Entry i of the pattern is ``values[sources[i]]``.
 
-    With `symmetric`, Cholesky's method is tried on a matrix that turns out to be symmetric.
+    If `careful`, Cholesky's method is tried on a matrix that turns out to be symmetric, and any other has its rows
+    scaled so that the pivots do not depend on the units.
     """
     orders = [np.arange(pattern.shape[0]), reverse_cuthill_mckee(sparse.csr_array(pattern))]
-    banded = min((Banded(pattern, sources, order, symmetric) for order in orders), key=lambda band: band.size)
+    banded = min((Banded(pattern, sources, order, careful) for order in orders), key=lambda band: band.size)
     if banded.multiplications < _CHEAP_BAND or banded.size < _BAND_ADVANTAGE * pattern.nnz:
         return banded
     general = Sparse(pattern, sources, value_count)

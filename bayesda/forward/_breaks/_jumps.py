@@ -111,7 +111,7 @@ def adjoint(
         p_bar[entry.cause] += shift_bar
     elif entry.timing == ROOT:
         levels_bar = at(work, s.work.levels)
-        fill(levels_bar, 0.0, s.trigger_count + s.mode_count)
+        fill(levels_bar, 0.0, s.condition_count + s.mode_count)
         levels_bar[entry.cause] = lag[0] * shift_bar
         status = status or invoke(s.level_derivative, (inner, clock, context, p, x, levels_bar, spare, p_bar))
         _add(x_bar, spare, 1.0, s.size)

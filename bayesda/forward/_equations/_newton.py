@@ -2,47 +2,55 @@
 
 The factors are those of -F_x, so a Newton step is their solution for F. By the implicit function theorem, dx is their
 solution for F_p dp. The tape holds why a search failed, the root, and its factors; those of a linear F are cached.
+
+The length of a step proves nothing. A point is a root when each residual is as small as the rounding of that equation's
+own terms, and it is returned if the Jacobian there is regular.
 """
 
 from typing import Any
 
 import numpy as np
 
+from bayesda.forward._equations._matrices import MATRIX, PATTERNS, absolute_product, with_signs
+from bayesda.forward._rounding import EPSILON, UNDERFLOW
 from bayesda.kernels import _factor_cache as caching
 from bayesda.kernels._abi import NOT_FINITE, OK, RAISED, record_type
 from bayesda.kernels._callbacks import poll
-from bayesda.kernels._drivers import all_finite, at, copy, driver, fill, invoke, record_at
+from bayesda.kernels._drivers import add_multiple, all_finite, at, copy, driver, fill, invoke, record_at
 from bayesda.kernels._layout import Layout
 
-UNDEFINED, SINGULAR, STUCK, UNFINISHED = 1, 2, 3, 4
+UNDEFINED, SINGULAR, STUCK, UNFINISHED, RUNS_AWAY = 1, 2, 3, 4, 5
 MOST_ITERATIONS = 200
 
 TAPE = Layout("failure", "root", "factors")
-WORK = Layout("zero", "residual", "step", "trial", "trial_residual", "next_step", "peak", "spare_factors", "inner")
+VECTORS = ("residual", "terms", "step", "trial", "trial_residual", "next_step", "peak", "stride", "strides")
+WORK = Layout("zero", *VECTORS, "values", "spare_factors", "inner")
 RECORD = record_type(
     residual=int,
+    terms=int,
+    jacobian=int,
     factorise=int,
-    solve=int,  # transposed, in the adjoint
+    solve=int,
+    solve_for_derivative=int,  # transposed, in the adjoint
     derivative=int,
     size=int,
     parameters=int,
     linear=int,
+    least_pivot=int,  # where the factors hold it; or -1
+    tolerance=float,  # what a residual may be beside its terms, once it has stopped falling
+    matrix=MATRIX,
     cache=caching.CACHE,
     tape=TAPE.dtype,
     work=WORK.dtype,
 )
 
-_TOLERANCE = 1e-11  # of each element's own size
-_ROUNDING = 1e-7  # a step this small beside the largest element, which has stopped shrinking, is rounding error
+_ROUNDING = 4 * EPSILON  # a residual this small beside its terms says nothing more
 _SHORTEST_DAMPING = 1e-12
-
-
-@driver
-def _largest(vector: Any, size: int) -> float:
-    largest = 0.0
-    for k in range(size):
-        largest = max(largest, abs(vector[k]))
-    return largest if all_finite(vector, size) else np.inf
+_MOST_REFINEMENTS = 6
+_SINGULAR_GROWTH = 1e14  # a condition number that leaves the solution no more than a digit or two
+_SOUND_PIVOT = 1e-6  # a definite matrix that is singular has a far smaller one, beside its diagonal
+_POLISH = 1e-8  # of an element: a longer step from within rounding of a root is noise over a vanishing slope
+_RUNAWAY_STEPS = 8  # steps towards a root shrink; so many outwards that do not are following an asymptote
 
 
 @driver
@@ -53,64 +61,111 @@ def _residual(s: Any, work: Any, p: Any, x: Any, result: Any) -> int:
 
 
 @driver
-def _factorise(s: Any, work: Any, p: Any, x: Any, factors: Any) -> int:
-    zero = at(work, s.work.zero)
-    return invoke(s.factorise, (at(work, s.work.inner), zero, zero, p, x, zero, factors))
+def _misfit(s: Any, work: Any, p: Any, x: Any, doubt: Any, share: float) -> tuple[int, float]:
+    """Return the status, and the largest residual beside its own terms.
+
+    An unknown that should be zero has no size of its own, so each is given a `share` of its `doubt` as well.
+    """
+    zero, sizes, terms = at(work, s.work.zero), at(work, s.work.trial), at(work, s.work.terms)
+    for k in range(s.size):
+        sizes[k] = abs(x[k]) + share * abs(doubt[k])
+    status, worst = invoke(s.terms, (at(work, s.work.inner), zero, zero, p, x, sizes, terms)), 0.0
+    for k in range(s.size):
+        worst = max(worst, abs(work[s.work.residual + k]) / (terms[k] + UNDERFLOW))
+    return status, worst
 
 
 @driver
-def _solve(s: Any, work: Any, p: Any, tape: Any, b: Any) -> int:
+def _without_rounding(s: Any, work: Any, residual: Any, result: Any) -> None:
+    """The noise of equations that already hold would otherwise hide the progress of the others."""
+    for k in range(s.size):
+        result[k] = residual[k] if abs(residual[k]) > _ROUNDING * work[s.work.terms + k] else 0.0
+
+
+@driver
+def _factorise(s: Any, work: Any, p: Any, x: Any, factors: Any) -> int:
+    zero, inner, values = at(work, s.work.zero), at(work, s.work.inner), at(work, s.work.values)
+    return invoke(s.jacobian, (inner, zero, zero, p, x, values)) or invoke(s.factorise, (inner, values, zero, factors))
+
+
+@driver
+def _check_regular(s: Any, work: Any, factors: Any) -> int:
+    """Estimate the spectral radius of |J⁻¹| |J| by powers. It is the condition number in the best units (Bauer)."""
+    if s.least_pivot >= 0 and factors[s.least_pivot] > _SOUND_PIVOT:
+        return OK
+    values, vector = at(work, s.work.values), at(work, s.work.next_step)
+    before, after, growth = at(work, s.work.trial), at(work, s.work.trial_residual), 0.0
+    fill(vector, 1.0, s.size)
+    absolute_product(s.matrix, values, vector, before)
+    for pattern in range(PATTERNS - 1, -1, -1):
+        with_signs(s.matrix, pattern, before, vector)
+        status = invoke(s.solve, (at(work, s.work.inner), factors, vector))
+        absolute_product(s.matrix, values, vector, after)
+        if status or not all_finite(after, s.size):
+            return status or NOT_FINITE
+        for k in range(s.size):  # the first power only finds the units
+            growth = max(growth, after[k] / before[k] if pattern < PATTERNS - 1 else 0.0)
+            before[k] += after[k]
+    return OK if growth < _SINGULAR_GROWTH else NOT_FINITE
+
+
+@driver
+def _solve(s: Any, work: Any, p: Any, tape: Any, kernel: int, b: Any) -> int:
     """In place."""
     inner = at(work, s.work.inner)
     if not s.linear:
-        return invoke(s.solve, (inner, at(tape, s.tape.factors), b))
-    number, known = caching.claim(s.cache, p)
-    factors = (
-        at(work, s.work.spare_factors) if number < 0 else at(caching.slot_at(s.cache, number), s.cache.slot.factors)
-    )
-    status = OK if known else _factorise(s, work, p, at(tape, s.tape.root), factors)
-    status = status or invoke(s.solve, (inner, factors, b))
+        return invoke(kernel, (inner, at(tape, s.tape.factors), b))
+    (number, known), factors, status = caching.claim(s.cache, p), at(work, s.work.spare_factors), OK
+    if number >= 0:
+        factors = at(caching.slot_at(s.cache, number), s.cache.slot.factors)
+    if not known:
+        status = _factorise(s, work, p, at(tape, s.tape.root), factors) or _check_regular(s, work, factors)
+    status = status or invoke(kernel, (inner, factors, b))
     if number >= 0:
         caching.release(s.cache, number, p, status == OK)
     return status
 
 
 @driver
-def _one_step(s: Any, work: Any, p: Any, tape: Any) -> tuple[int, int]:
-    """From zero, since a poor guess would only cost digits. A second step shows a nearly singular matrix."""
-    n, x, step = s.size, at(tape, s.tape.root), at(work, s.work.step)
+def _solve_linear(s: Any, work: Any, p: Any, tape: Any) -> tuple[int, int]:
+    """Start from zero, since a poor guess would only cost digits. One step is nearly always enough."""
+    n, x, residual, step = s.size, at(tape, s.tape.root), at(work, s.work.residual), at(work, s.work.step)
     fill(x, 0.0, n)
     status = _residual(s, work, p, x, step)
     if status:
         return status, UNDEFINED
-    load = _largest(step, n)
-    status = _solve(s, work, p, tape, step)
-    copy(x, step, n)
-    status = status or _residual(s, work, p, x, step)
-    if not status and _largest(step, n) > 1e-10 * load:
-        status = _solve(s, work, p, tape, step) or (OK if _largest(step, n) <= 1e-3 * _largest(x, n) else NOT_FINITE)
-        for k in range(n):
-            x[k] += step[k]
-    return status, SINGULAR
+    for refinement in range(_MOST_REFINEMENTS):
+        status = _solve(s, work, p, tape, s.solve, step)
+        add_multiple(x, step, 1.0, n)
+        status = status or _residual(s, work, p, x, residual)
+        if status:
+            break
+        status, misfit = _misfit(s, work, p, x, step, float(refinement > 0))
+        if status or misfit <= s.tolerance:
+            return status, SINGULAR
+        _without_rounding(s, work, residual, step)
+    return status or NOT_FINITE, SINGULAR
 
 
 @driver
 def _damped_step(s: Any, work: Any, p: Any, tape: Any) -> int:
     """Deuflhard's test: the next step, by the same factors, must be shorter. It does not depend on the units of F."""
     n, x, step, trial = s.size, at(tape, s.tape.root), at(work, s.work.step), at(work, s.work.trial)
-    residual, following = at(work, s.work.trial_residual), at(work, s.work.next_step)
-    least, damping = 1e-3 * max(_largest(x, n), _largest(step, n)), 1.0
+    residual, following, peak = at(work, s.work.trial_residual), at(work, s.work.next_step), at(work, s.work.peak)
+    largest, damping = 0.0, 1.0
+    for k in range(n):
+        largest = max(largest, abs(x[k]), abs(step[k]))
     while damping > _SHORTEST_DAMPING:
         for k in range(n):
             trial[k] = x[k] + damping * step[k]
         status = _residual(s, work, p, trial, residual)
-        copy(following, residual, n)
-        status = status or _solve(s, work, p, tape, following)
+        _without_rounding(s, work, residual, following)
+        status = status or invoke(s.solve, (at(work, s.work.inner), at(tape, s.tape.factors), following))
         if status & RAISED:
             return status
         before = after = 0.0
-        for k in range(n):
-            size = max(abs(x[k]), abs(step[k]), least)
+        for k in range(n):  # an element that has always been zero borrows a size
+            size = max(abs(x[k]), abs(step[k]), 1e-3 * (peak[k] or largest))
             before, after = before + (step[k] / size) ** 2, after + (following[k] / size) ** 2
         if not status and after <= (1 - damping / 4) ** 2 * before:
             copy(x, trial, n)
@@ -121,31 +176,56 @@ def _damped_step(s: Any, work: Any, p: Any, tape: Any) -> int:
 
 
 @driver
-def _unfinished(s: Any, work: Any, x: Any) -> tuple[float, float]:
-    """The largest step and the largest residual among the elements that have not converged."""
-    step, residual, peak = at(work, s.work.step), at(work, s.work.residual), at(work, s.work.peak)
-    longest = worst = 0.0
+def _note_strides(s: Any, work: Any, x: Any) -> bool:
+    """Count each element's steps away from zero, while they keep half of the first one's length."""
+    step, stride, strides = at(work, s.work.step), at(work, s.work.stride), at(work, s.work.strides)
+    runs_away = False
     for k in range(s.size):
-        peak[k] = max(peak[k], abs(x[k]))
-        if abs(step[k]) > _TOLERANCE * abs(x[k]) + 1e-30 * peak[k]:
-            longest, worst = max(longest, abs(step[k])), max(worst, abs(residual[k]))
-    return longest, worst
+        outwards = step[k] if x[k] > 0 else -step[k]
+        goes_on = outwards > max(stride[k] / 2, 1e-3 * abs(x[k]))
+        stride[k], strides[k] = (stride[k], strides[k] + 1) if goes_on else (max(outwards, 0.0), 0.0)
+        runs_away |= strides[k] >= _RUNAWAY_STEPS
+    return runs_away
+
+
+@driver
+def _finish(s: Any, work: Any, tape: Any, runs_away: bool) -> tuple[int, int]:
+    """The residual is small. But so it is far along an asymptote, and anywhere on a line of solutions."""
+    x, step, factors = at(tape, s.tape.root), at(work, s.work.step), at(tape, s.tape.factors)
+    copy(step, at(work, s.work.residual), s.size)
+    status, is_loose = invoke(s.solve, (at(work, s.work.inner), factors, step)), False
+    noise = at(work, s.work.next_step)
+    with_signs(s.matrix, 0, at(work, s.work.terms), noise)
+    status = status or invoke(s.solve, (at(work, s.work.inner), factors, noise))
+    for k in range(s.size):
+        is_loose |= work[s.work.strides + k] >= _RUNAWAY_STEPS and _ROUNDING * abs(noise[k]) > 1e-4 * abs(x[k])
+    if runs_away and is_loose:
+        return NOT_FINITE, RUNS_AWAY
+    is_short = True
+    for k in range(s.size):
+        is_short &= abs(step[k]) <= _POLISH * work[s.work.peak + k]
+    add_multiple(x, step, 1.0, s.size if is_short else 0)
+    return status or _check_regular(s, work, factors), SINGULAR
 
 
 @driver
 def _search(s: Any, work: Any, guess: Any, p: Any, tape: Any) -> tuple[int, int]:
     """It ends just after a factorisation, so the factors are those at the root."""
     n, x, residual, step = s.size, at(tape, s.tape.root), at(work, s.work.residual), at(work, s.work.step)
+    peak, factors = at(work, s.work.peak), at(tape, s.tape.factors)
     copy(x, guess, n)
-    fill(at(work, s.work.peak), 0.0, n)
-    status, shortest, smallest = _residual(s, work, p, x, residual), np.inf, np.inf
+    for part in (s.work.peak, s.work.stride, s.work.strides):
+        fill(at(work, part), 0.0, n)
+    status, previous, runs_away = _residual(s, work, p, x, residual), np.inf, False
     if status:
         return status, UNDEFINED
     for iteration in range(MOST_ITERATIONS):
-        copy(step, residual, n)
-        status = poll() or _factorise(s, work, p, x, at(tape, s.tape.factors)) or _solve(s, work, p, tape, step)
-        if status == NOT_FINITE and _largest(residual, n) == 0:
-            return OK, 0  # a multiple root, hit exactly
+        for k in range(n):
+            peak[k] = max(peak[k], abs(x[k]))
+        status, misfit = _misfit(s, work, p, x, peak, EPSILON)
+        _without_rounding(s, work, residual, step)
+        status = status or poll() or _factorise(s, work, p, x, factors)
+        status = status or invoke(s.solve, (at(work, s.work.inner), factors, step))
         if status == NOT_FINITE and iteration == 0:  # a round guess often lies where F is flat
             for k in range(n):
                 x[k] += 1e-2 * (abs(x[k]) or 1.0) * (1 + k / n)
@@ -153,26 +233,23 @@ def _search(s: Any, work: Any, guess: Any, p: Any, tape: Any) -> tuple[int, int]
             if not status:
                 continue
         if status or not all_finite(step, n):
-            return status or NOT_FINITE, SINGULAR
-        longest, worst = _unfinished(s, work, x)
-        is_small = _largest(step, n) <= _ROUNDING * _largest(x, n)
-        done = longest == 0 or (is_small and longest > 0.9 * shortest and worst >= 0.9 * smallest)
-        shortest, smallest = (min(shortest, longest), min(smallest, worst)) if is_small else (np.inf, np.inf)
-        status = OK if done else _damped_step(s, work, p, tape)
-        if done or (status == NOT_FINITE and is_small):
-            for k in range(n):
-                x[k] += step[k]
-            return OK, 0
+            return status or NOT_FINITE, RUNS_AWAY if runs_away else SINGULAR
+        if misfit <= _ROUNDING or previous / 2 < misfit <= s.tolerance:
+            return _finish(s, work, tape, runs_away)
+        runs_away, previous = _note_strides(s, work, x), misfit
+        status = _damped_step(s, work, p, tape)
+        if status == NOT_FINITE and misfit <= s.tolerance:
+            return _finish(s, work, tape, runs_away)
         if status:
-            return status, STUCK
-    return NOT_FINITE, UNFINISHED
+            return status, SINGULAR if status == NOT_FINITE and _check_regular(s, work, factors) else STUCK
+    return NOT_FINITE, RUNS_AWAY if runs_away else UNFINISHED
 
 
 @driver
 def forward(self: Any, work: Any, u: Any, x: Any, tape: Any) -> int:
     s = record_at(self, RECORD)
     work[s.work.zero], p = 0.0, at(u, s.size)
-    status, failure = _one_step(s, work, p, tape) if s.linear else _search(s, work, u, p, tape)
+    status, failure = _solve_linear(s, work, p, tape) if s.linear else _search(s, work, u, p, tape)
     tape[s.tape.failure] = failure if status else 0
     copy(x, at(tape, s.tape.root), s.size)
     fill(x, np.inf, s.size if status else 0)
@@ -186,7 +263,7 @@ def tangent(self: Any, work: Any, u: Any, tape: Any, du: Any, dx: Any) -> int:
     zero[0], status = 0.0, NOT_FINITE if tape[s.tape.failure] else OK
     fill(still, 0.0, s.size)
     arguments = (at(work, s.work.inner), zero, zero, p, at(tape, s.tape.root), at(du, s.size), still, dx)
-    status = status or invoke(s.derivative, arguments) or _solve(s, work, p, tape, dx)
+    status = status or invoke(s.derivative, arguments) or _solve(s, work, p, tape, s.solve_for_derivative, dx)
     fill(dx, np.nan, s.size if status else 0)
     return status
 
@@ -199,6 +276,6 @@ def adjoint(self: Any, work: Any, u: Any, tape: Any, x_bar: Any, u_bar: Any) -> 
     copy(multiplier, x_bar, s.size)
     fill(u_bar, 0.0, s.size + s.parameters)
     arguments = (at(work, s.work.inner), zero, zero, p, at(tape, s.tape.root), multiplier, unused, at(u_bar, s.size))
-    status = status or _solve(s, work, p, tape, multiplier) or invoke(s.derivative, arguments)
+    status = status or _solve(s, work, p, tape, s.solve_for_derivative, multiplier) or invoke(s.derivative, arguments)
     fill(u_bar, np.nan, s.size + s.parameters if status else 0)
     return status

@@ -16,7 +16,6 @@ from bayesda.kernels._abi import NOT_FINITE, OK, RAISED, Kernel, record_type
 from bayesda.kernels._drivers import all_finite, at, copy, driver, driver_kernel, fill, invoke, record_at, records_at
 from bayesda.kernels._layout import Layout
 from bayesda.kernels._machine import compile_procedure
-from bayesda.kernels._procedure import Procedure
 
 _MOST_STEPS, _LEVELS = 16, 8
 _WORK = Layout("zero", "shift", "values", "factors", "vector", "other", "spare", "inner")
@@ -115,11 +114,9 @@ def _adjoint(self: Any, work: Any, u: Any, x_bar: Any, u_bar: Any) -> int:
 
 def relaxation_kernel(kind: str, drift: Function, jacobian: Jacobian) -> Kernel:
     """The "tangent", ``(u, du, dx)``, or the "adjoint", ``(u, x_bar, u_bar)``."""
-    trace, n, values = drift.trace, drift.trace.size, Procedure()
-    point = [values.argument(shape) for shape in ((), (0,), (trace.parameter_size,), trace.shape)]
-    jacobian.write_values(values, point, values.argument((jacobian.value_count,)))
+    trace, n = drift.trace, drift.trace.size
     kernels = {name: getattr(jacobian.factors, name) for name in ("factorise", "solve", "solve_transposed")}
-    kernels |= {"jacobian": compile_procedure(values), "derivative": compile_procedure(getattr(drift, kind))}
+    kernels |= {"jacobian": compile_procedure(jacobian.values), "derivative": compile_procedure(getattr(drift, kind))}
     sizes = {"values": jacobian.value_count, "factors": jacobian.factors.size, "vector": n, "other": n, "spare": n}
     work = _WORK.place(zero=1, shift=1, **sizes, inner=max(kernel.work_size for kernel in kernels.values()))
     return driver_kernel(

@@ -13,10 +13,12 @@ from pytensor.graph import Variable
 from bayesda.errors import InputError
 from bayesda.forward._arguments import as_tensor
 from bayesda.forward._equations import _newton as newton
+from bayesda.forward._equations._matrices import matrix_fields
 from bayesda.forward._functions import Function
 from bayesda.forward._integrator import TracedSolver
 from bayesda.forward._jacobian import Jacobian
 from bayesda.forward._parameters import flat
+from bayesda.forward._rounding import term_sizes
 from bayesda.forward._smoothness import is_singular
 from bayesda.forward._trace import Trace
 from bayesda.forward._tracing import trace
@@ -28,7 +30,10 @@ from bayesda.kernels._machine import compile_procedure
 from bayesda.kernels._ops import Plan
 from bayesda.kernels._retrying import retrying
 
+# What a residual may be beside its terms: that of long sums, and that of someone else's code, which may iterate.
+_TOLERANCE, _EXTERNAL = 1e-13, 1e-8
 _FAILURES = {
+    newton.RUNS_AWAY: "the residual falls only as an unknown grows without bound, so there may be none",
     newton.UNDEFINED: "the residual is not finite at the guess. Check params, and start inside the function's domain",
     newton.SINGULAR: (
         "the Jacobian is singular, so there is no solution or no single one. Look for a missing boundary condition, "
@@ -69,14 +74,27 @@ class Root(TracedSolver):
 
     @functools.cached_property
     def _jacobian(self) -> Jacobian:
-        return Jacobian(self._residual, symmetric=True)
+        return Jacobian(self._residual, careful=True)
+
+    @property
+    def _terms(self) -> Function:
+        """The size of each equation's terms, given the sizes of the unknowns."""
+        trace, sizes = self.trace, self.trace.state.type()
+        (terms,) = term_sizes([trace.result], {trace.state: sizes})
+        return Function(trace, pt.specify_shape(terms, trace.shape), extra=(sizes,), finite=True)
 
     @functools.cached_property
     def _shared(self) -> dict[str, Any]:
         """What all three kernels close over."""
         fields: dict[str, Any] = {
             "residual": compile_procedure(self._residual.value),
-            "factorise": compile_procedure(self._jacobian.factorise),
+            "terms": compile_procedure(self._terms.value),
+            "jacobian": compile_procedure(self._jacobian.values),
+            "factorise": self._jacobian.factors.factorise,
+            "solve": self._jacobian.factors.solve,
+            "matrix": matrix_fields(self._jacobian),
+            "least_pivot": self._jacobian.factors.least_pivot,
+            "tolerance": max([_TOLERANCE, *(_EXTERNAL if s.external else 100 * s.noise for s in self.trace.solvers)]),
         }
         if self.is_linear:
             read = [p for p in self.trace.parameters if roles.depends_on(self._product, p.symbol)]
@@ -94,11 +112,13 @@ class Root(TracedSolver):
 
     def _kernel(self, kind: str, absorbing: bool) -> Kernel:
         factors, n = self._jacobian.factors, self.trace.size
-        fields = self._shared | {"solve": factors.solve_transposed if kind == "adjoint" else factors.solve}
+        fields = self._shared | {
+            "solve_for_derivative": factors.solve_transposed if kind == "adjoint" else factors.solve
+        }
         if kind != "forward":
             function = Function(self.trace, self.trace.result, absorbing=absorbing)
             fields["derivative"] = compile_procedure(getattr(function, kind))
-        vectors = dict.fromkeys(("residual", "step", "trial", "trial_residual", "next_step", "peak"), n)
+        vectors = dict.fromkeys(newton.VECTORS, n) | {"values": self._jacobian.value_count}
         inner = max(field.work_size for field in fields.values() if isinstance(field, Kernel))
         work = newton.WORK.place(zero=1, **vectors, spare_factors=factors.size * self.is_linear, inner=inner)
         return driver_kernel(
@@ -139,7 +159,7 @@ def solve(residual: Callable[..., Any], guess: Any, params: Any = None) -> Varia
 
     A linear residual takes one step, and its matrix is factorised again only when it changes. Any other is solved by
     damped Newton steps from `guess`. The Jacobian's sparsity is found from the function, in any layout of u. It may be
-    called inside a system's function.
+    called inside a system's function. Each equation then holds to the rounding of its own terms, in any units.
 
     Parameters
     ----------
@@ -153,7 +173,8 @@ def solve(residual: Callable[..., Any], guess: Any, params: Any = None) -> Varia
     Raises
     ------
     NumericalError
-        If the arguments are plain numbers and no solution is found. In a model, the point is rejected instead.
+        If the arguments are plain numbers and no solution is found, or no single one. In a model, the point is rejected
+        instead.
 
     Examples
     --------

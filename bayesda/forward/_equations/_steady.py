@@ -7,10 +7,8 @@ import numpy as np
 from pytensor.graph import Variable
 
 from bayesda.forward._equations._relaxation import relaxation_kernel
-from bayesda.forward._equations._settling import Settling, drift
-from bayesda.forward._functions import Function
+from bayesda.forward._equations._settling import Settling
 from bayesda.forward._integrator import TracedSolver
-from bayesda.forward._jacobian import Jacobian
 from bayesda.forward._method import Method
 from bayesda.forward._trace import Trace
 from bayesda.kernels import _arrays as arrays, _scalars as scalars
@@ -27,7 +25,6 @@ class Steady(TracedSolver):
     def __init__(self, trace: Trace, method: Method, label: str) -> None:
         super().__init__(trace, label)
         self._method, self._run = method, Settling(trace, method, label)
-        self._drift = Function(trace, drift(trace, method.discrete))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Steady, (self.trace, self._method, self.label)
@@ -41,10 +38,6 @@ class Steady(TracedSolver):
 
     def failure(self, tape: np.ndarray) -> str:
         return self._run.failure(tape[self.trace.size :])
-
-    @functools.cached_property
-    def _jacobian(self) -> Jacobian:
-        return Jacobian(self._drift)
 
     def _kernel(self, kind: str, run: Plan) -> Kernel:
         code, n, size = Procedure(), self.trace.size, self.trace.size + self.trace.parameter_size
@@ -60,7 +53,7 @@ class Steady(TracedSolver):
         def with_parameters(state: Array, of: Array) -> Array:
             return arrays.concatenated([state, arrays.sliced(of, [slice(n, None)])], 0)
 
-        relax = functools.partial(relaxation_kernel, kind, self._drift, self._jacobian)
+        relax = functools.partial(relaxation_kernel, kind, self._run.drift, self._run.jacobian)
         if kind == "forward":
             code.call(run.forward, [u], [rest, run_tape])
             code.assign(others[0], rest)

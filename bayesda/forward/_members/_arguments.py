@@ -51,10 +51,6 @@ def setting_of(t0: Variable, times: Any, member: Any, events: Sequence[Occurrenc
             f"times has shape {shape_of(times)} and member {shape_of(owners)}. Give two flat lists of one length: "
             "times[i] belongs to member[i]."
         )
-    known = [event for event in events if event.times is not None and not event.moving]
-    count = shape_of(t0)[0]
-    rows = [
-        pt.broadcast_to(e.times.rows if isinstance(e.times, ByMember) else e.times, (count, e.count)) for e in known
-    ]
-    setting = pt.concatenate([t0, times, owners, *([pt.concatenate(rows, axis=1).ravel()] if rows else [])])
+    known = [event.times for event in events if event.times is not None and not event.moving]
+    setting = pt.concatenate([t0, times, owners, *known])
     return pt.constant(value_of(setting)) if is_fixed(setting) else setting

@@ -5,26 +5,22 @@ pointer to the block's first place in the roster, the population's own arguments
 members that it has left to be run alone.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from bayesda.forward import _control as control
-from bayesda.forward._members._agenda import DOSE, FINISH, ITEM, agenda, dose_rows
+from bayesda.forward._members._agenda import DOSE, FINISH, ITEM, MEMBER
 from bayesda.forward._members._lane_steps import CONTROL, ENTRY, SCALES, LaneSteps
-from bayesda.forward._members._roster import INPUTS, Roster, gather, scatter
-from bayesda.forward._runs import Itinerary, tolerance_fields
-from bayesda.forward._step import Step
+from bayesda.forward._members._roster import INPUTS, gather, scatter
+from bayesda.forward._runs import tolerance_fields
 from bayesda.kernels._abi import OK, Kernel, record_type
 from bayesda.kernels._assembly import LANES
 from bayesda.kernels._drivers import aligned, at, copy, driver, driver_kernel, fill, invoke, record_at, records_at
 from bayesda.kernels._layout import Layout
 
 _TAPE_NUMBERS = 8e6
-_MEMBER = np.dtype(
-    [("number", np.int64), ("agenda", np.int64), *[(n, float) for n in ("t0", "step", "max_step", "slack")]]
-)
 _WORK = Layout("input", "direction", "control", "scales", "cursors", "tape", "inner")
 _RECORD = record_type(
     attempt=int,
@@ -52,7 +48,7 @@ def _vectors(memory: Any, offset: int) -> Any:
 @driver
 def _member(s: Any, first: int, lane: int) -> Any:
     """The lanes beyond the last member repeat it."""
-    return records_at(s.members, s.member_count, _MEMBER)[min(first + lane, s.member_count - 1)]
+    return records_at(s.members, s.member_count, MEMBER)[min(first + lane, s.member_count - 1)]
 
 
 @driver
@@ -65,6 +61,7 @@ def _start(s: Any, work: Any, first: int, u: Any, alone: Any) -> None:
     own, c, scales = _vectors(work, s.work.input), _vectors(work, s.work.control), _vectors(work, s.work.scales)
     tolerance, cap = s.tolerance, at(s.tolerance.cap, 0)
     fill(_vectors(c, s.control.rejections), 0.0, LANES)
+    fill(_vectors(c, s.control.suspects), 0.0, LANES)
     fill(_vectors(c, s.control.rtol), tolerance.rtol, LANES)
     fill(_vectors(c, s.control.depth), tolerance.depth * tolerance.follows_sizes, LANES)
     fill(_vectors(scales, s.scales.leaned), 0.0, s.size * LANES)
@@ -74,7 +71,7 @@ def _start(s: Any, work: Any, first: int, u: Any, alone: Any) -> None:
         _vectors(c, s.control.time)[lane] = _vectors(c, s.control.until)[lane] = member.t0
         _vectors(c, s.control.step)[lane], _vectors(c, s.control.max_step)[lane] = member.step, member.max_step
         _vectors(c, s.control.slack)[lane] = member.slack
-        _vectors(work, s.work.cursors)[lane], alone[lane] = member.agenda, 0.0
+        _vectors(work, s.work.cursors)[lane], alone[lane] = member.agenda, member.runs_alone
         borrowed = control.least_size(x, s.size, LANES)
         for k in range(s.size):
             size = abs(x[k * LANES])
@@ -84,19 +81,15 @@ def _start(s: Any, work: Any, first: int, u: Any, alone: Any) -> None:
 
 
 @driver
-def _arrive(s: Any, work: Any, lane: int, x: Any, y: Any, delivers: bool, alone: Any) -> bool:
+def _arrive(s: Any, work: Any, lane: int, x: Any, u: Any, y: Any, delivers: bool, alone: Any) -> bool:
     """Do what is due in a lane that has reached its stop, and set the next. Returns whether it has finished."""
-    items, c, p = (
-        records_at(s.items, s.item_count, ITEM),
-        _vectors(work, s.work.control),
-        _vectors(work, s.work.input + s.size),
-    )
+    items, c = records_at(s.items, s.item_count, ITEM), _vectors(work, s.work.control)
     cursor, time = int(_vectors(work, s.work.cursors)[lane]), _vectors(c, s.control.time)[lane]
     while items[cursor].time <= time and items[cursor].kind != FINISH:
         item = items[cursor]
         for k in range(s.size):
             if item.kind == DOSE:
-                x[k * LANES + lane] += p[(item.row + k) * LANES + lane]
+                x[k * LANES + lane] += u[item.row + k]
             elif not abs(x[k * LANES + lane]) < np.inf:
                 alone[lane] = 1.0
             elif delivers:
@@ -119,7 +112,7 @@ def _run(s: Any, work: Any, first: int, u: Any, y: Any, taped: bool, alone: Any)
         entry = _entry(s, work, count if taped else count & 1)
         for lane in range(LANES):
             if time[lane] >= until[lane] and running >> lane & 1:
-                running ^= _arrive(s, work, lane, _vectors(entry, s.entry.slot), y, not taped, alone) << lane
+                running ^= _arrive(s, work, lane, _vectors(entry, s.entry.slot), u, y, not taped, alone) << lane
         for lane in range(LANES if count % 16 == 15 or count == s.capacity else 0):
             struggles = count == s.capacity or _vectors(c, s.control.rejections)[lane] > 30 + count / 3
             if struggles and running >> lane & 1:
@@ -132,6 +125,8 @@ def _run(s: Any, work: Any, first: int, u: Any, y: Any, taped: bool, alone: Any)
     for k in range(s.size * LANES if s.tolerance.error_order else 0):
         if control.was_too_loose(s.tolerance, _vectors(scales, s.scales.leaned)[k], _vectors(scales, s.scales.peak)[k]):
             alone[k % LANES] = 1.0
+    for lane in range(LANES):
+        alone[lane] = alone[lane] or _vectors(c, s.control.suspects)[lane]
     return count
 
 
@@ -157,7 +152,7 @@ def _tangent(self: Any, memory: Any, place: Any, u: Any, _tape: Any, du: Any, dy
                 item = items[int(cursors[lane])]
                 for k in range(s.size):
                     if item.kind == DOSE:
-                        dx[k * LANES + lane] += dp[(item.row + k) * LANES + lane]
+                        dx[k * LANES + lane] += du[item.row + k]
                     else:
                         dy[item.row * s.size + k] = dx[k * LANES + lane]
                 cursors[lane] += 1
@@ -177,12 +172,13 @@ def _adjoint(self: Any, memory: Any, place: Any, u: Any, _tape: Any, y_bar: Any,
         earlier = _entry(s, work, max(number - 1, 0))
         for lane in range(LANES):
             done_before = _vectors(earlier, s.entry.cursor)[lane] if number else _member(s, first, lane).agenda
+            counts = first + lane < s.member_count and not alone[lane]
             while cursors[lane] > done_before:
                 cursors[lane] -= 1
                 item = items[int(cursors[lane])]
                 for k in range(s.size):
                     if item.kind == DOSE:
-                        p_bar[(item.row + k) * LANES + lane] += x_bar[k * LANES + lane]
+                        u_bar[item.row + k] += x_bar[k * LANES + lane] if counts else 0.0
                     else:
                         x_bar[k * LANES + lane] += y_bar[item.row * s.size + k]
         if number:
@@ -196,24 +192,14 @@ def _adjoint(self: Any, memory: Any, place: Any, u: Any, _tape: Any, y_bar: Any,
 _FUNCTIONS: dict[str, Callable[..., int]] = {"forward": _forward, "tangent": _tangent, "adjoint": _adjoint}
 
 
-def timetable(step: Step, roster: Roster, itineraries: Sequence[Itinerary]) -> tuple[np.ndarray, np.ndarray]:
-    """The members' records, and all their agendas end to end."""
-    records, agendas, rows, start = [], [], dose_rows(step.trace), 0
-    for member, itinerary in zip(roster.members, itineraries, strict=True):
-        plan = itinerary.fields(step.method)
-        agendas.append(agenda(member, itinerary, roster.event_times[member.number], rows, plan["slack"]))
-        records.append((member.number, start, member.t0, plan["first_step"], plan["max_step"], plan["slack"]))
-        start += len(agendas[-1])
-    return np.array(records, _MEMBER), np.concatenate(agendas)
-
-
 def block_kernel(
-    kind: str, step: Step, lanes: LaneSteps, members: np.ndarray, items: np.ndarray, sources: np.ndarray
+    kind: str, lanes: LaneSteps, members: np.ndarray, items: np.ndarray, sources: np.ndarray
 ) -> Kernel | None:
     """`kind` is "forward", "tangent" or "adjoint". None if that derivative cannot be run in lanes."""
     derivative = lanes.attempt if kind == "forward" else getattr(lanes, kind)
     if derivative is None:
         return None
+    step = lanes.step
     entry, method = int(lanes.entry["end"]), step.method
     capacity = int(min(_TAPE_NUMBERS, method.memory / 8) / (LANES * entry))
     capacity = capacity if method.dt else min(capacity, method.max_steps)

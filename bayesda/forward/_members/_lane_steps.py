@@ -32,6 +32,7 @@ _CONTROL_NAMES = (
     "grid_step",
     "slack",
     "rejections",
+    "suspects",  # of hazards, which only a run alone can examine
     "rtol",
     "depth",
 )
@@ -63,7 +64,7 @@ class LaneSteps:
     """Offsets and sizes are counted in vectors of `LANES` numbers."""
 
     def __init__(self, step: WrittenStep) -> None:
-        self._step, self._trace, n = step, step.trace, step.trace.size
+        self.step, self._trace, n = step, step.trace, step.trace.size
         self.entry = ENTRY.place(clock=2, moved=1, cursor=1, slot=step.slot_size)
         self.scales = SCALES.place(floor=n, peak=n, leaned=n, cap=n)
 
@@ -76,10 +77,11 @@ class LaneSteps:
         only_doses = all(e.condition is None and e.new_state is None and not e.moving for e in trace.events)
         if trace.held or not only_doses or trace.size + trace.parameter_size > _MOST_NUMBERS:
             return None
-        return cls(step) if fits_lanes(step.tendency.value) else None
+        fits = fits_lanes(step.tendency.value) and (step.hazards is None or fits_lanes(step.hazards.screen))
+        return cls(step) if fits else None
 
     def _goal(self, c: dict[str, Array]) -> Array:
-        if self._step.method.dt is None:
+        if self.step.method.dt is None:
             length = _smaller(c["step"], c["max_step"])
             return _where(_at_most(c["until"], c["time"] + length * 1.01), c["until"], c["time"] + length)
         taken = _floor(_quotient(c["time"] + c["slack"] - c["grid_start"], c["grid_step"]) + _number(1e-9))
@@ -94,7 +96,7 @@ class LaneSteps:
         ratios = _quotient(miss, scales["floor"] + relative) + (trial - trial)  # NaN if the trial is not finite
         ratio = code.store(reduced(code, ratios, [0], scalars.maximum, 0))
         accepted = code.store(_at_most(ratio, _number(1)) * _below(_number(0), length))
-        factor = arrays.elementwise(lambda r: control.step_factor_expression(r, self._step.error_order), ratio)
+        factor = arrays.elementwise(lambda r: control.step_factor_expression(r, self.step.error_order), ratio)
         proposed = code.store(length * factor)
         kept = _where(accepted * _below(length, c["step"]), _larger(c["step"], proposed), proposed)
         code.assign(c["step"], code.store(_where(length, kept, c["step"])))
@@ -114,17 +116,23 @@ class LaneSteps:
         goal, x = code.store(self._goal(c)), arrays.window(entry["slot"], 0, (n,))
         code.assign(entry["clock"], arrays.concatenated([c["time"], goal], 0))
         trial, error, nothing = code.temporary((n,)), code.temporary((n,)), code.temporary((0,))
-        code.call(self._step.procedure("advance"), [entry["clock"], nothing, p], [entry["slot"], trial, error, nothing])
+        code.call(self.step.procedure("advance"), [entry["clock"], nothing, p], [entry["slot"], trial, error, nothing])
         length = code.store(goal - c["time"])
-        fixed = self._step.method.dt is not None
+        fixed = self.step.method.dt is not None
         moved = _below(_number(0), length) if fixed else self._judge(code, c, scales, [x, trial, error, length])
         code.assign(entry["moved"], moved)
+        if hazards := self.step.hazards:
+            suspects = code.temporary((hazards.count,))
+            code.call(hazards.screen, [entry["clock"], nothing, p, x, trial], [suspects])
+            code.assign(
+                c["suspects"], _where(moved, reduced(code, suspects, [0], scalars.add, 0), _number(0)), scalars.add
+            )
         code.assign(arrays.window(following["slot"], 0, (n,)), _where(moved, trial, x))
         code.assign(c["time"], code.store(_where(moved, goal, c["time"])))
         return compile_procedure(code, LANES)
 
     def _derivative(self, kind: str) -> Kernel | None:
-        step, code, trace = self._step.procedure(kind), Procedure(), self._trace
+        step, code, trace = self.step.procedure(kind), Procedure(), self._trace
         if not fits_lanes(step):
             return None
         p, entry = code.argument((trace.parameter_size,)), _parts(code.argument((int(self.entry["end"]),)), self.entry)

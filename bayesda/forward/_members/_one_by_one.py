@@ -9,23 +9,27 @@ from typing import Any
 
 import numpy as np
 
-from bayesda.forward._members._roster import INPUTS, Roster, gather, scatter
+from bayesda.forward._members._roster import INPUTS, STRETCH, Inputs, Roster, gather, scatter
 from bayesda.forward._runs import Runs
+from bayesda.forward._schedule import starts_of
 from bayesda.forward._tape import SUMMARY
 from bayesda.kernels._abi import Kernel, record_type
-from bayesda.kernels._drivers import at, copy, driver, driver_kernel, invoke, record_at, records_at
+from bayesda.kernels._drivers import add_multiple, at, copy, driver, driver_kernel, invoke, record_at, records_at
 from bayesda.kernels._layout import Layout, numbers_in
 
 # The population's tape: what the first member to fail left, for the message.
 FAILURE = Layout("member", "summary").place(member=1, summary=numbers_in(SUMMARY))
 
 _MEMBER = np.dtype([(name, np.int64) for name in ("number", "rows", "outputs")])
+_STRETCH_SIZE = numbers_in(STRETCH)
 _WORK = Layout("input", "direction", "path", "tape", "inner")
 _RECORD = record_type(
     forward=int,
     derivative=int,
     stride=int,
     members=int,
+    stretches=int,
+    stretch_count=int,  # for each member
     size=int,
     inputs=INPUTS,
     work=_WORK.dtype,
@@ -34,11 +38,34 @@ _RECORD = record_type(
 
 
 @driver
+def _stretches(s: Any, member: int) -> Any:
+    return records_at(at(s.stretches, member * s.stretch_count * _STRETCH_SIZE), s.stretch_count, STRETCH)
+
+
+@driver
+def _gather(s: Any, u: Any, member: int, own: Any) -> None:
+    gather(s.inputs, u, member, own, 1)
+    own = at(own, s.inputs.count)
+    for stretch in _stretches(s, member):
+        copy(own, at(u, stretch.start), stretch.length)
+        own = at(own, stretch.length)
+
+
+@driver
+def _scatter(s: Any, own_bar: Any, member: int, u_bar: Any) -> None:
+    scatter(s.inputs, own_bar, 1, member, u_bar)
+    own_bar = at(own_bar, s.inputs.count)
+    for stretch in _stretches(s, member):
+        add_multiple(at(u_bar, stretch.start), own_bar, 1.0, stretch.length)
+        own_bar = at(own_bar, stretch.length)
+
+
+@driver
 def _run(s: Any, work: Any, place: Any, u: Any) -> tuple[int, int, Any]:
     """The status, the member's number, and the rows of the result that are its own."""
     index = record_at(place, np.int64)
     member, own = records_at(s.members, index + 1, _MEMBER)[index], at(work, s.work.input)
-    gather(s.inputs, u, member.number, own, 1)
+    _gather(s, u, member.number, own)
     arguments = (at(work, s.work.inner), own, at(work, s.work.path), at(work, s.work.tape))
     status = invoke(s.forward + index * s.stride, arguments)
     return status, member.number, records_at(member.rows, member.outputs, np.int64)
@@ -71,7 +98,7 @@ def _forward(self: Any, work: Any, place: Any, u: Any, y: Any, tape: Any, _unuse
 def _tangent(self: Any, work: Any, place: Any, u: Any, _tape: Any, du: Any, dy: Any) -> int:
     s = record_at(self, _RECORD)
     status, member, rows = _run(s, work, place, u)
-    gather(s.inputs, du, member, at(work, s.work.direction), 1)
+    _gather(s, du, member, at(work, s.work.direction))
     status = status or _differentiate(s, work, place, at(work, s.work.direction), at(work, s.work.path))
     _deliver(s, work, rows, dy)
     return status
@@ -84,20 +111,24 @@ def _adjoint(self: Any, work: Any, place: Any, u: Any, _tape: Any, y_bar: Any, u
     for i, row in enumerate(rows):
         copy(at(work, s.work.path + i * s.size), at(y_bar, row * s.size), s.size)
     status = status or _differentiate(s, work, place, at(work, s.work.path), at(work, s.work.direction))
-    scatter(s.inputs, at(work, s.work.direction), 1, member, u_bar)
+    _scatter(s, at(work, s.work.direction), member, u_bar)
     return status
 
 
 _FUNCTIONS: dict[str, Callable[..., int]] = {"forward": _forward, "tangent": _tangent, "adjoint": _adjoint}
 
 
-def member_kernel(kind: str, runs: Runs, roster: Roster, sources: np.ndarray, size: int) -> Kernel:
+def member_kernel(kind: str, runs: Runs, roster: Roster, inputs: Inputs) -> Kernel:
     """`kind` is "forward", "tangent" or "adjoint"."""
-    table = np.array([(m.number, m.rows.ctypes.data, m.rows.size) for m in roster.members], _MEMBER)
+    table, counts = np.zeros(len(roster.numbers), _MEMBER), roster.outputs.counts
+    table["number"], table["outputs"] = roster.numbers, counts
+    table["rows"] = roster.rows.ctypes.data + roster.rows.itemsize * starts_of(counts)
+    sources, stretches, size = inputs.sources, inputs.stretches, inputs.trace.size
+    longest = len(sources) + int(stretches["length"].sum(axis=1).max())
     derivative = getattr(runs, kind)
     work = _WORK.place(
-        input=len(sources),
-        direction=len(sources),
+        input=longest,
+        direction=longest,
         path=size * int(table["outputs"].max()),
         tape=runs.tape_size,
         inner=max(runs.forward.work_size, derivative.work_size),
@@ -110,6 +141,8 @@ def member_kernel(kind: str, runs: Runs, roster: Roster, sources: np.ndarray, si
         derivative=derivative,
         stride=runs.stride,
         members=table,
+        stretches=stretches,
+        stretch_count=stretches.shape[1],
         size=size,
         inputs={"sources": sources, "count": len(sources)},
         work=work,

@@ -9,10 +9,12 @@ import numpy as np
 from pytensor.graph import Variable
 
 from bayesda.forward._integrator import Integrator, TracedSolver
-from bayesda.forward._members._in_lanes import block_kernel, timetable
+from bayesda.forward._itineraries import Itineraries
+from bayesda.forward._members._agenda import timetable
+from bayesda.forward._members._in_lanes import block_kernel
 from bayesda.forward._members._lane_steps import LaneSteps
 from bayesda.forward._members._one_by_one import FAILURE, member_kernel
-from bayesda.forward._members._roster import Roster, sources
+from bayesda.forward._members._roster import Inputs, Roster
 from bayesda.forward._runs import Runs
 from bayesda.kernels._abi import OK, RAISED, Kernel, Shape, record_type
 from bayesda.kernels._assembly import LANES
@@ -65,18 +67,18 @@ def _derivative(self: Any, work: Any, u: Any, tape: Any, direction: Any, result:
 
 
 class Population(TracedSolver):
-    """Its input is pieces of `shapes`, the first of which holds the initial states. `Roster` reads its setting."""
+    """`Inputs` describes its input, and `Roster` reads its setting."""
 
-    def __init__(self, integrator: Integrator, shapes: Sequence[Shape]) -> None:
+    def __init__(self, integrator: Integrator, shapes: Sequence[Shape], own_counts: np.ndarray | None = None) -> None:
         super().__init__(integrator.trace, integrator.label)
-        self.integrator, self.shapes, self._count = integrator, list(shapes), shapes[0][0]
-        self._events_each = sum(e.count for e in self.trace.events if e.condition is None and not e.moving)
+        own_counts = np.zeros((shapes[0][0], 0), int) if own_counts is None else own_counts
+        self.integrator, self._inputs = integrator, Inputs(integrator.trace, list(shapes), own_counts)
         self._lane_steps: Callable[[bool], LaneSteps | None] = functools.cache(
             lambda absorbing: LaneSteps.of(integrator.step(False, absorbing)[0])
         )
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Population, (self.integrator, self.shapes)
+        return Population, (self.integrator, self._inputs.shapes, self._inputs.own_counts)
 
     @property
     def noise(self) -> float:
@@ -84,33 +86,36 @@ class Population(TracedSolver):
 
     def refined(self) -> "Population | None":
         finer = self.integrator.refined()
-        return None if finer is None else Population(finer, self.shapes)
+        return None if finer is None else Population(finer, self._inputs.shapes, self._inputs.own_counts)
 
     def effort(self, setting: np.ndarray) -> float:
-        first = Roster.read(setting, self._count, self._events_each).members[0]
-        return self._count * self.integrator.effort(np.append(first.t0, first.times)) / 3
+        steps = self._itineraries(Roster.read(setting, self._inputs)).steps
+        return steps.size * self.integrator.effort_of_steps(round(steps.mean())) / 3
+
+    def _itineraries(self, roster: Roster) -> Itineraries:
+        return self.integrator.itineraries(roster.outputs, self._inputs.own_counts[roster.numbers])
 
     def static_shape(self, setting: Variable) -> tuple[int | None, ...]:
         (length,) = setting.type.shape
-        return (length and (length - self._count * (1 + self._events_each)) // 2, *self.trace.shape)
+        return (
+            length and (length - len(self._inputs.own_counts) - sum(self._inputs.known_times)) // 2,
+            *self.trace.shape,
+        )
 
     def failure(self, tape: np.ndarray) -> str:
         return f"Member {tape[FAILURE['member']]:.0f} failed. {self.integrator.failure(tape[FAILURE['summary'] :])}"
 
     def prepare(self, setting: np.ndarray, taped: bool) -> Plan:
-        roster, integrator = Roster.read(setting, self._count, self._events_each), self.integrator
-        table, shape = sources(self.shapes), (roster.outputs, *self.trace.shape)
-        input_size, output_size = sum(map(math.prod, self.shapes)), math.prod(shape)
-        interpolates = any(integrator.interpolates(member.times) for member in roster.members)
-        itineraries = [integrator.itinerary(member.t0, member.times, interpolates) for member in roster.members]
-        lane_tables = functools.cache(lambda: timetable(integrator.step()[0], roster, itineraries))
+        integrator, inputs, roster = self.integrator, self._inputs, Roster.read(setting, self._inputs)
+        itineraries, shape = self._itineraries(roster), (roster.rows.size, *self.trace.shape)
+        input_size, output_size = inputs.size, math.prod(shape)
+        lane_tables = functools.cache(lambda: timetable(inputs, roster, itineraries))
 
         def kernel(kind: str, absorbing: bool) -> Kernel:
-            step, breaks = integrator.step(interpolates, absorbing)
-            runs = Runs(step, breaks, itineraries, taped=kind != "forward")
-            member = member_kernel(kind, runs, roster, table, self.trace.size)
-            lanes = None if interpolates else self._lane_steps(absorbing)
-            block = lanes and block_kernel(kind, step, lanes, *lane_tables(), table)
+            step, breaks = integrator.step(bool(itineraries.interpolates.any()), absorbing)
+            member = member_kernel(kind, Runs(step, breaks, itineraries, taped=kind != "forward"), roster, inputs)
+            lanes = None if itineraries.interpolates.all() else self._lane_steps(absorbing)
+            block = lanes and block_kernel(kind, lanes, *lane_tables(), inputs.sources)
             work = _WORK.place(place=1, alone=LANES, inner=max(member.work_size, block.work_size if block else 0))
             return driver_kernel(
                 _forward if kind == "forward" else _derivative,
@@ -118,7 +123,7 @@ class Population(TracedSolver):
                 int(work["end"]),
                 block=block or 0,
                 member=member,
-                members=len(roster.members),
+                members=len(roster.numbers),
                 result_size=input_size if kind == "adjoint" else output_size,
                 work=work,
             )

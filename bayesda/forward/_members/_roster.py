@@ -1,5 +1,6 @@
 """Who the members are: their times, and where their inputs lie."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -8,22 +9,59 @@ import numpy as np
 
 from bayesda.errors import InputError
 from bayesda.forward._arguments import as_members
-from bayesda.kernels._abi import record_type
+from bayesda.forward._schedule import Outputs, by_run, check_times, starts_of
+from bayesda.forward._trace import Trace
+from bayesda.kernels._abi import Shape, record_type
 from bayesda.kernels._drivers import at, driver, records_at
 
 # A member's input is its state and then its parameters. Number k of it is u[start[k] + member * stride[k]].
 SOURCE = np.dtype([("start", np.int64), ("stride", np.int64)])
 INPUTS = record_type(sources=int, count=int)
+# After those come the times and the rows of its own events, each a stretch of u.
+STRETCH = np.dtype([("start", np.int64), ("length", np.int64)])
 
 
-def sources(shapes: Sequence[Sequence[int]]) -> np.ndarray:
-    """For pieces of these shapes, laid end to end. A vector is shared, and a matrix has a row for each member."""
-    parts, start = [], 0
-    for shape in shapes:
-        parts.append(np.zeros(shape[-1], SOURCE))
-        parts[-1]["start"], parts[-1]["stride"] = start + np.arange(shape[-1]), shape[-1] * (len(shape) - 1)
-        start += int(np.prod(shape))
-    return np.concatenate(parts)
+@dataclass(frozen=True)
+class Inputs:
+    """The layout of a population's input u.
+
+    It begins with pieces of `shapes`: a vector is shared, and a matrix has a row for each member. The first holds the
+    initial states. Then, for each event whose times belong to members, come those times and any rows, in the order of
+    the members. `own_counts` has a row for each member, and a column for each such event.
+    """
+
+    trace: Trace
+    shapes: Sequence[Shape]
+    own_counts: np.ndarray
+
+    @property
+    def sources(self) -> np.ndarray:
+        parts, start = [], 0
+        for shape in self.shapes:
+            parts.append(np.zeros(shape[-1], SOURCE))
+            parts[-1]["start"], parts[-1]["stride"] = start + np.arange(shape[-1]), shape[-1] * (len(shape) - 1)
+            start += math.prod(shape)
+        return np.concatenate(parts)
+
+    @property
+    def stretches(self) -> np.ndarray:
+        """For each member and each of its own events: where its times lie, and where its rows."""
+        widths = [(1, self.trace.size * (e.new_state is None)) for e in self.trace.events if e.by_member]
+        lengths = (self.own_counts[:, :, None] * np.array(widths, int).reshape(-1, 2)).reshape(len(self.own_counts), -1)
+        table, first = np.zeros(lengths.shape, STRETCH), sum(map(math.prod, self.shapes))
+        table["start"], table["length"] = first + starts_of(lengths.T.ravel()).reshape(lengths.T.shape).T, lengths
+        return table
+
+    @property
+    def size(self) -> int:
+        return sum(map(math.prod, self.shapes)) + int(self.stretches["length"].sum())
+
+    @property
+    def known_times(self) -> list[int]:
+        """How many times the setting holds of each event."""
+        totals = iter(self.own_counts.sum(axis=0))
+        counts = [int(next(totals)) if event.by_member else event.count for event in self.trace.events]
+        return [0 if event.moving else count for event, count in zip(self.trace.events, counts, strict=True)]
 
 
 @driver
@@ -40,25 +78,19 @@ def scatter(inputs: Any, own_bar: Any, stride: int, member: int, u_bar: Any) -> 
 
 
 @dataclass(frozen=True)
-class Member:
-    number: int
-    t0: float
-    times: np.ndarray  # in order
-    rows: np.ndarray  # of the result, for those times
-
-
-@dataclass(frozen=True)
 class Roster:
-    """A population's setting holds each member's t0, the times, whose they are, and each member's known event times."""
+    """A population's setting holds each member's t0, the times, whose they are, and each event's known times."""
 
-    members: list[Member]  # those that have any output
-    event_times: np.ndarray
-    outputs: int
+    numbers: np.ndarray  # of the members that have any output; only they are run
+    outputs: Outputs
+    rows: np.ndarray  # of the result, for those outputs
+    event_times: list[np.ndarray]
 
     @classmethod
-    def read(cls, setting: np.ndarray, count: int, events_each: int) -> "Roster":
-        outputs = (setting.size - count * (1 + events_each)) // 2
-        t0, times, owners, event_times = np.split(setting, np.cumsum([count, outputs, outputs]))
+    def read(cls, setting: np.ndarray, inputs: Inputs) -> "Roster":
+        count, known = len(inputs.own_counts), inputs.known_times
+        outputs = (setting.size - count - sum(known)) // 2
+        t0, times, owners, *event_times = np.split(setting, np.cumsum([count, outputs, outputs, *known])[:-1])
         owners = as_members(owners, "member")
         if outputs == 0:
             raise InputError("times is empty. Give at least one time at which a member's state is wanted.")
@@ -72,6 +104,7 @@ class Roster:
                 f"Time {times[early[0]]:.15g} of member {owner} is before t0 = {t0[owner]:.15g}, and a system runs "
                 "only forwards. Set t0 to the earliest time or before it, or drop the earlier observations."
             )
-        by_member = np.split(np.lexsort((times, owners)), np.cumsum(np.bincount(owners, minlength=count))[:-1])
-        members = [Member(i, t0[i], times[rows], rows) for i, rows in enumerate(by_member) if rows.size]
-        return cls(members, event_times.reshape(count, events_each), outputs)
+        check_times(t0.min(), np.array([times.min(), times.max()]))
+        rows, counts = np.argsort(by_run(owners, times), kind="stable"), np.bincount(owners)
+        numbers = np.flatnonzero(counts)
+        return cls(numbers, Outputs(t0[numbers], times[rows], counts[numbers]), rows, event_times)

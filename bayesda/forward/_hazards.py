@@ -1,0 +1,182 @@
+"""Checking that a step has not leapt over a pole or a narrow feature of the tendency, or out of its domain.
+
+A scheme samples the tendency at a few points, which may all lie where it is flat. But such a feature shows in the
+graph: a denominator passes through zero or dips, or so does the argument of a function that saturates. Where one does
+so along the chord of a step, the tendency is evaluated at that very place. If it is far outside what it is at the two
+ends, the step is refused.
+"""
+
+import functools
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import pytensor.tensor as pt
+from pytensor.graph import Variable
+from pytensor.graph.traversal import toposort
+
+from bayesda.forward._functions import Function
+from bayesda.forward._rounding import EPSILON, UNDERFLOW, term_sizes
+from bayesda.forward._smoothness import SATURATING, denominator_of, reached_by
+from bayesda.forward._trace import Trace
+from bayesda.kernels import _arrays as arrays, _graphs as graphs, _roles as roles, _scalars as scalars
+from bayesda.kernels._abi import NOT_FINITE, OK, Kernel, record_type
+from bayesda.kernels._arrays import Array
+from bayesda.kernels._drivers import all_finite, array_at, at, copy, driver, driver_kernel, invoke, record_at
+from bayesda.kernels._layout import Layout
+from bayesda.kernels._machine import compile_procedure
+from bayesda.kernels._procedure import Procedure
+
+_FROM_ZERO = {"Sqrt": 0, "Log": 0, "Log2": 0, "Log10": 0, "Pow": 0, "Log1p": -1}  # where each domain begins
+_MOST_FOR_EXPLICIT = 64  # gauges; on a field, searching one chord would cost many of an explicit scheme's steps
+_MOST_SEARCHES, _MOST_HALVINGS = 4, 120  # in one step
+_SHALLOW = 0.8  # a dip that stays above this share of its lower end hides nothing
+_NEAR_ROUNDING = 1e4  # within this many rounding errors of zero, a quotient with a limit, as sin(x) / x, is all noise
+_VALUE, _SLOPE, _NOISE = 0, 1, 2
+
+_WORK = Layout("suspects", "chord", "low", "high", "middle", "place", "gauges", "slopes", "inner")
+_RECORD = record_type(screen=int, gauges=int, tendency=int, count=int, size=int, rtol=float, work=_WORK.dtype)
+
+
+def _gauges(trace: Trace) -> Iterator[Variable]:
+    """Yield numbers that come near zero, or change their sign, where the tendency does something sudden."""
+    of_state, varying = (reached_by([trace.result], own) for own in ([trace.state], [trace.state, trace.time]))
+    for node in toposort([trace.result]):
+        name, denominator = graphs.operation_name(node.op), denominator_of(node)
+        if denominator in varying:
+            yield denominator
+        if not node.inputs or node.inputs[0] not in of_state:
+            continue
+        if name == "Tan":
+            yield pt.cos(node.inputs[0])
+        elif name in SATURATING:
+            yield 1 + pt.abs(node.inputs[0])
+        elif name in _FROM_ZERO and roles.has_an_edge(node):
+            yield pt.switch(node.inputs[0] < _FROM_ZERO[name], -1.0, 1.0)
+
+
+def _suspicion(first: Any, first_slope: Any, first_noise: Any, last: Any, last_slope: Any) -> Any:
+    """Whether a gauge changes sign, or dips. The tangents at the two ends meet below the dip, if it is convex."""
+    size, sign, less = scalars.ARITHMETIC["Abs"], scalars.ARITHMETIC["Sign"], scalars.less
+    crosses = less(scalars.multiply(sign(first), sign(last)), scalars.ZERO)
+    fall, rise = scalars.multiply(scalars.negate(sign(first)), first_slope), scalars.multiply(sign(last), last_slope)
+    meeting = scalars.divide(scalars.add(size(first), scalars.negate(size(last)), rise), scalars.add(fall, rise))
+    bottom = scalars.subtract(size(first), scalars.multiply(fall, meeting))
+    shallow = scalars.multiply(scalars.literal(_SHALLOW), scalars.minimum(size(first), size(last)))
+    dips = scalars.multiply(less(scalars.ZERO, fall), less(scalars.ZERO, rise), less(bottom, shallow))
+    return scalars.multiply(scalars.add(crosses, dips), less(first_noise, size(first)))
+
+
+class Hazards:
+    def __init__(self, tendency: Function, gauges: list[Variable], count: int, rtol: float) -> None:
+        self._tendency, self._trace, self._gauges, self.count, self._rtol = (
+            tendency,
+            tendency.trace,
+            gauges,
+            count,
+            rtol,
+        )
+
+    @classmethod
+    def of(cls, tendency: Function, stiff: bool, rtol: float) -> "Hazards | None":
+        gauges = list(dict.fromkeys(_gauges(tendency.trace)))
+        count = sum(math.prod(graphs.shape_of(gauge)) for gauge in gauges)
+        return cls(tendency, gauges, count, rtol) if count and (stiff or count <= _MOST_FOR_EXPLICIT) else None
+
+    @functools.cached_property
+    def _read(self) -> Procedure:
+        """``(t, context, p, x, dx, dt, result)``: the gauges, their slopes along a chord, and their noise."""
+        trace, values = self._trace, pt.concatenate([gauge.astype("float64").ravel() for gauge in self._gauges])
+        along = Function(trace, pt.specify_shape(values, self.count)).directional
+        (sizes,) = term_sizes([values], {symbol: pt.abs(symbol) for symbol in (trace.state, trace.time)})
+        rows = pt.stack([values, along.result, _NEAR_ROUNDING * EPSILON * sizes + UNDERFLOW])
+        return Function(trace, pt.specify_shape(rows, (3, self.count)), extra=along.extra).value
+
+    @functools.cached_property
+    def screen(self) -> Procedure:
+        """``(clock, context, p, x, x_new, suspects)``: which gauges need a closer look."""
+        code, trace = Procedure(), self._trace
+        shapes = [(2,), (trace.context_size,), (trace.parameter_size,), (trace.size,), (trace.size,), (self.count,)]
+        clock, context, p, x, x_new, suspects = map(code.argument, shapes)
+        start, end = arrays.sliced(clock, [0]), arrays.sliced(clock, [1])
+        chord, rows = [code.store(x_new - x), code.store(end - start)], list[list[Array]]()
+        for time, state in ((start, x), (end, x_new)):
+            code.call(self._read, [time, context, p, state, *chord], [result := code.temporary((3, self.count))])
+            rows.append([arrays.sliced(result, [row]) for row in (_VALUE, _SLOPE, _NOISE)])
+        code.assign(suspects, arrays.elementwise(_suspicion, *rows[0], *rows[1][:_NOISE]))
+        return code
+
+    @functools.cached_property
+    def examine(self) -> Kernel:
+        """``(clock, context, p, x, x_new)``, which fails if the step must be refused."""
+        procedures = {"screen": self.screen, "gauges": self._read, "tendency": self._tendency.value}
+        kernels, n = {name: compile_procedure(own) for name, own in procedures.items()}, self._trace.size
+        points = dict.fromkeys(("chord", "low", "high", "middle", "place"), n + 1)
+        inner = max(kernel.work_size for kernel in kernels.values())
+        work = _WORK.place(suspects=self.count, **points, gauges=3 * self.count, slopes=3 * n, inner=inner)
+        return driver_kernel(
+            _examine, _RECORD, int(work["end"]), **kernels, count=self.count, size=n, rtol=self._rtol, work=work
+        )
+
+
+@driver
+def _search(s: Any, work: Any, gauge: int, context: Any, p: Any) -> int:
+    """Halve the chord from `low` to `high` down to where a gauge is least. A point is a state followed by its time."""
+    n, chord, read = s.size, at(work, s.work.chord), array_at(at(work, s.work.gauges), (3, s.count))
+    low, high, middle, width = at(work, s.work.low), at(work, s.work.high), at(work, s.work.middle), 1.0
+    for _ in range(_MOST_HALVINGS):
+        for k in range(n + 1):  # the points themselves are halved, since near zero they have digits to spare
+            middle[k] = (low[k] + high[k]) / 2
+        status = invoke(
+            s.gauges, (at(work, s.work.inner), at(middle, n), context, p, middle, chord, at(chord, n), read)
+        )
+        value, slope, width = read[_VALUE, gauge], read[_SLOPE, gauge], width / 2
+        if status:
+            return status
+        if abs(value) <= read[_NOISE, gauge]:  # too near: go on from one side only
+            copy(high, middle, n + 1)
+            continue
+        copy(at(work, s.work.place), middle, n + 1)
+        if abs(slope) * width <= 0.01 * abs(value):
+            break
+        copy(low if (value > 0) != (slope > 0) else high, middle, n + 1)
+    return OK
+
+
+@driver
+def _is_out_of_range(s: Any, slopes: Any, x: Any, x_new: Any, length: float) -> bool:
+    """`slopes` are the tendency at the two ends of the step, and at a place between."""
+    found = False
+    for k in range(s.size):
+        first, last, between = slopes[0, k], slopes[1, k], slopes[2, k]
+        excess = max(between - max(first, last), min(first, last) - between)
+        found |= excess > max(abs(first), abs(last)) / 2 and excess * length > s.rtol * max(abs(x[k]), abs(x_new[k]))
+    return found
+
+
+@driver
+def _examine(self: Any, work: Any, clock: Any, context: Any, p: Any, x: Any, x_new: Any) -> int:
+    s = record_at(self, _RECORD)
+    n, inner, suspects, searches = s.size, at(work, s.work.inner), at(work, s.work.suspects), 0
+    chord, low, high, place = (
+        at(work, s.work.chord),
+        at(work, s.work.low),
+        at(work, s.work.high),
+        at(work, s.work.place),
+    )
+    slopes = array_at(at(work, s.work.slopes), (3, n))
+    status = invoke(s.screen, (inner, clock, context, p, x, x_new, suspects))
+    for gauge in range(s.count):
+        if status or not suspects[gauge] or searches == _MOST_SEARCHES:
+            continue
+        if not searches:
+            status = invoke(s.tendency, (inner, clock, context, p, x, slopes[0]))
+            status = status or invoke(s.tendency, (inner, at(clock, 1), context, p, x_new, slopes[1]))
+            status = status or (OK if all_finite(slopes[1], n) else NOT_FINITE)
+        for k in range(n + 1):
+            low[k], high[k] = (x[k], x_new[k]) if k < n else (clock[0], clock[1])
+            chord[k], place[k] = high[k] - low[k], low[k]
+        status, searches = status or _search(s, work, gauge, context, p), searches + 1
+        status = status or invoke(s.tendency, (inner, at(place, n), context, p, place, slopes[2]))
+        status = status or (NOT_FINITE if _is_out_of_range(s, slopes, x, x_new, chord[n]) else OK)
+    return status

@@ -13,6 +13,10 @@ from bayesda.observations._notes import Reading
 _UNITS = re.compile(
     r"\s*(\w+)\s+since\s+([-+]?\d+)(?:-(\d+))?(?:-(\d+))?(?:[ T]+(\d+)(?::(\d+))?(?::([\d.]+))?)?\s*(.*?)\s*", re.I
 )
+# UDUNITS has other words for "since", and lets a date and a time of day be packed, as in 20000615T1230.
+_SINCE = re.compile(r"\s+(?:after|from|ref)\s+(?=[-+]?\d)|\s*@\s*", re.I)
+_PACKED_DATE = re.compile(r"(since\s+\d{4})(?:(\d\d)(\d\d)(?=\d\d)|(\d\d?)(\d\d?)?(?!\d|-\d\d?-))", re.I)
+_PACKED_CLOCK = re.compile(r"(since\s+[-+]?\d+-\d+-\d+[ T]+)(\d\d)(\d\d?)(\d\d(?:\.\d*)?)?(?![\d:])", re.I)
 _OFFSET = re.compile(r"(?:Z|UTC|GMT)?\s*(?:([-+]?)(\d{1,2}):?(\d\d)?)?", re.I)
 _SPELLINGS = {
     "nanoseconds": "nanosecond ns",
@@ -29,6 +33,18 @@ _SPELLINGS = {
 _UNIT_OF = {word + end: unit for unit, words in _SPELLINGS.items() for word in words.split() for end in ("", "s")}
 _UNIT_OF |= {"ms": "milliseconds", "s": "seconds"}
 _CALENDARS = {"360": "360_day", "365": "noleap", "366": "all_leap", "no_leap": "noleap", "none": "standard"}
+
+
+def _spelt_out(units: str) -> str:
+    """Write the origin with its hyphens and colons."""
+
+    def date(found: re.Match[str]) -> str:
+        runs_on = found[2] is not None  # into the time of day
+        return f"{found[1]}-{found[2] or found[4]}-{found[3] or found[5] or '01'}{' ' if runs_on else ''}"
+
+    units = re.sub(r"(since\s+\d{4})[/.](\d\d?)[/.]", r"\1-\2-", _SINCE.sub(" since ", units))
+    units = _PACKED_DATE.sub(date, units)
+    return _PACKED_CLOCK.sub(lambda found: f"{found[1]}{found[2]}:{found[3]}:{found[4] or '00'}", units)
 
 
 def _days_of_months(months: np.ndarray, origin: cftime.datetime) -> np.ndarray:
@@ -81,7 +97,7 @@ def decode_times(dataset: xr.Dataset, reading: Reading) -> xr.Dataset:
     """Dates in a usual calendar and range become NumPy's, and any others cftime's."""
     decoded = {}
     for name, variable in dataset.variables.items():
-        parts = _UNITS.fullmatch(str(variable.attrs.get("units", "")))
+        parts = _UNITS.fullmatch(_spelt_out(str(variable.attrs.get("units", ""))))
         if parts is None or parts[1].lower() not in _UNIT_OF or variable.dtype.kind not in "iuf":
             continue
         try:

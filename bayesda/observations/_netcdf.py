@@ -82,6 +82,6 @@ def open_netcdf(reading: Reading, signature: bytes) -> xr.Dataset:
             dataset = _load(root, reading)
     except InputError:
         raise
-    except (OSError, ValueError, IndexError, TypeError, RuntimeError) as error:
+    except (OSError, ValueError, LookupError, TypeError, RuntimeError) as error:
         raise reading.error(f"this NetCDF file is cut short or damaged ({error}). Get it again.") from None
     return decode_times(dataset, reading)

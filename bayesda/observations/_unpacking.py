@@ -1,5 +1,6 @@
 """A NetCDF variable's values, masked and unpacked by netCDF4, once any attributes that it would misread are mended."""
 
+import contextlib
 import re
 import warnings
 from typing import Any
@@ -79,15 +80,31 @@ def _mended(variable: Any, attributes: dict[str, np.ndarray]) -> np.ma.MaskedArr
     return np.ma.masked_where(outside, values)
 
 
+def _text_encoding(characters: np.ndarray, stated: str, name: str, reading: Reading) -> dict[str, str]:
+    """Give the `_Encoding` by which an array of characters can be decoded, or none if it holds plain bytes."""
+    if stated.lower() in ("none", "bytes"):
+        return {}
+    for encoding in (stated, "utf-8", "latin-1"):  # the last fits any bytes
+        with contextlib.suppress(LookupError, UnicodeError):
+            np.char.decode(np.ascontiguousarray(characters).view(f"S{characters.shape[-1]}"), encoding)
+            break
+    if encoding != stated:
+        reading.note(f"{name!r} is not {stated!r} text, as it says, and was read as {encoding}.", encoding != "utf-8")
+    return {"_Encoding": encoding}
+
+
 def unpacked(variable: Any, reading: Reading) -> tuple[np.ndarray, dict[str, Any]]:
     """With NaN where a value is missing; and the attributes that still hold."""
     stated = {name: variable.getncattr(name) for name in variable.ncattrs()}
-    spent = {*_MARKS, *_PACKING, "_Unsigned", *(() if set(_PACKING).isdisjoint(stated) else _RANGES)}
+    spent = {*_MARKS, *_PACKING, "_Unsigned", "_Encoding", *(() if set(_PACKING).isdisjoint(stated) else _RANGES)}
     remaining = {name: value for name, value in stated.items() if name not in spent}
     if not isinstance(variable.datatype, np.dtype) or variable.dtype.kind not in "iuf":
         variable.set_auto_maskandscale(False)
         variable.set_auto_chartostring(False)
-        return np.asarray(variable[...]), remaining
+        texts = np.asarray(variable[...])  # strings come decoded, and characters do not
+        if "_Encoding" in stated and texts.dtype == "S1" and texts.ndim and texts.size:
+            remaining |= _text_encoding(texts, str(stated["_Encoding"]), variable.name, reading)
+        return texts, remaining
     given = {name: stated[name] for name in (*_RANGES, *_MARKS, *_PACKING) if name in stated}
     numeric = {name: numbers for name, value in given.items() if (numbers := numbers_of(value)).size}
     limits = [numeric[name] for name in (*_RANGES, *_MARKS) if name in numeric]

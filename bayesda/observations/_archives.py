@@ -1,18 +1,21 @@
-"""What some archives' tables mean without saying so: NDBC's buoy records, and the USGS's RDB files."""
+"""Which archive's conventions a table follows, the marks that its header states, and the USGS's RDB files."""
 
+import itertools
 import re
 
-import numpy as np
-
+from bayesda.observations import _ndbc as ndbc
 from bayesda.observations._cells import Column
 from bayesda.observations._notes import Reading
 
-_NDBC_HEADER = re.compile(r"#?YY(YY)?\s+MM\s+DD\s+hh\b")
-_NDBC_FILLS = {
-    99.0: "WSPD GST WVHT DPD APD VIS TIDE PTDY SPD SwH SwP WWH WWP",
-    999.0: "WDIR WD MWD ATMP WTMP DEWP DIR GDR",
-    9999.0: "PRES BAR BARO GTIME HEIGHT",
-}
+# A header's statement of its mark for no value. After "missing" alone there may be a count, so only nines pass.
+_STATED_MARK = re.compile(
+    r"\W*(?:(?:bad[ _]?flag|_?fill[ _]?value|missing_value|no[ _]?data(?:[ _]value)?)[\s=:,;\"]+"
+    r"(?P<number>[-+]?[\d.]*\d(?:e[-+]?\d+)?)"
+    r"|missing(?:[ _](?:values?|data))?(?:[ _](?:code|flag))?[\s=:,;\"]+"
+    r"(?P<nines>-[\d.]*\d(?:e[-+]?\d+)?|99+(?:\.\d+)?)"
+    r"|MissingValueIndicators>(?P<several>[^<]*)</\w+)\W*",
+    re.I,
+)
 _RDB_FORMAT = re.compile(r"\d*[sdnSDN]")
 
 # Hours ahead of UTC. These are the USGS's meanings, and some mean other zones elsewhere.
@@ -39,8 +42,19 @@ _ZONES |= {name: _US_ZONES[name] for name in ("EST", "EDT", "MST", "MDT", "PST",
 _OFFSET = re.compile(r"(?:UTC|GMT|ZP)?([-+])(\d\d?):?(\d\d)?")
 
 
+def note_stated_marks(header: list[str], reading: Reading) -> None:
+    """Record the marks of a missing value that a file's first lines state."""
+    # A row of data could be labelled "missing", so only what stands above the first of them counts.
+    for line in itertools.takewhile(lambda line: not re.match(r"\s*[-+\"]?\d", line), header):
+        if stated := _STATED_MARK.fullmatch(line):
+            reading.stated_marks += (stated["number"] or stated["nines"] or stated["several"]).split()
+    if reading.stated_marks:
+        reading.note(f"its header marks missing values by {reading.stated_marks}")
+
+
 def recognise(first_lines: list[str], reading: Reading) -> None:
-    if any(_NDBC_HEADER.match(line) for line in first_lines[:5]):
+    note_stated_marks(first_lines, reading)
+    if any(ndbc.HEADER.match(line) for line in first_lines[:5]):
         reading.archive = "NDBC"
     elif any(is_format_row(line.split("\t")) for line in first_lines):
         reading.archive = "RDB"
@@ -58,13 +72,6 @@ def is_format_row(cells: list[str]) -> bool:
 def holds_codes(name: str, reading: Reading) -> bool:
     """A gauge's number begins with a zero, and a code may be a digit or a letter."""
     return reading.archive == "RDB" and name.endswith(("_no", "_cd"))
-
-
-def ndbc_fill_value(name: str, values: np.ndarray) -> float:
-    """Each column has its own, since 99 is a fair direction and 999 a fair pressure."""
-    known = [mark for mark, names in _NDBC_FILLS.items() if name in names.split()]
-    largest = np.nanmax(values, initial=-np.inf)
-    return known[0] if known else largest if largest in _NDBC_FILLS else np.nan
 
 
 def hours_ahead(zone: str, column: Column, row: int) -> float:

@@ -10,6 +10,7 @@ import pyarrow.csv
 
 HEAD, TAIL = 400, 60  # lines at the two ends, which show the layout
 _LINES_AT_ONCE = 20_000
+_NUMBER_START = r"(^|[^\pL\d_])\d"  # the digit in a name such as O2 starts none
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,10 @@ def _bytes(texts: pa.Array) -> tuple[np.ndarray, np.ndarray]:
     _, offsets, content = (texts := texts.cast(pa.large_string())).buffers()
     starts = np.frombuffer(offsets, np.int64)[texts.offset :][: len(texts) + 1]
     return np.frombuffer(content or b"", np.uint8)[starts[0] : starts[-1]], starts - starts[0]
+
+
+def joined_lines(lines: pa.LargeStringArray) -> str:
+    return _bytes(lines)[0].tobytes().decode()
 
 
 def has_digit_at(texts: pa.Array, end: int) -> np.ndarray:
@@ -93,10 +98,10 @@ def _trimmed(cells: pa.Array) -> pa.Array:
 
 
 def _may_be_data(lines: pa.LargeStringArray, comment: str, titles: list[str]) -> np.ndarray:
-    """Lines with a digit that are neither comments nor a header again. The first byte settles most."""
+    """Lines with a number that are neither comments nor a header again. The first byte settles most."""
     found = has_digit_at(lines, 0)
     others = lines.filter(~found)
-    has_digit, is_comment = (pc.match_substring_regex(others, pattern) for pattern in (r"\d", comment))
+    has_digit, is_comment = (pc.match_substring_regex(others, pattern) for pattern in (_NUMBER_START, comment))
     found[~found] = pc.and_not(has_digit, is_comment).to_numpy(zero_copy_only=False)
     if len(others) or any(title[0].isdigit() for title in titles):
         found &= ~pc.is_in(lines, pa.array(titles, lines.type)).to_numpy(zero_copy_only=False)

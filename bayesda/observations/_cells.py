@@ -24,6 +24,8 @@ _NUMBER = {
     point: rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group} '’]\d{{3}})+)(?:\{point}\d*)?|\{point}\d+)(?:[eEdD][-+]?\d+)?"
     for point, group in ((".", ","), (",", "."))
 }
+_BAD_FLAG = -9.99e-29  # Sea-Bird's, which outlives its header in exported tables, and would pass for zero
+_PLAIN_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _OTHER_MARK = {".": ",", ",": "."}
 _SAMPLE = 1000
 
@@ -70,6 +72,7 @@ class Column:
     def __init__(self, name: str, raw: pa.ChunkedArray, lines: np.ndarray, reading: Reading) -> None:
         self.name, self.raw, self.lines, self.reading = name, raw, lines, reading
         absent = _MISSING | {str(mark).casefold() for mark in reading.missing or ()}
+        absent |= {mark.casefold() for mark in reading.stated_marks if not is_number(mark)}
         absent |= {"mm"} if reading.archive == "NDBC" else set()
         self._is_ascii = bool(pc.all(pc.string_is_ascii(raw), min_count=0).as_py())
         simple = raw if self._is_ascii else _by_distinct_value(raw, plain)
@@ -200,9 +203,10 @@ class Column:
 
 
 def blank_fill_values(values: np.ndarray, name: str, reading: Reading) -> None:
-    """Set to NaN the numbers that stand for no value: those given, or else the usual ones, if far out."""
+    """Set to NaN the numbers that stand for no value: those stated or given, or else the usual ones, if far out."""
+    given = [str(mark) for mark in (*reading.stated_marks, *(reading.missing or ()))]
+    values[np.isin(values, [_BAD_FLAG, *(float(mark) for mark in given if _PLAIN_NUMBER.fullmatch(mark))])] = np.nan
     if reading.missing is not None:
-        values[np.isin(values, [float(mark) for mark in reading.missing if is_number(str(mark))])] = np.nan
         return
     marks = _FILL_VALUES + _HIGH_FILL_VALUES
     low, high = np.fmin.reduce(values, initial=0), np.fmax.reduce(values, initial=0)

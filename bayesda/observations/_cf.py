@@ -8,6 +8,7 @@ import xarray as xr
 from bayesda._grids import wrapped
 from bayesda.observations._axes import candidates
 from bayesda.observations._notes import Reading
+from bayesda.observations._offsets import offsets_among
 
 
 def _spread(
@@ -81,6 +82,8 @@ def cf_dataset(dataset: xr.Dataset, reading: Reading) -> xr.Dataset:
     dataset = dataset.drop_vars([name for name in bounds if name in dataset.variables])
     dataset = xr.decode_cf(dataset, mask_and_scale=False, decode_times=False, decode_timedelta=False).load()
     dataset = _with_named_axes(_unragged(dataset, reading))
+    if offsets := offsets_among(dataset.variables):
+        reading.note(f"time is a reference, to which prepare_observations adds each pixel's offset, in {offsets}")
     if "lon" in dataset.indexes and "lat" in dataset.indexes:
         reading.note("a CF grid")
         placed = {axis: np.flatnonzero(dataset[axis].notnull()) for axis in ("lat", "lon")}

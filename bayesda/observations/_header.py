@@ -26,7 +26,7 @@ _TOTAL = re.compile(r"(grand )?(totals?|sum|summe|mean|average|合计|总计):?"
 _SEARCHED_ROWS = 200
 
 
-def _is_value(cell: str) -> bool:
+def is_value(cell: str) -> bool:
     return is_number(cell) or is_moment(cell)
 
 
@@ -48,21 +48,21 @@ def _first_data_row(rows: list[Row], width: int, reading: Reading) -> int | None
     head = rows[:_SEARCHED_ROWS]
     body = [row for row in head + rows[-20:] if not row.comment and len(row.cells) >= width]
     by_column = [[cell for row in body for cell in given(row, [k])] for k in range(width)]
-    valued = [k for k, cells in enumerate(by_column) if 3 * sum(map(_is_value, cells)) >= max(1, len(cells))]
+    valued = [k for k, cells in enumerate(by_column) if 3 * sum(map(is_value, cells)) >= max(1, len(cells))]
     titled = [i for i, row in enumerate(head) if not row.comment and len(row.cells) >= width and _names_a_time(row)]
     # A header may hold numbers, such as depths, so a row that names the time is one whatever else it holds.
-    start = next((i + 1 for i in titled if any(not _is_value(head[i].cells[k]) for k in valued)), 0)
+    start = next((i + 1 for i in titled if any(not is_value(head[i].cells[k]) for k in valued)), 0)
 
     def is_data(row: Row, share: float) -> bool:
         cells = given(row, valued)
-        values = sum(map(_is_value, cells))
+        values = sum(map(is_value, cells))
         is_units = values < len(cells) and _share_of_units(row) == 1
         return not row.comment and not is_units and values > 0 and values >= share * len(cells)
 
     for index, row in enumerate(rows[start:], start):
         filled = [cell for cell in row.cells if cell]
         # A mostly empty row with words in it may be a line of metadata, padded with separators.
-        whole = start > 0 or (len(row.cells) >= width and (2 * len(filled) > width or all(map(_is_value, filled))))
+        whole = start > 0 or (len(row.cells) >= width and (2 * len(filled) > width or all(map(is_value, filled))))
         if whole and is_data(row, 0.5):
             # But not if nothing parts it from the data, and it has values where they have.
             while index > start and len(rows[index - 1].cells) >= width and is_data(rows[index - 1], 0.5):
@@ -86,7 +86,7 @@ def _header(above: list[Row], width: int) -> tuple[list[str] | None, list[str]]:
     if not candidates:
         return None, []
     *upper, lower = candidates
-    if upper and sum(map(bool, upper[0].cells)) >= max(2, width - 1) and not any(map(_is_value, upper[0].cells[:2])):
+    if upper and sum(map(bool, upper[0].cells)) >= max(2, width - 1) and not any(map(is_value, upper[0].cells[:2])):
         given, units = [cell for cell in lower.cells if cell], _share_of_units(lower)
         unit_like = units > max(0.5, _share_of_units(upper[0])) or len(set(given)) < len(given)
         if _names_a_time(upper[0]) or (unit_like and (units > 0.75 or not _names_a_time(lower))):
@@ -106,7 +106,7 @@ def _without_footer(rows: list[Row], width: int, reading: Reading) -> list[Row]:
     return rows
 
 
-def _joined(body: list[Row], bulk: Bulk | None, kept: list[int]) -> tuple[list[pa.ChunkedArray], np.ndarray]:
+def joined_columns(body: list[Row], bulk: Bulk | None, kept: list[int]) -> tuple[list[pa.ChunkedArray], np.ndarray]:
     """Each kept column, and the lines of its cells."""
     lines = np.array([row.line for row in body])
     columns = [pa.array([row.cells[k] for row in body], pa.large_string()) for k in kept]
@@ -124,7 +124,7 @@ def _joined(body: list[Row], bulk: Bulk | None, kept: list[int]) -> tuple[list[p
 
 def find_table(rows: list[Row], bulk: Bulk | None, reading: Reading) -> Table:
     """`bulk` holds any further rows, which are plain and lie after the header."""
-    lengths = collections.Counter(len(row.cells) for row in rows if not row.comment and any(map(_is_value, row.cells)))
+    lengths = collections.Counter(len(row.cells) for row in rows if not row.comment and any(map(is_value, row.cells)))
     lengths.update({len(bulk.columns): bulk.lines.size} if bulk else {})
     width = max(lengths.items(), key=lambda pair: pair[::-1])[0] if lengths else 0
     in_bulk = {k for k, cells in enumerate(bulk.columns if bulk else ()) if pc.max(pc.binary_length(cells)).as_py()}
@@ -149,7 +149,7 @@ def find_table(rows: list[Row], bulk: Bulk | None, reading: Reading) -> Table:
         names = ["#", *rows[first - 1].cells]  # it was no comment, but the name of the row numbers
     elif names is None:
         reading.note("no header: the columns are named by their position")
-    elif len(names) == width - 1 and not _is_value(names[0]) and rows[first].cells[0] == "1":
+    elif len(names) == width - 1 and not is_value(names[0]) and rows[first].cells[0] == "1":
         names = ["", *names]  # R leaves out the name of its row numbers
     elif len(names) < width or any(names[width:]):
         raise reading.error(
@@ -177,7 +177,7 @@ def find_table(rows: list[Row], bulk: Bulk | None, reading: Reading) -> Table:
     if len(set(final)) < len(final):
         raise reading.error(f"two columns are named {repeated.most_common(1)[0][0]!r}. Give each a name of its own.")
     unit_row = units + [""] * width
-    columns, lines = _joined(body, bulk, kept)
+    columns, lines = joined_columns(body, bulk, kept)
     return Table(
         final, [unit_row[k] or unit for k, (_, unit) in zip(kept, titles, strict=True)], columns, [lines] * len(kept)
     )

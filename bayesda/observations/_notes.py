@@ -9,6 +9,7 @@ from bayesda.errors import InputError, warn
 MOST_TABLE_BYTES = 500_000_000
 MOST_ROWS = 5_000_000
 MOST_NETCDF_BYTES = 8_000_000_000
+HOW_TO_KEEP = "To keep them, give missing=[]."
 _MOST_LISTED, _LONGEST_NAME, _LONGEST_MESSAGE = 12, 40, 900
 
 
@@ -25,7 +26,13 @@ class Reading:
     missing: Sequence[str | float] | None = None
     text: Sequence[str] = ()
     archive: str | None = None  # whose conventions the table follows
+    stated_marks: list[str] = field(default_factory=list)  # of a missing value, by the file's own header
     notes: list[str] = field(default_factory=list)
+
+    @property
+    def keeps_flagged(self) -> bool:
+        """Say whether the caller wants the values that the file flags as bad."""
+        return self.missing is not None and not len(self.missing)
 
     def note(self, message: str, doubtful: bool = False) -> None:
         self.notes.append(message := _shortened(message, _LONGEST_MESSAGE))

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from bayesda.observations import _ndbc as ndbc
 from bayesda.observations._archives import recognise
-from bayesda.observations._bulk import HEAD, TAIL, Bulk, split_lines, take_bulk
-from bayesda.observations._decoding import decode
-from bayesda.observations._notes import MOST_ROWS, Reading
+from bayesda.observations._bulk import HEAD, TAIL, Bulk, take_bulk
+from bayesda.observations._notes import Reading
 
 COMMENT = re.compile(r"\s*(#(?!N/A|DIV/0|VALUE!|NUM!|REF!)|%|//|!|```)+")
 _MAY_BE_A_COMMENT = r"^\s*(#|%|//|!|```)"
@@ -42,6 +42,7 @@ class Table:
 
 def _separator(lines: list[str]) -> str | None:
     sample = [line for line in lines[:300] + lines[-50:] if re.search(r"\d", line)] or lines
+    sample = [re.sub(r'(?<!\S)"[^"]*"(?!\S)', '"text"', line) for line in sample]  # spaces may part quoted cells
     for separator in _SEPARATORS:
         rows = [row for line in sample for row in csv.reader([line], delimiter=separator, skipinitialspace=True)]
         if sum(len(row) > 1 for row in rows) <= 0.5 * len(rows):
@@ -117,12 +118,27 @@ def _numbered(lines: pa.LargeStringArray, numbers: np.ndarray) -> dict[int, str]
     return {int(number): line[:-1] for number, line in zip(numbers, lines.take(numbers - 1).to_pylist(), strict=True)}
 
 
-def text_rows(reading: Reading) -> tuple[list[Row], Bulk | None]:
+def with_bulk(rows: list[Row], bulk: Bulk | None) -> list[Row]:
+    """Give all the rows in order, for a layout that has to look at each."""
+    return rows if bulk is None else sorted([*rows, *map(Row, bulk.lines.tolist(), bulk.cells())])
+
+
+def _double_quoted(line: str, separators: str) -> str:
+    """Turn the single quotes around whole cells into double ones. An apostrophe within a cell is left."""
+
+    def requoted(found: re.Match[str]) -> str:
+        if found[2] is None:
+            return found[0]
+        return found[1] + '"' + found[2].replace("''", "'").replace('"', '""') + '"'
+
+    if "'" not in line:
+        return line
+    marks = re.escape(separators)
+    return re.sub(rf""""[^"]*"|(?<![^{marks}])( *)'((?:[^'\n]|'')*)' *?(?=[{marks}\n]|$)""", requoted, line)
+
+
+def text_rows(lines: pa.LargeStringArray, reading: Reading) -> tuple[list[Row], Bulk | None]:
     """The plain rows in the middle of a long file come as bulk."""
-    content = reading.path.read_bytes()
-    reading.require_within(content.count(b"\n") or content.count(b"\r"), MOST_ROWS, "rows")
-    text, content = decode(content, reading), b""
-    lines, text = split_lines(text), ""
     numbers, is_long = np.arange(1, len(lines) + 1), len(lines) > _FEWEST_FOR_BULK
     ends = _numbered(lines, np.concatenate([numbers[:HEAD], numbers[-TAIL:]]) if is_long else numbers)
     first = list(ends.values())
@@ -131,11 +147,16 @@ def text_rows(reading: Reading) -> tuple[list[Row], Bulk | None]:
     ):
         raise reading.error("it is a web page, JSON or a document, not a table. Save the table as CSV or xlsx.")
     recognise(first[:HEAD], reading)
+    if reading.archive == "NDBC" and ndbc.is_irregular(first):
+        return [Row(*pair) for pair in ndbc.regular_cells(lines.to_pylist(), reading).items()], None
     declared = re.fullmatch(r'"?sep=(.)"?', first[0].strip(" "))
     plain = [line for line in first[bool(declared) :] if line.strip() and not COMMENT.match(line)]
-    separator = declared[1] if declared else _separator(plain)
+    separator = declared[1] if declared else _separator([_double_quoted(line, "\t;|, ") for line in plain])
     reading.note(f"separator: {_SEPARATORS.get(separator or '', separator or 'spaces')}")
-    bulk, late = None, {number: ends[number] for number in range(HEAD // 2, HEAD)} if is_long else {}
+    marks = separator or " \t"
+    if any(_double_quoted(line, marks) != line for line in plain):
+        lines = pa.array((_double_quoted(line.as_py(), marks) for line in lines), lines.type, size=len(lines))
+    bulk, late = None, _numbered(lines, np.arange(HEAD // 2, HEAD)) if is_long else {}
     if late and not any(line.count('"') % 2 or COMMENT.match(line) for line in late.values()):
         models = _rows(late, separator, reading)
         width = collections.Counter(len(row.cells) for row in models).most_common(1)[0][0] if models else 0

@@ -30,18 +30,21 @@ _KINDS_OF_ROW = {
 
 
 def _times(cells: list[str]) -> tuple[int, list[str]] | None:
-    """Where the times start in a header, and those times. Dates and years may be followed by further labels."""
+    """Where the times start in a header, and those times. Labels may stand before or after them."""
     given = cells[: max((k + 1 for k, cell in enumerate(cells) if cell), default=0)]
     kinds = [lambda cell: bool(_YEAR.fullmatch(cell)), is_moment]
-    if words_of(given[0]) in {"t", *TIME_NAMES, *_KINDS_OF_ROW}:
+    labels_follow = is_number(given[0]) and words_of(given[-1]) in _KINDS_OF_ROW
+    if words_of(given[0]) in {"t", *TIME_NAMES, *_KINDS_OF_ROW} or labels_follow:
         kinds.append(is_number)
     values = [k for k, cell in enumerate(given) if is_number(cell) or is_moment(cell) or _YEAR.fullmatch(cell)]
     last_value = max(values, default=-1)
     for is_time in kinds:
-        stop = len(given) if is_time is is_number else last_value + 1
+        stop = len(given) if is_time is is_number and not labels_follow else last_value + 1
         start = next((k + 1 for k in reversed(range(stop)) if not is_time(given[k])), 0)
         times = [year[1] if (year := _YEAR.fullmatch(cell)) else cell for cell in given[start:stop]]
-        has_labels = start > 0 and not any(is_number(cell) or is_moment(cell) for cell in given[:start])
+        has_labels = (start > 0 or stop < len(given)) and not any(
+            is_number(cell) or is_moment(cell) for cell in given[:start]
+        )
         if has_labels and len(set(times)) == len(times) >= _FEWEST_TIMES:
             steps = np.diff(np.array(times, float)) if all(time.isdigit() for time in times) else np.ones(1)
             if (steps > 0).all() or (steps < 0).all():
@@ -49,15 +52,28 @@ def _times(cells: list[str]) -> tuple[int, list[str]] | None:
     return None
 
 
+def is_wide_header(cells: list[str], after: list[str] | None = None) -> bool:
+    """Tell whether a row holds labels and times. Under the header `after`, one that only looks so is a series."""
+    if len(cells) <= _FEWEST_TIMES or not any(cells) or _times(cells) is None:
+        return False
+    first = next(cell for cell in cells if cell)
+    if after is None:
+        return not is_number(first) and not is_moment(first)
+    return cells[0] == after[0] or words_of(first) in {"t", *TIME_NAMES, *_KINDS_OF_ROW}
+
+
 def _is_series(row: Row, start: int, count: int) -> bool:
     values = [cell for cell in row.cells[start : start + count] if not is_missing(cell)]
     return len(row.cells) >= start + count and 2 * sum(map(is_number, values)) >= len(values)
 
 
-def _labels(body: list[Row], start: int, reading: Reading) -> tuple[list[str], list[int]]:
-    """A name for each row, from as few of the leading columns as tell them apart; and which columns those are."""
-    texts = [k for k in range(start) if not all(is_number(row.cells[k]) or not row.cells[k] for row in body)]
-    for chosen in [*([k] for k in texts), texts, *([k] for k in range(start)), list(range(start))]:
+def _labels(body: list[Row], leading: list[int], trailing: list[int], reading: Reading) -> tuple[list[str], list[int]]:
+    """A name for each row, from as few columns as tell them apart; and which columns those are."""
+    choices = []
+    for columns in (leading, trailing, leading + trailing):
+        texts = [k for k in columns if not all(is_number(row.cells[k]) or not row.cells[k] for row in body)]
+        choices += [*([k] for k in texts), texts, *([k] for k in columns), columns]
+    for chosen in choices:
         labels = [", ".join(row.cells[k] for k in chosen if row.cells[k]) for row in body]
         if all(labels) and len({"time", *labels}) == len(labels) + 1:
             return labels, chosen
@@ -66,7 +82,7 @@ def _labels(body: list[Row], start: int, reading: Reading) -> tuple[list[str], l
 
 
 def wide_table(rows: list[Row], reading: Reading) -> Table | None:
-    """The table turned on its side, if its header is labels followed by times."""
+    """The table turned on its side, if its header is labels and times."""
     spoken = [row for row in rows if not row.comment]
     for header in spoken[:20]:
         if len(header.cells) > _FEWEST_TIMES and (found := _times(header.cells)):
@@ -83,6 +99,9 @@ def wide_table(rows: list[Row], reading: Reading) -> Table | None:
         any(is_number(cell) or is_moment(cell) for cell in row.cells[:start]) for row in body[:5]
     )
     is_dated = any(is_date(cell) for row in body[:1] for cell in row.cells[:start]) and not is_date(times[0])
+    # With no label in front, it may be a first row of data, whose time is followed by values that look like years.
+    if start == 0 and words_of(header.cells[len(times)]) not in _KINDS_OF_ROW:
+        times_go_down = all(_YEAR.fullmatch(row.cells[0]) or is_moment(row.cells[0]) for row in body[:5])
     if not body or times_go_down or is_dated or not _is_series(body[0], start, len(times)) or reading.time is not None:
         return None
     width = max(k + 1 for k, cell in enumerate(header.cells) if cell)
@@ -91,10 +110,11 @@ def wide_table(rows: list[Row], reading: Reading) -> Table | None:
             raise reading.error(
                 f"it has {len(row.cells)} cells, but the header has {width}. It may be cut short.", row.line
             )
-    labels, chosen = _labels(body, start, reading)
+    leading, trailing = list(range(start)), list(range(start + len(times), width))
+    labels, chosen = _labels(body, leading, trailing, reading)
     reading.note(f"time runs across, in line {header.line}; each of the {len(body)} rows is a series")
     columns = [times, *(row.cells[start : start + len(times)] for row in body)]
-    described = [k for k in (*range(start), *range(start + len(times), width)) if k not in chosen and header.cells[k]]
+    described = [k for k in leading + trailing if k not in chosen and header.cells[k]]
     return Table(
         ["time", *labels],
         [split_units(header.cells[0])[1] if words_of(header.cells[0]) in TIME_NAMES else "", *[""] * len(body)],

@@ -1,13 +1,14 @@
 """What all code on grids shares: masks, axes that wrap round, and fields whose labels must agree."""
 
+import math
 import re
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from bayesda._checks import numbers
+from bayesda._checks import numbers, require_feasible
 from bayesda.errors import InputError
 
 EARTH_RADIUS, EARTH_ROTATION, GRAVITY = 6.371e6, 7.2921e-5, 9.81
@@ -15,8 +16,20 @@ EARTH_RADIUS, EARTH_ROTATION, GRAVITY = 6.371e6, 7.2921e-5, 9.81
 _NORTHWARD, _EASTWARD = ("y", "lat", "latitude"), ("x", "lon", "longitude")
 
 
-def water_mask(mask: Any) -> np.ndarray:
-    """True on water. NaN is land in a mask of zeros and ones; beside other values, a zero could be either."""
+def require_grid(shape: Sequence[int], fields: int) -> None:
+    """Refuse a grid on which that many fields cannot be held."""
+    sizes = [int(size) for size in shape]
+    what = f"A grid of {' by '.join(f'{size:,}' for size in sizes)} cells"
+    require_feasible(what, "Use a coarser grid, or a smaller region.", floats=fields * math.prod(sizes))
+
+
+def water_mask(mask: Any, fields: int = 3) -> np.ndarray:
+    """True on water. NaN is land in a mask of zeros and ones; beside other values, a zero could be either.
+
+    `fields` is the least number of arrays that will be held on this grid; making the mask itself takes three.
+    """
+    if isinstance(mask, np.ndarray | xr.DataArray):
+        require_grid(mask.shape, fields)
     values = numbers(mask, "mask")
     known = values[~np.isnan(values)]
     if known.size < values.size and not np.isin(known, (0, 1)).all():

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
+from bayesda._grids import require_grid
 from bayesda.errors import InputError
 
 
@@ -57,6 +58,7 @@ class Covariance(LinearOperator):
         self.field_shape = (size,) if shape is None else tuple(shape)
         if math.prod(self.field_shape) != size:
             raise InputError(f"The square root gives {size} values, which do not fill a field of shape {shape}.")
+        require_grid(self.field_shape, fields=2)  # an operator may be built cheaply for a field that cannot exist
         self.like = like if isinstance(like, xr.DataArray) and like.shape == self.field_shape else None
         super().__init__(np.float64, (size, size))
 

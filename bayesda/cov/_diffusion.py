@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayesda._checks import require_count, require_positive
+from bayesda._checks import require_count, require_feasible, require_positive
 from bayesda._files import read_netcdf, write_netcdf
 from bayesda._grids import periodic_axes, water_mask
 from bayesda.cov._base import Covariance, Root
@@ -18,6 +18,7 @@ from bayesda.errors import InputError, warn
 
 _AFFORDABLE_PASSES = 2e10  # cell updates; about half a minute
 _MOST_PASSES, _FALLBACK_SAMPLES = 1e11, 200
+_LEAST_CALL, _LEAST_PASS = 1e-5, 5e-10  # seconds to smooth any field, and to update one cell
 
 
 class Diffusion(Covariance):
@@ -59,7 +60,7 @@ class Diffusion(Covariance):
         normalization: int | str | os.PathLike[str] | None = None,
         random_seed: Any = 0,
     ) -> None:
-        self._water = water = water_mask(mask)
+        self._water = water = water_mask(mask, fields=8)
         if not 1 <= water.ndim <= 3 or not water.any():
             raise InputError(
                 f"mask must have one to three axes and be true on water somewhere; its shape is {water.shape}."
@@ -109,6 +110,9 @@ class Diffusion(Covariance):
 
     def _sampled(self, count: Any, rng: np.random.Generator) -> np.ndarray:
         require_count("normalization", count)
+        seconds = int(count) * (_LEAST_CALL + _LEAST_PASS * self._water.size * self._horizontal.weights.size)
+        remedy = "Use fewer, and check that length and spacing are in the same unit."
+        require_feasible(f"A normalization from {count:,} random vectors", remedy, seconds=seconds)
         return sum(self._smooth(rng.normal(size=self._shape)) ** 2 for _ in range(count)) / count
 
     def _probed(

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from bayesda._checks import finite
+from bayesda._checks import finite, require_feasible
 from bayesda.cov._base import Covariance, as_covariance, same_field
 from bayesda.errors import InputError
 
@@ -43,6 +43,12 @@ def covariance_for(cov: Any, shape: tuple[int, ...], what: str) -> Covariance:
     return covariance
 
 
+def require_dense(size: int, what: str) -> None:
+    """Refuse a matrix that cannot be decomposed, which takes five of its size."""
+    remedy = "Use fewer, or a covariance that needs no matrix, such as Diffusion or Spectral."
+    require_feasible(f"A dense covariance of {size:,} {what}", remedy, floats=5 * int(size) ** 2)
+
+
 class Dense(Covariance):
     """A symmetric, positive semi-definite matrix.
 
@@ -52,6 +58,8 @@ class Dense(Covariance):
     """
 
     def __init__(self, matrix: Any) -> None:
+        if isinstance(matrix, np.ndarray) and matrix.ndim == 2:
+            require_dense(min(matrix.shape), "rows")
         matrix = finite(matrix, "The covariance matrix")
         if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
             raise InputError(f"The covariance matrix must be square, but has shape {matrix.shape}.")

@@ -10,7 +10,7 @@ from scipy.integrate import cumulative_trapezoid
 from scipy.sparse.linalg import aslinearoperator
 
 from bayesda._checks import finite, require_positive
-from bayesda._grids import GRAVITY, aligned, periodic_axes, require_upright, water_mask
+from bayesda._grids import GRAVITY, aligned, periodic_axes, require_grid, require_upright, water_mask
 from bayesda.cov._balance import Balance, between_levels, selection, triangular
 from bayesda.cov._base import Root
 from bayesda.cov._grids import CGrid, by_row, diagonal, per_axis, spacings_on
@@ -32,7 +32,7 @@ def geostrophic_balance(
     gravity : float
         g, or the reduced gravity.
     """
-    water = water_mask(mask)
+    water = water_mask(mask, fields=20)
     require_upright(mask)
     if water.ndim != 2:
         raise InputError(f"mask must have two axes, but has shape {water.shape}.")
@@ -96,6 +96,7 @@ def atmospheric_balance(
     theta, volume = np.broadcast_to(finite(theta, "theta"), z.shape), (z.size, *shape)
     for name, value in {"dy": dy, "dx": dx, "theta": theta.min()}.items():
         require_positive(name, value)
+    require_grid(volume, fields=20)
     grid, invert = CGrid(np.ones(volume, bool), dy, dx, (True, True)), _inverse_laplacian(volume, dy, dx)
     d_y, d_x = grid.gradient(-2), grid.gradient(-1)  # forwards; minus their transposes go backwards
     inner, outer = dict.fromkeys(("psi", "chi", "pi"), volume), dict.fromkeys(("u", "v", "pi", "T"), volume)

@@ -7,7 +7,7 @@ import xarray as xr
 
 from bayesda._checks import finite, require_count, require_positive
 from bayesda.cov._base import Covariance
-from bayesda.cov._explicit import symmetric_root
+from bayesda.cov._explicit import require_dense, symmetric_root
 from bayesda.cov._shapes import correlation_function
 from bayesda.errors import InputError
 
@@ -16,6 +16,7 @@ def _axis(values: Any, what: str) -> tuple[np.ndarray, xr.DataArray | None]:
     numbers = finite(values, what)
     if numbers.ndim != 1 or not numbers.size:
         raise InputError(f"{what} must be a flat list of numbers, but has shape {numbers.shape}.")
+    require_dense(numbers.size, what)
     return np.abs(numbers[:, None] - numbers), values if isinstance(values, xr.DataArray) else None
 
 
@@ -73,6 +74,7 @@ class Vertical(Covariance):
             profiles = profiles.reshape(-1, profiles.shape[-1])
             if not np.ptp(profiles, axis=0).all() or (distances is not None and profiles.shape[1] != len(distances)):
                 raise InputError("samples must have the levels as their last axis, and vary at every level.")
+            require_dense(profiles.shape[1], "levels")
             matrices.append(np.atleast_2d(np.corrcoef(profiles.T)))
         root = _modes(matrices[0] if len(matrices) == 1 else np.abs(matrices[0] * matrices[1]) ** power)
         explained = np.cumsum((root**2).sum(axis=0)) / (root**2).sum()

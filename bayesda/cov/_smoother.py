@@ -11,8 +11,10 @@ import numpy as np
 from scipy.special import ive
 
 from bayesda._grids import open_faces
+from bayesda.errors import InputError
 
 _TRUNCATION = 1e-11
+_LONGEST = 32_000  # cells; SciPy's Bessel function, which gives the weights, is NaN beyond the square of this
 # In cells: a slab that fits the cache, and the band of a larger one that all the passes cross while it is there.
 _FITS, _BAND = 30_000, 1000
 
@@ -81,6 +83,11 @@ class Smoother:
             couplings.append(conductance / np.sqrt(sizes * np.roll(sizes, -1, axis)))
         # The eigenvalues of S lie in [-2 half, 0], and exp(S) = exp(half (A - 1)) for A = I + S / half.
         half = max(-centre.min(), 1e-12)
+        if not half <= _LONGEST**2:
+            raise InputError(
+                f"length is some {np.sqrt(half):.3g} times the smallest spacing, and diffusion cannot reach so far. "
+                "Give both in the same unit."
+            )
         weights = ive(np.arange(int(10 * np.sqrt(half)) + 30), half)
         self.weights = weights[weights > _TRUNCATION] * 2
         self.weights[0] /= 2

@@ -9,8 +9,8 @@ import scipy.fft
 import xarray as xr
 from scipy.special import legendre_p_all, roots_legendre, sph_legendre_p_all
 
-from bayesda._checks import finite, require_count, require_positive
-from bayesda._grids import EARTH_RADIUS
+from bayesda._checks import finite, require_count, require_feasible, require_positive
+from bayesda._grids import EARTH_RADIUS, require_grid
 from bayesda.cov._base import Covariance, Root
 from bayesda.cov._grids import per_axis
 from bayesda.cov._shapes import correlation_function
@@ -49,6 +49,7 @@ class Spectral(Covariance):
             require_positive("spacing", step)
             require_positive("length", scale)
             require_count("truncation", cut, 0)
+        require_grid(grid, fields=5)
         function, far = correlation_function(kind), 8 if kind == "gaussian" else 32
         waves = np.meshgrid(*(np.rint(scipy.fft.fftfreq(n, 1 / n)) for n in grid), indexing="ij", sparse=True)
         cells = np.divide(steps, lengths)
@@ -116,6 +117,12 @@ class Spherical(Covariance):
                 f"A length of {length:g} is too short for degree {top} on a sphere of radius {radius:g}. Give it in "
                 "the same unit as radius, or raise truncation."
             )
+        require_grid((latitude.size, longitude.size), fields=1)
+        require_feasible(
+            f"The harmonics to degree {top:,} on {latitude.size:,} latitudes",
+            "Lower truncation.",
+            floats=(int(top) + 1) ** 2 * max(4 * latitude.size, 8),
+        )
         nodes, weights = roots_legendre(8 * top + 64)
         angle = (nodes + 1) * np.pi / 2
         values = correlation_function(kind)(2 * radius * np.sin(angle / 2) / length)

@@ -8,7 +8,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayesda._checks import finite, require_choice, require_count, require_positive, seed_of
+from bayesda._checks import (
+    finite,
+    require_choice,
+    require_count,
+    require_feasible,
+    require_positive,
+    require_repeats,
+    seed_of,
+)
 from bayesda._grids import aligned
 from bayesda._progress import progress
 from bayesda._workers import workers
@@ -31,6 +39,30 @@ from bayesda.variational._result import Limits
 _METHODS: dict[str, type[Method]] = {"4dvar": Variational, "ensemble": EnsembleSmoother}
 _USUAL_MEMBERS = 40
 _LEAST_FOR_THREADS = 2000  # numbers of a state
+_LEAST_WINDOW = 1e-4  # seconds
+_ROW_IN_MEMORY, _ROW_STORED = 100, 10  # numbers' worth of a window's results, beside its fields
+
+
+def _require_windows(timetable: Timetable, end: float, kept: int) -> None:
+    """Refuse too many windows. `kept` is the size of a state, or 0 if a checkpoint takes the fields."""
+    count = max((end - timetable.t0 - timetable.window) / timetable.shift, 0) + 1
+    row = _ROW_IN_MEMORY + 6 * kept if kept else _ROW_STORED  # three fields, each once more as they are joined
+    require_feasible(
+        f"{count:.3g} windows, {timetable.shift:g} apart from t0 = {timetable.t0:g} to {end:g},",
+        "Check that t0, window and shift are in the unit of times. A checkpoint keeps large results on disk.",
+        floats=count * row,
+        seconds=count * _LEAST_WINDOW,
+    )
+
+
+def _require_members(members: int, size: int, localization: Any, method: str) -> None:
+    """Refuse too large an ensemble. The square-root filter holds two matrices of members by members at each place."""
+    places = int(getattr(localization, "shape", (1,))[0])
+    matrices = 2 * places + 3 if method == "ensemble" else 0
+    floats = 3 * members * size + matrices * members**2
+    require_feasible(f"An ensemble of {members:,} members", "Use fewer.", floats=floats)
+    if members and method == "4dvar":
+        require_repeats("members", members)
 
 
 def _model(system: Any, method: str, first: np.ndarray, params: Any, learnt: Learnt, shift: float) -> Model:
@@ -195,6 +227,9 @@ def cycle(
     background = aligned(background, cov.like, "The background and its covariance")
     first, times = finite(background, "The background"), as_numbers(times, "times")
     check_times(t0, times)
+    timetable = Timetable(float(t0), float(window), float(shift))
+    _require_windows(timetable, float(times[-1]), first.size if checkpoint is None else 0)
+    _require_members(int(members), first.size, localization, method)
     model, static = (
         _model(system, method, first, params, learnt, shift),
         covariance_for(cov, first.shape, "The background"),
@@ -204,10 +239,7 @@ def cycle(
     like = background if isinstance(background, xr.DataArray) else static.like
     values = aligned(values, like, "values and the background") if operator is None else values
     sd = aligned(aligned(sd, like if operator is None else None, "sd and the background"), values, "sd and values")
-    timetable, limits = (
-        Timetable(float(t0), float(window), float(shift)),
-        Limits(max_iterations, inner_iterations, tolerance),
-    )
+    limits = Limits(max_iterations, inner_iterations, tolerance)
     record = Record(timetable, times, values, sd, operator, first, needs_derivatives=method == "4dvar")
     threads = first.size > _LEAST_FOR_THREADS and isinstance(system, System)
 

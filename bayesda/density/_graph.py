@@ -21,6 +21,7 @@ from pytensor.gradient import NullTypeGradError
 from pytensor.graph import Apply, FunctionGraph, Variable
 from pytensor.graph.replace import clone_replace, graph_replace
 
+from bayesda._checks import require_feasible
 from bayesda._compat import plain, with_dimensions_of
 from bayesda.density._terms import Term, read_terms
 from bayesda.errors import InputError, NoGradient
@@ -46,6 +47,8 @@ class ModelGraph:
         ends = list(itertools.accumulate(math.prod(shape) for shape in shapes))
         self.slices = {term.name: slice(a, b) for term, a, b in zip(self.priors, [0, *ends], ends, strict=False)}
         self.size = ends[-1]
+        remedy = "Check the shapes of its free variables."
+        require_feasible(f"A model of {self.size:,} unknowns", remedy, floats=4 * int(self.size))  # with a gradient
         self.value_variables = [model.rvs_to_values[term.variable] for term in self.priors]
         self.all_standard = all(term.standard for term in self.priors)
         #: 1 to include the Jacobian of the transforms, 0 to leave it out.

@@ -79,7 +79,7 @@ class ShallowWater(ODE):
         periodic: Sequence[str | int] = (),
         **options: Any,
     ) -> None:
-        water = water_mask(mask)
+        water = water_mask(mask, fields=8)
         require_upright(mask)
         if water.ndim != 2 or min(water.shape) < 3 or not water.any():
             raise InputError(f"mask must be a grid of at least 3 by 3, true on water; it has shape {water.shape}.")

@@ -8,9 +8,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesda._checks import require_feasible
 from bayesda.errors import InputError
 from bayesda.observations._axes import candidates, downward_sign, is_vertical
 from bayesda.observations._notes import listed
+from bayesda.observations._offsets import offsets_of, shifted
 
 _RESERVED = {"value", "sd", "count", "lat", "lon", "time", "x", "y", "obs", "reason", "dropped", "slot"}
 
@@ -45,15 +47,18 @@ def points_of(observations: xr.Dataset, name: str, extra: Mapping[str, Any], kee
         if isinstance(source, str) and source not in observations.variables:
             raise InputError(f"The observations have no {source!r}. They hold {listed(observations.variables)}.")
     like = observations[name].variable
+    remedy = "Select the region and the times that are needed first."
+    require_feasible(f"Placing the {like.size:,} values of {name!r}", remedy, floats=4 * like.size)
     within = {key: v for key, v in observations.variables.items() if key != name and set(v.dims) <= set(like.dims)}
     places = _places(observations, name, within)
+    offsets = offsets_of(name, within) if "time" in places else []
     given = {
         key: observations[v].variable if isinstance(v, str) else xr.DataArray(v).variable for key, v in extra.items()
     }
     others = {
         key: v
         for key, v in within.items()
-        if key not in [*places.values(), *(v for v in extra.values() if isinstance(v, str))]
+        if key not in [*places.values(), *offsets, *(v for v in extra.values() if isinstance(v, str))]
     }
     # On a grid, a height or a pressure that is no coordinate is something measured.
     on_a_grid = len({dim for key in places.values() for dim in within[key].dims}) > 1
@@ -76,6 +81,8 @@ def points_of(observations: xr.Dataset, name: str, extra: Mapping[str, Any], kee
     apart |= {dim: observations[dim].variable for dim in like.dims if dim not in spanned}
     names = {key: f"source_{key}" if key in _RESERVED else str(key) for key in apart}
     columns = {"value": like} | {axis: within[key] for axis, key in places.items()} | given
+    for key in offsets:
+        columns["time"] = shifted(columns["time"], key, within[key])
     columns |= {names[key]: variable for key, variable in apart.items()}
     try:
         frame = pd.DataFrame({key: spread(variable, like) for key, variable in columns.items()})

@@ -108,7 +108,7 @@ def prepare_observations(
     if (background is None) != (max_departure is None):
         raise InputError("Give background and max_departure together.")
     grid = grid.transpose(*dict.fromkeys(grid["lat"].dims + grid["lon"].dims))
-    flags = dict(flags or {})
+    water, flags = water_mask(grid), dict(flags or {})
     points = points_of(observations, name, {"sd": sd, **{f"flag {key}": key for key in flags}}, names_or(keep, ()))
     frame, dropped = points.frame, dict[str, int]()
 
@@ -124,7 +124,6 @@ def prepare_observations(
     places = [values.to_numpy().astype(float) for values in (grid["lat"], grid["lon"], frame["lat"], frame["lon"])]
     frame = frame.assign(**dict(zip("yx", grid_positions(*places).T, strict=True)))
     retain("outside the region", frame[["y", "x"]].notna().all(axis=1))
-    water = water_mask(grid)
     retain("on land", interpolation(frame[["y", "x"]].to_numpy(), water)[1].any(axis=1))
     for key, accepted in flags.items():
         retain(f"flagged by {key}", frame[f"flag {key}"].isin(accepted))

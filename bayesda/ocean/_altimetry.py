@@ -7,7 +7,7 @@ import xarray as xr
 from scipy.ndimage import gaussian_filter1d
 
 from bayesda._checks import finite, numbers, require_choice, require_positive
-from bayesda._grids import EARTH_RADIUS, EARTH_ROTATION, is_global
+from bayesda._grids import EARTH_RADIUS, EARTH_ROTATION, is_global, require_grid
 from bayesda.errors import InputError
 
 
@@ -34,6 +34,7 @@ def as_map(field: Any) -> xr.DataArray:
     if not isinstance(field, xr.DataArray) or set(field.dims) != {"lat", "lon"}:
         found = getattr(field, "dims", type(field).__name__)
         raise InputError(f"Expected one map, a DataArray with dimensions lat and lon, but got {found}.")
+    require_grid(field.shape, fields=2)
     unwrapped = field.assign_coords(lon=np.unwrap(field["lon"].to_numpy().astype(float), period=360))
     ordered = unwrapped.transpose("lat", "lon").sortby(["lat", "lon"]).astype(float)
     lon = ordered["lon"].to_numpy()
@@ -46,7 +47,8 @@ def blurred(field: xr.DataArray, sd_y: float, sd_x: np.ndarray) -> np.ndarray:
     both = np.stack([field.fillna(0), field.notnull()]).astype(float)
     for row, sd in enumerate(np.minimum(sd_x.ravel(), field.shape[1])):
         both[:, row] = gaussian_filter1d(both[:, row], sd, axis=-1, mode=mode)
-    total, weight = gaussian_filter1d(both, sd_y, axis=1, mode="constant")
+    reach = min(int(4 * sd_y + 0.5), field.shape[0])  # SciPy's own, but no further than there are rows
+    total, weight = gaussian_filter1d(both, sd_y, axis=1, mode="constant", radius=reach)
     return np.divide(total, weight, out=np.full(total.shape, np.nan), where=weight > 1e-12)
 
 

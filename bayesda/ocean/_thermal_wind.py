@@ -7,7 +7,16 @@ import numpy as np
 from scipy.sparse.linalg import aslinearoperator, splu
 
 from bayesda._checks import finite, numbers
-from bayesda._grids import EARTH_RADIUS, EARTH_ROTATION, GRAVITY, aligned, periodic_axes, require_upright, water_mask
+from bayesda._grids import (
+    EARTH_RADIUS,
+    EARTH_ROTATION,
+    GRAVITY,
+    aligned,
+    periodic_axes,
+    require_grid,
+    require_upright,
+    water_mask,
+)
 from bayesda.cov._balance import Balance, selection, triangular
 from bayesda.cov._base import Root
 from bayesda.cov._grids import CGrid, by_row, diagonal, spacings_on
@@ -25,6 +34,7 @@ def terrain_levels(depth: Any, s: Any, stretching: Any, hc: float, transform: in
     """
     h, hc = finite(depth, "depth"), float(hc)
     s, stretching = (finite(values, "s and stretching").reshape(-1, *[1] * h.ndim) for values in (s, stretching))
+    require_grid((len(s), *h.shape), fields=2)
     if int(transform) not in (1, 2):
         raise InputError(f"transform is ROMS's Vtransform, 1 or 2, not {transform}.")
     return hc * s + (h - hc) * stretching if int(transform) == 1 else h * (hc * s + h * stretching) / (hc + h)
@@ -139,6 +149,7 @@ def balance(
     """
     water = water_mask(mask)
     require_upright(mask)
+    require_grid((*np.shape(interfaces)[:1], *water.shape), fields=12)
     edges = _on_levels(interfaces, "interfaces", mask)
     thickness, z = np.diff(edges, axis=0), (edges[1:] + edges[:-1]) / 2
     if len(z) < 2 or (thickness <= 0).any():

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 from scipy.special import logsumexp
 
-from bayesda._checks import names_or, require_count
+from bayesda._checks import names_or, require_count, require_feasible, require_repeats
 from bayesda._compat import inference_data
 from bayesda._files import write_netcdf
 from bayesda._workers import one_blas_thread
@@ -114,6 +114,7 @@ class Analysis:
         The Gaussian lives in PyMC's unconstrained space, so every draw respects the priors' bounds.
         """
         require_count("draws", draws)
+        require_feasible(f"{draws:,} draws", "Ask for fewer.", floats=3 * int(draws) * int(self._density.size))
         z = np.random.default_rng(random_seed).normal(size=(draws, self._density.size))
         values = self._density.variables(
             self._solution.gaussian.colour(z), names_or(var_names, self._density.graph.named)
@@ -138,7 +139,7 @@ class Analysis:
         random_seed : int or numpy.random.Generator
         """
         if draws is not None:
-            require_count("draws", draws)
+            require_repeats("draws", draws)
         return np.asarray(np.sqrt(self._solution.variances(quantity, draws, np.random.default_rng(random_seed))))
 
     def to_dataset(self) -> xr.Dataset:

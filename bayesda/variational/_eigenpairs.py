@@ -4,6 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from bayesda._checks import require_feasible
+
 _NEGLIGIBLE = 1e-5  # a sum of neglected eigenvalues, and so a relative error in any variance
 _BLOCK = 16
 
@@ -19,6 +21,7 @@ def leading_eigenpairs(
     """
     rng = np.random.default_rng(0)
     rank = min(rank, size)
+    require_feasible(f"A rank of {rank:,} for {size:,} unknowns", "Lower rank.", floats=2 * int(rank) * int(size))
     basis, images = np.empty((rank, size)), np.empty((rank, size))
     probes = rng.normal(size=(2, size))
     probe_images = np.array([apply(probe) for probe in probes])

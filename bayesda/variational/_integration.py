@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.optimize import OptimizeResult, minimize
 
-from bayesda._checks import require_count
+from bayesda._checks import require_repeats
 from bayesda._progress import progress
 from bayesda._workers import one_blas_thread, workers
 from bayesda.density._density import Density, Objective
@@ -124,7 +124,7 @@ def marginal_search(
 ) -> tuple[Search, Marginal]:
     """`density` names the variables to integrate out."""
     if options.starts is not None:
-        require_count("starts", options.starts)
+        require_repeats("starts", options.starts, density.size)
     origins = find_starts(density, options.starts or 8, rng, options.initvals)
     if options.points is not None:
         origins = replace(origins, points=options.points)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from bayesda._checks import require_choice, require_count
+from bayesda._checks import require_choice, require_repeats
 from bayesda._progress import progress
 from bayesda._workers import one_blas_thread, workers
 from bayesda.density._density import Density, Objective
@@ -161,7 +161,7 @@ def search(
     seconds = _GRADIENTS_A_START * density.effort
     budget = Budget.of(density.size, seconds * (1 + 5 * len(stage_ends(density, options.stages))))
     if options.starts is not None:
-        require_count("starts", options.starts)
+        require_repeats("starts", options.starts, density.size)
         budget = Budget(options.starts, options.starts)
     problem = None if method == "lbfgs" else LeastSquares(density, method)  # refuses before any thread needs it
     origins = find_starts(density, options.starts or min(budget.least, 24), rng, options.initvals)

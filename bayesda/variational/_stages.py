@@ -8,7 +8,7 @@ from pytensor.graph import Apply, Variable
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import graph_inputs
 
-from bayesda._checks import finite, require_count
+from bayesda._checks import finite, require_repeats
 from bayesda.density._density import Density
 from bayesda.errors import InputError
 from bayesda.forward._integrator import Integrator, runs_behind
@@ -35,7 +35,7 @@ def shortened(density: Density, end: float, x: np.ndarray) -> Density:
 def stage_ends(density: Density, stages: Any) -> list[float]:
     """The times at which the shortened windows end."""
     if np.ndim(stages) == 0:
-        require_count("stages", stages)
+        require_repeats("stages", stages)
         if stages == 1:
             return []
     settings = [density.fixed_value(run.inputs[1]) for run in runs_behind([t.variable for t in density.graph.terms])]

@@ -9,7 +9,7 @@ from scipy.interpolate import PchipInterpolator
 from scipy.ndimage import distance_transform_edt
 
 from bayesda._checks import finite, names_or, numbers, require_choice, require_count
-from bayesda._grids import GRAVITY, aligned, periodic_axes, require_upright, water_mask
+from bayesda._grids import GRAVITY, aligned, periodic_axes, require_grid, require_upright, water_mask
 from bayesda.cov._grids import by_row, spacings_on
 from bayesda.dynamics._defaults import with_defaults
 from bayesda.dynamics._primitive import _momentum as momentum, _surface as surface, _tracers as tracers
@@ -141,6 +141,7 @@ class PrimitiveEquations(Discrete):
         require_count("sponge", sponge)
         if water.ndim != 2 or min(water.shape) < 3 or not water.any():
             raise InputError(f"mask must be a grid of at least 3 by 3, true on water; it has shape {water.shape}.")
+        require_grid((*np.shape(interfaces)[:1], *water.shape), fields=12)
         rows, columns = distance_transform_edt(~water, return_distances=False, return_indices=True)
         dy, dx, edges = (v[..., rows, columns] for v in (*spacings_on(mask, spacing), _edges(interfaces, mask)))
         self._basin = basin = Basin(water, dy, dx, edges, periodic_axes(periodic, 2))

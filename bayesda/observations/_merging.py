@@ -14,6 +14,7 @@ from bayesda.observations._table import frame_dataset
 def _on_one_clock(tables: list[xr.Dataset], reading: Reading) -> tuple[list[np.ndarray], str]:
     """Give each table's times in the first unit that any of them states, and that unit."""
     times, units = [own["time"].to_numpy() for own in tables], [own["time"].attrs.get("units", "") for own in tables]
+    units = ["" if unit == "-" else unit for unit in units]
     stated = list(dict.fromkeys(filter(None, units)))
     seconds = [seconds_in(unit) or 0.0 for unit in units]
     is_alike = len({seconds_in(unit) or unit for unit in stated}) <= 1

@@ -24,14 +24,14 @@ _PLACE_UNITS = {"lon": "degrees_east", "longitude": "degrees_east", "lat": "degr
 _LABELS = ("cruise", "station", "type", "local cdi id")
 _OF_THE_STATION = (*_LABELS, *_PLACE_UNITS, "bot depth", "edmo code")
 _ANNOTATION = re.compile(r":(METAVAR|PRIMARYVAR|(?:INDEXED_)?TEXT|DOUBLE|FLOAT|INTEGER|SHORT|BYTE)(?::\d+)?(?=:|$)")
-_COMPANION = re.compile(r"(QV|QF|STANDARD_DEV|INFOS)(?::(.*))?")
+_COMPANION = re.compile(r"(QV|QF|STANDARD_DEV|INFOS)(?::(.*))?", re.I)
 _SUFFIXES = {"QV": "flag", "QF": "flag", "STANDARD_DEV": "sd", "INFOS": "info"}
 # The flags that mean bad, probably bad or missing in each scheme. A flag's title names none if it is ODV's own.
 _BAD_FLAGS = {
-    "ODV": "8",
-    "SEADATANET|ARGO|OCEANSITES|GTSPP": "349",
-    "IODE|QARTOD": "49",
-    "WOCE(CTD|SAMPLE|BOTTLE)?": "459",
+    "ODV": (8,),
+    "SEADATANET|ARGO|OCEANSITES|GTSPP": (3, 4, 9),
+    "IODE|QARTOD": (4, 9),
+    "WOCE(CTD|SAMPLE|BOTTLE)?": (4, 5, 9),
 }
 _JULIAN_DAY_OF_1970 = 2_440_588  # chronological Julian days start at midnight
 _NO_VALUE = -1e10  # ODV's own
@@ -67,7 +67,7 @@ def _titles(cells: list[str], comments: str) -> list[_Title]:
     for k, cell in enumerate(cells):
         variables = [j for j, title in enumerate(titles) if title.owner is None]
         if (companion := _COMPANION.fullmatch(cell)) and variables:
-            suffix, subject = _SUFFIXES[companion[1]], companion[2] or ""
+            suffix, subject = _SUFFIXES[companion[1].upper()], companion[2] or ""
             scheme, _, subject = subject.partition(":") if suffix == "flag" else ("", "", subject)
             named = [j for j, own in enumerate(cells) if subject and split_units(subject)[0] == split_units(own)[0]]
             owner = (named or variables[-1:])[0]
@@ -142,7 +142,8 @@ def _times(columns: dict[str, Column], titles: list[_Title], marks: set[str], re
         return times_of({"time": columns.pop(column_named(columns, reading.time, reading).name)}, {}, marks, reading)
     names = [title.name for title in titles if title.of_station and _TIME_TITLE.fullmatch(title.name)]
     dated = {name: columns[name] for name in names if len(columns[name].cells)}
-    if reading.dayfirst is None and (formats := [name for name in names if _DATE_TITLE.match(name)]):
+    formats = [name for name in names if _DATE_TITLE.match(name) and name[0] not in "yY"]
+    if reading.dayfirst is None and formats:
         reading.dayfirst = formats[0][0] in "dD"
     times = times_of(time_columns(dated, marks, reading), {}, marks, reading) if dated else None
     if own := _sample_times(columns, titles, marks):
@@ -172,7 +173,7 @@ def _values(column: Column, title: _Title, marks: set[str], reading: Reading) ->
 
 def _blank_flagged(frame: pd.DataFrame, cells: pd.DataFrame, titles: list[_Title], reading: Reading) -> None:
     for k, title in enumerate(titles):
-        if title.scheme is None or title.owner is None:
+        if title.scheme is None or title.owner is None or title.name not in frame:
             continue
         bad = next((flags for schemes, flags in _BAD_FLAGS.items() if re.fullmatch(schemes, title.scheme)), None)
         if bad is None:
@@ -183,7 +184,9 @@ def _blank_flagged(frame: pd.DataFrame, cells: pd.DataFrame, titles: list[_Title
         of_sample = [own for own in titles if not own.of_station and own.owner is None]
         subjects = of_sample if title.name == "sample_flag" else [titles[title.owner]]
         names = [own.name for own in subjects if own.name in frame.columns[1:] and frame[own.name].dtype == float]
-        is_bad = cells[k].isin(list(bad)).to_numpy(bool) & frame[names].notna().any(axis=1)
+        is_bad = pd.to_numeric(frame[title.name].astype(object), errors="coerce").isin(bad) & frame[names].notna().any(
+            axis=1
+        )
         if is_bad.any():
             frame.loc[is_bad, names] = np.nan
             reading.note(f"{is_bad.sum()} values of {listed(names)} are flagged as bad. {HOW_TO_KEEP}")

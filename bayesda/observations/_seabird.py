@@ -66,7 +66,7 @@ def _settings(header: list[str]) -> dict[str, str]:
 
 def _moment(text: str) -> np.datetime64:
     found = re.match(rf"{_DATE} +{_CLOCK}|\d{{4}}-\d\d-\d\d[ T]{_CLOCK}", text)
-    return pd.to_datetime(found[0] if found else "NaT", errors="coerce").to_datetime64().astype("M8[us]")
+    return pd.to_datetime([found[0] if found else None], errors="coerce").as_unit("us").to_numpy()[0]
 
 
 def _numbers(cells: list[str], number: int, reading: Reading) -> list[float]:
@@ -112,7 +112,7 @@ def _bottles(lines: list[str], start: int, reading: Reading) -> pd.DataFrame:
         if date:
             labels = _numbers(line[: date.start()].split(), number, reading)
             bottle = bottles[number] = dict[str, object](zip(("Bottle", "Bottle_serial"), labels, strict=False))
-            day, bottle["time"] = date[0], np.datetime64("NaT")
+            day, bottle["time"] = date[0], np.datetime64("NaT", "us")
         if clock := re.search(_CLOCK, line):
             bottle["time"] = _moment(f"{day} {clock[0]}")
         moment = clock or date

@@ -128,6 +128,8 @@ def _stands_apart(left: list[Row], right: list[Row], reading: Reading) -> bool:
         return True
     leading = [row.cells[0] for row in tabular[1:_SEARCHED_ROWS]]
     has_own_rows = _rises(leading) or not any(is_value(cell) or is_missing(cell) for cell in leading)
+    words = {word for title in tabular[0].cells for word in words_of(title).split()} - {"t"}
+    has_own_rows |= bool(words & _TIME_WORDS or seconds_in(split_units(tabular[0].cells[0])[1]))
     if own_top < top or own_bottom > bottom or (has_own_rows and not is_level):
         raise reading.error(
             "a second table stands beside the first, and has no column named as its time. Name one 'time', or move "
@@ -143,19 +145,33 @@ def _stands_apart(left: list[Row], right: list[Row], reading: Reading) -> bool:
     return False
 
 
+def _starts_again(rows: list[Row], index: int, column: int, first: int | None) -> bool:
+    """Decide whether a column is the time of the one after it. `first` is the first such column, if there is one."""
+    title, following = rows[index].cells[column : column + 2]
+    if _stem(following) in ("", _stem(title)) or not (_names_a_time(title) or _hints_at_a_time(title)):
+        return False
+    times = _below(rows, index, column)
+    if not times or (_stem(title) == "t" and not _rises(times)):  # t2 may be a temperature
+        return False
+    rest = words_of(words_of(title).replace(words_of(following), "", 1))
+    if rest != words_of(title) and rest in {"t", *TIME_NAMES}:
+        return True
+    if first is None or _stem(title) == _stem(rows[index].cells[first]):
+        return _names_a_time(title)
+    # Under another name, it must also end with its values, and not where the first table does.
+    lengths = [len(_below(rows, index, k)) for k in (column + 1, first)]
+    return _rises(times) and lengths[0] == len(times) != lengths[1]
+
+
 def _repeated_times(rows: list[Row]) -> list[int]:
     """Find where further tables start with no gap: time, a, time, b; or time_a, a, time_b, b."""
     for index, row in enumerate(rows[:_SEARCHED_ROWS]):
         if row.comment or len(cells := _filled(row)) < 4 or any(map(is_value, cells)):
             continue
         starts: list[int] = []
-        for k, (title, following) in enumerate(itertools.pairwise(row.cells)):
-            rest = words_of(re.sub(re.escape(words_of(following)), "", words_of(title), count=1))
-            is_again = _names_a_time(title) and (not starts or _stem(title) == _stem(row.cells[starts[0]]))
-            is_paired = bool(following) and rest != words_of(title) and rest in {"t", *TIME_NAMES}
-            has_values = _stem(following) not in ("", _stem(title)) and (not starts or k > starts[-1] + 1)
-            if (is_again or is_paired) and has_values and (times := _below(rows, index, k)):
-                starts += [k] if _rises(times) or _stem(title) != "t" else []  # t2 may be a temperature
+        for k in range(len(row.cells) - 1):
+            if (not starts or k > starts[-1] + 1) and _starts_again(rows, index, k, starts[0] if starts else None):
+                starts.append(k)
         # Columns in front of the first time, such as a subject, would belong to all: that is one table.
         return starts[1:] if starts and not any(row.cells[: starts[0]]) else []
     return []
@@ -202,15 +218,15 @@ def _stacked(rows: list[Row], reading: Reading) -> list[list[Row]]:
     header = _first_header(rows)
     if header is None:
         return [rows]
-    edges, last_data = [0], header
+    edges, last_data, column = [0], header, _time_column(rows, header) or 0
     for index in range(header + 1, len(rows)):
         row = rows[index]
         cells = _filled(row)
-        if not row.comment and cells and cells[0][0].isdigit():
+        if not row.comment and cells and (cells[0][0].isdigit() or (column and is_value(_cell(row, column)))):
             last_data = index
         elif last_data > header and len(cells) > 1 and _starts_a_table(rows, index, header, last_data + 1, reading):
             edges.append(last_data + 1)
-            header = last_data = index
+            header, last_data, column = index, index, _time_column(rows, index) or 0
         elif not row.comment and any(map(is_value, cells)):
             last_data = index
     return [rows[start:stop] for start, stop in itertools.pairwise([*edges, len(rows)])]

@@ -52,7 +52,7 @@ def _describes_variables(column: pd.Series, names: pd.Series, values: pd.Series)
     """Tell a column that only describes each variable, as its units do, from one that says something of each row."""
     if column.groupby(names).nunique(dropna=False).max() > 1:
         return False
-    if not pd.api.types.is_float_dtype(column):
+    if not pd.api.types.is_float_dtype(column) or column.isna().all():
         return True
     # Equal doses are constant too. But they are absent or zero on other rows, or stand on rows with no value.
     stands_alone = values.isna().groupby(names).all().any()
@@ -80,7 +80,7 @@ def _widened(frame: pd.DataFrame, label: str, value: str, attributes: Attributes
     ]
     varying = [name for name in others if name not in errors + descriptions]
     for name in descriptions:
-        described = frame[name].groupby(names).first().to_dict()
+        described = frame[name].groupby(names).first().dropna().to_dict()
         reading.note(f"{name!r} is constant for each variable, and became its attribute: {described}")
         for variable, own in described.items():
             attributes.setdefault(variable, {})["units" if words_of(name) in ("unit", "units") else name] = own

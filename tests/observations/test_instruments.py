@@ -226,3 +226,11 @@ def test_ndbc_rows_of_varying_length(read):
     head = "#YY  MM DD hh mm Sep_Freq  < spec_1 (freq_1) spec_2 (freq_2) ... >"
     found = read(f"{head}\n2020 01 01 00 00 9.999 0.5 (0.033) 999.0 (0.038)\n2020 01 01 01 00 0.1 1 (0.033) 2 (0.038)")
     np.testing.assert_array_equal([found["Sep_Freq"], found["0.033"], found["0.038"]], [[NAN, 0.1], [0.5, 1], [NAN, 2]])
+
+
+def test_an_odv_title_that_belies_its_dates_settles_nothing(read):
+    text = f"Cruise|Station|yyyy-mm-dd|{PLACE}|x|qv\nA|1|01/03/2021|1|2|5|8.0\n".replace("|", "\t")
+    with pytest.raises(bd.InputError, match="dayfirst="):
+        read(text)
+    found = read(text, dayfirst=True)
+    assert found["time"] == np.datetime64("2021-03-01") and found["x"].isnull().all()

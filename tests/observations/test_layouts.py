@@ -33,6 +33,7 @@ def sheet(request, read, tmp_path):
         "time (h),a,,,Time (min),b|0,1,,,0,7|1,2,,,300,8|2,3",
         "time,a,time,b|0,1,0,7|1,2,5,8|2,3,,",
         "time,a,time.1,b|0,1,0,7|1,2,5,8|2,3,,",
+        "time,a,at (h),b|0,1,0,7|1,2,5,8|2,3,,",
         "time_a,a,time_b,b|0,1,0,7|1,2,5,8|2,3,,",
         "Growth,,,Oxygen,|time,a,,,|0,1,,b,time|1,2,,7,0|2,3,,8,5",
         ",,,t,b|time,a,,0,7|0,1,,5,8|1,2,,,|2,3,,,",
@@ -96,9 +97,10 @@ def test_one_table_stays_one(sheet, text):
     assert series(sheet(text), "b") == {0: 7, 1: 8, 2: 5}
 
 
-def test_columns_that_could_be_a_second_table_are_a_doubt(sheet):
+@pytest.mark.parametrize("text", ["time,a,,x,b|0,1,,0,7|1,2,,5,8", "time,a,,b,taken at|0,1,,8,5|1,2,,7,0"])
+def test_columns_that_could_be_a_second_table_are_a_doubt(sheet, text):
     with pytest.warns(bd.BayesdaWarning, match="second table"):
-        sheet("time,a,,x,b|0,1,,0,7|1,2,,5,8")
+        sheet(text)
 
 
 @pytest.mark.parametrize("dose", ["100,0,.", "100,.,.", "100,.,0", "100,0,0"])

@@ -140,5 +140,5 @@ def times_of(parts: dict[str, Column], columns: dict[str, Column], marks: set[st
     if times.dtype.kind == "M" and len(zones) == 1 and not dates.state_their_zone(next(iter(parts.values()))):
         reading.note(f"times were converted to UTC from the zones in {zones[0].name!r}")
         offsets = zones[0].spread(dates.zone_offsets(zones[0], zones[0].cells))
-        times = times - np.where(np.isnat(offsets), np.timedelta64(0), offsets)
+        times = times - np.where(np.isnat(offsets), np.timedelta64(0, "us"), offsets)
     return times

@@ -132,9 +132,10 @@ def _bottles(lines: list[str], start: int, reading: Reading) -> pd.DataFrame:
 def _from_days_of_year(days: np.ndarray, start: np.datetime64, reading: Reading) -> np.ndarray:
     """Date days that count from 1 at the year's start. At the next new year they may count on, or start again."""
     known = pd.Series(days).ffill().bfill().to_numpy()
-    years = start.astype("M8[Y]") + np.cumsum(np.diff(known, prepend=known[0]) < -_HALF_A_YEAR)
+    restarts = np.cumsum(np.diff(known, prepend=known[0]) < -_HALF_A_YEAR)
+    years = start.astype("M8[Y]") + restarts.astype("m8[Y]")
     first = years[0] + durations(24 * (known[0] - 1))
-    years = years + round((start - first) / np.timedelta64(2 * _HALF_A_YEAR, "D"))
+    years = years + np.timedelta64(round((start - first) / np.timedelta64(2 * _HALF_A_YEAR, "D")), "Y")
     times = years + durations(24 * (days - 1))
     if abs(years[0] + durations(24 * (known[0] - 1)) - start) > np.timedelta64(1, "D"):
         reading.note(f"its days do not begin at its start, {start}. They were taken to be of {years[0]}.", True)

@@ -13,7 +13,7 @@ import nutpie
 
 import bayesda as bd
 from bayesda.density._density import Density
-from bayesda.diagnostics._chains import rhat_and_ess
+from bayesda.diagnostics._mixing import rhat_and_ess
 from bayesda.models import lynx_hare, predator_prey, shallow_water
 from bayesda.sampling._chain import Chain
 from bayesda.sampling._samplers import _am as metropolis

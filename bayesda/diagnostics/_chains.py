@@ -1,30 +1,17 @@
 """Whether chains can be trusted."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
-import xarray as xr
 from scipy.special import chdtri
 
-from bayesda._compat import az
+from bayesda.diagnostics._mixing import FEWEST_DRAWS, rhat_and_ess
 
 ENOUGH_A_CHAIN = 100
 _USUAL_EXCESS, _USUAL_COUNT, _FALSE_ALARMS = 0.01, 10, 0.01
 _BEST_CORRELATION_TIME = 2.0  # in draws, of the distance from the median, for NUTS on a white Gaussian
-_JUDGED_ELEMENTS = 200
-_FEWEST_DRAWS = 8
-
-
-def rhat_and_ess(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Rank-normalised split R-hat and bulk ESS, for an array of (chain, draw, element)."""
-    if draws.shape[1] < _FEWEST_DRAWS:
-        return np.full(draws.shape[2], np.nan), np.full(draws.shape[2], np.nan)
-    half = draws.shape[1] // 2
-    split = draws if len(draws) > 1 else np.concatenate([draws[:, :half], draws[:, half : 2 * half]])
-    datasets = [xr.Dataset({"x": (("chain", "draw", "element"), values)}) for values in (split, draws)]
-    with np.errstate(all="ignore"):
-        return az.rhat(datasets[0])["x"].to_numpy(), az.ess(datasets[1])["x"].to_numpy()
 
 
 def rhat_limit(count: int, chains: int, draws: int) -> float:
@@ -46,31 +33,42 @@ class Health:
     least_ess: float = 0.0
 
 
+def varying_elements(draws: np.ndarray) -> np.ndarray:
+    """Return the flat indices of the elements that differ between draws. Land does not, even if it is NaN."""
+    flat = draws.reshape(draws.shape[0] * draws.shape[1], math.prod(draws.shape[2:]))
+    is_missing = np.isnan(flat)
+    return np.flatnonzero((np.fmax.reduce(flat) > np.fmin.reduce(flat)) | (is_missing != is_missing[0]).any(axis=0))
+
+
+def _label(values: Mapping[str, np.ndarray], name: str, index: int) -> str:
+    place = np.unravel_index(index, values[name].shape[2:])
+    return f"{name!r} at {list(map(int, place))}" if place else repr(name)
+
+
 def health_of(values: Mapping[str, np.ndarray]) -> Health:
-    """Of a large variable, 200 evenly spaced elements that vary are judged."""
-    names, columns = [], []
-    for name, draws in values.items():
-        flat = draws.reshape(*draws.shape[:2], -1)
-        varying = np.flatnonzero((flat != flat[:1, :1]).any(axis=(0, 1)))
-        columns.append(flat[:, :, varying[:: max(1, -(-varying.size // _JUDGED_ELEMENTS))]].astype(float))
-        names += [name] * columns[-1].shape[2]
-    draws = np.concatenate(columns, axis=2)
-    if draws.shape[1] < _FEWEST_DRAWS:
+    """Judge every element that varies, of arrays with chain and draw as their first axes."""
+    chains, length = next(iter(values.values())).shape[:2]
+    if length < FEWEST_DRAWS:
         return Health(["There are too few draws to compute R-hat or the effective sample size (ESS). Take more."])
-    if not names:
+    elements, columns = [], []
+    for name, draws in values.items():
+        varying = varying_elements(draws)
+        elements += [(name, index) for index in varying.tolist()]
+        columns.append(np.array(rhat_and_ess(draws.reshape(chains, length, math.prod(draws.shape[2:])), varying)))
+    if not elements:
         return Health(['The chains never moved, so R-hat and ESS are undefined. Tune for longer, or try "nuts".'])
-    rhat, ess = rhat_and_ess(draws)
+    rhat, ess = np.concatenate(columns, axis=1)
     rhat, ess = np.nan_to_num(rhat, nan=np.inf, posinf=np.inf), np.nan_to_num(ess)
-    problems, limit = [], rhat_limit(len(names), *draws.shape[:2])
+    problems, limit = [], rhat_limit(len(elements), chains, length)
     if rhat.max() > limit:
         problems.append(
-            f"The chains have not converged: R-hat is {rhat.max():.3f} for {names[rhat.argmax()]!r}, above "
-            f"{limit:.4g}. Raise draws and tune; if it stays high, look for several modes in the traces."
+            f"The chains have not converged: R-hat is {rhat.max():.3f} for {_label(values, *elements[rhat.argmax()])}, "
+            f"above {limit:.4g}. Raise draws and tune; if it stays high, look for several modes in the traces."
         )
-    if ess.min() < ENOUGH_A_CHAIN * len(draws):
+    if ess.min() < ENOUGH_A_CHAIN * chains:
         problems.append(
-            f"The effective sample size (ESS) is only {ess.min():.0f} for {names[ess.argmin()]!r}, under "
-            f"{ENOUGH_A_CHAIN} a chain, so means and intervals are rough. Raise draws."
+            f"The effective sample size (ESS) is only {ess.min():.0f} for {_label(values, *elements[ess.argmin()])}, "
+            f"under {ENOUGH_A_CHAIN} a chain, so means and intervals are rough. Raise draws."
         )
     return Health(problems, float(ess.min()))
 

@@ -8,8 +8,8 @@ import pandas as pd
 
 from bayesda.density._datasets import to_array
 from bayesda.density._draws import element_labels, stored_draws
-from bayesda.diagnostics._chains import rhat_and_ess
 from bayesda.diagnostics._comparison import Comparison
+from bayesda.diagnostics._mixing import rhat_and_ess
 from bayesda.variational._analysis import Analysis, solution_of
 
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import bayesda as bd
-from bayesda.diagnostics._chains import rhat_and_ess
+from bayesda.diagnostics._mixing import rhat_and_ess
 from bayesda.models import (
     altimeter_tracks,
     calibration,

@@ -7,7 +7,8 @@ from support import assert_moments, correlated_gaussian, mcse
 
 import bayesda as bd
 from bayesda._compat import az
-from bayesda.diagnostics._chains import health_of, rhat_and_ess
+from bayesda.diagnostics._chains import health_of
+from bayesda.diagnostics._mixing import rhat_and_ess
 from bayesda.models import lynx_hare, predator_prey
 from bayesda.sampling._samplers import samplers
 

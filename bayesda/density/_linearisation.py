@@ -84,6 +84,22 @@ class LeastSquares:
         """A vector with an entry for each residual, as an array for each term."""
         return dict(zip((term.name for term in self.rows), self._jacobian.forward.split(1, rows), strict=False))
 
+    def shape_parameters(self, density: Density, family: str) -> np.ndarray:
+        """Return Huber's k or Student's ν for each residual and then each coordinate; zero where the law is another."""
+        parts = []
+        for terms, shapes in ((self.rows, self._jacobian.forward.shapes[1]), (self._graph.priors, self._graph.shapes)):
+            for term, shape in zip(terms, shapes, strict=True):
+                is_chosen = term.family == family and (terms is self.rows or term.standard)
+                value = density.fixed_value(term.shape_parameter) if is_chosen else 0.0
+                parts.append(np.broadcast_to(value, shape).ravel())
+        return np.concatenate(parts).astype(float)
+
+    def weights(self, x: np.ndarray) -> np.ndarray:
+        """Return each residual's robust weight at a point where the cost is finite."""
+        linear = self._jacobian.at(x)
+        assert linear is not None
+        return linear[0][1]
+
     def _on_coordinates(self, values: np.ndarray) -> np.ndarray:
         flat = np.zeros(self._graph.size)
         for term, part in zip(self._priors, self._jacobian.forward.split(3, values), strict=False):

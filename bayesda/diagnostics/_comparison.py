@@ -11,7 +11,7 @@ import xarray as xr
 
 from bayesda._checks import names_or
 from bayesda._compat import groups_of, pareto_k
-from bayesda.density._datasets import data_groups
+from bayesda.density._datasets import data_groups, same_numbers
 from bayesda.density._density import Density
 from bayesda.density._draws import element_labels, stored_draws
 from bayesda.diagnostics._chains import health_of
@@ -91,10 +91,14 @@ def _doubts(analysis: Analysis, groups: dict[str, xr.Dataset], draws: dict[str, 
 
 
 def _require_same_data(density: Density, posterior: Any) -> None:
-    theirs = {} if isinstance(posterior, xr.Dataset) else groups_of(posterior).get("observed_data", {})
-    for name, values in data_groups(density).get("observed_data", {}).items():
-        if name in theirs and not np.array_equal(values, theirs[name], equal_nan=True):
-            raise InputError(f"The analysis and the posterior were fitted to different data for {name!r}.")
+    theirs = {} if isinstance(posterior, xr.Dataset) else groups_of(posterior)
+    ours = data_groups(density)
+    if more := sorted(set(theirs.get("observed_data", {})) - set(ours.get("observed_data", {}))):
+        raise InputError(f"The posterior was fitted to {more}, and the analysis was not. Run find_map again.")
+    for group, variables in ours.items():
+        for name, values in variables.items():
+            if name in theirs.get(group, {}) and not same_numbers(values, theirs[group][name]):
+                raise InputError(f"The analysis and the posterior were fitted to different data for {name!r}.")
 
 
 def compare(
@@ -154,4 +158,6 @@ def compare(
             f"and the Laplace sd is {table['sd_ratio'].min():.2f} to {table['sd_ratio'].max():.2f} times "
             "the posterior's."
         )
-    return Comparison(table, k, not differences and not doubts, " ".join([verdict, *doubts]))
+    left_out = [name for name in graph.headline_names if name not in draws]
+    scope = [f"The table, R-hat and ESS leave out {', '.join(left_out)}."] if left_out else []
+    return Comparison(table, k, not differences and not doubts, " ".join([verdict, *doubts, *scope]))

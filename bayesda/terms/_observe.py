@@ -30,7 +30,7 @@ def observe(
     """Observe a field at scattered places and times, by multilinear interpolation.
 
     The interpolation is a sparse operator, and its adjoint is derived with the rest. Observations whose value
-    is NaN drop out.
+    is NaN drop out; the coordinate of the variable's axis then holds the positions of the others in `values`.
 
     Parameters
     ----------
@@ -91,5 +91,25 @@ def observe(
     elif sd.ndim:
         sd = pt.broadcast_to(sd, observed.shape)[np.flatnonzero(known)]
     if huber is None:
-        return pm.Normal(name, predicted, sd, observed=observed[known])
-    return Huber(name, predicted, sd, huber, observed=observed[known])
+        rv = pm.Normal(name, predicted, sd, observed=observed[known])
+    else:
+        rv = Huber(name, predicted, sd, huber, observed=observed[known])
+    if not known.all():
+        _record_known(pm.modelcontext(None), rv.name, known)
+    return rv
+
+
+def _record_known(model: pm.Model, name: str, known: np.ndarray) -> None:
+    """Coordinates outlast a copy of the model, and label PyMC's own results too."""
+    model.add_coord(f"{name}_dim_0", np.flatnonzero(known).tolist())
+    model.add_coord(f"{name}_given", length=known.size)
+    model.named_vars_to_dims[name] = (f"{name}_dim_0",)
+
+
+def known_values(model: pm.Model, name: str) -> np.ndarray | None:
+    """Return which of the values given to `observe` it kept, if it dropped any."""
+    if f"{name}_given" not in model.dim_lengths or f"{name}_dim_0" not in model.coords:
+        return None
+    known = np.zeros(int(model.dim_lengths[f"{name}_given"].get_value()), bool)
+    known[list(model.coords[f"{name}_dim_0"])] = True
+    return known

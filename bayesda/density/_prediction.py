@@ -1,6 +1,6 @@
 """Tensors of a model, and new draws of its variables, given draws of the others."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 import pytensor.tensor as pt
@@ -13,7 +13,7 @@ from bayesda._compat import plain, plain_graphs, with_dimensions_of
 from bayesda.density._compiled import compile_groups
 from bayesda.density._density import Density
 from bayesda.errors import InputError
-from bayesda.kernels._graphs import interpreted
+from bayesda.kernels._graphs import interpreted, shape_of
 from bayesda.kernels._stabilising import stabilised
 
 Draws = Mapping[str, np.ndarray]
@@ -23,6 +23,28 @@ def _stand_ins(variables: Sequence[Variable]) -> tuple[list[Variable], dict[Vari
     """A plain input for each variable, and the replacements that put those in their place."""
     inputs = [plain(variable).type() for variable in variables]
     return inputs, {v: with_dimensions_of(v, own) for v, own in zip(variables, inputs, strict=True)}
+
+
+def read_from_draws(
+    density: Density, outputs: Sequence[Variable], draws: Draws, known: Collection[Variable] = ()
+) -> list[Variable]:
+    """Return the variables whose draws `outputs` need, apart from the `known` ones.
+
+    A stored deterministic stands in only for unknowns that were not stored. Any other is computed again, since the
+    data may have changed.
+    """
+    model = density.graph.model
+    stored = {variable for name, variable in density.graph.named.items() if name in draws}
+    ends = {*model.basic_RVs, *known}
+    lacking, stand_ins = set(model.free_RVs) - stored - set(known), set(model.free_RVs) & stored
+    for node in toposort(outputs, blockers=ends):
+        if not lacking.isdisjoint(node.inputs):
+            stand_ins.update(stored.intersection(node.outputs))
+            lacking.update(set(node.outputs) - stored)
+    reached = list(ancestors(outputs, blockers=[*stand_ins, *ends]))
+    if absent := [rv.name for rv in model.free_RVs if rv in lacking and rv in reached]:
+        raise InputError(f"The draws do not hold {absent}, which this needs. Store them with var_names.")
+    return [variable for variable in reached if variable in stand_ins and variable not in known]
 
 
 def evaluate_on_draws(
@@ -37,14 +59,16 @@ def evaluate_on_draws(
     `draws` holds variables by name, with the draw as the first axis. `extra` holds any others, a row for each result.
     """
     chosen = np.arange(len(next(iter(draws.values())))) if chosen is None else chosen
-    model, named = density.graph.model, density.graph.named
-    free = [variable for variable in model.free_RVs if variable.name in draws]
-    # Deterministics stand in only for free variables that were not stored; recomputing them is safer.
-    stored = free if len(free) == len(model.free_RVs) else [named[name] for name in draws if name in named]
-    reached = set(ancestors(outputs, blockers=[*stored, *(extra or {}), *model.observed_RVs]))
-    given = {variable: draws[variable.name][chosen] for variable in stored if variable in reached} | dict(extra or {})
-    if absent := [rv.name for rv in model.free_RVs if rv in reached and rv not in given]:
-        raise InputError(f"The draws do not hold {absent}, which this needs. Store them with var_names.")
+    model, extra = density.graph.model, dict(extra or {})
+    given = {variable: draws[variable.name][chosen] for variable in read_from_draws(density, outputs, draws, extra)}
+    for variable, values in given.items():
+        if values.shape[1:] != (shape := shape_of(plain(variable))):
+            raise InputError(
+                f"The draws of {variable.name!r} have shape {values.shape[1:]}, but the model now gives it {shape}. "
+                "Fit the model again with its present data."
+            )
+    given |= extra
+    reached = set(ancestors(outputs, blockers=[*given, *model.observed_RVs]))
     inputs, replacements = _stand_ins(list(given))
     replacements |= {rv: model.rvs_to_values[rv] for rv in model.observed_RVs if rv in reached}
     graphs = stabilised(clone_replace([plain(output) for output in outputs], replacements, rebuild_strict=False))

@@ -7,20 +7,27 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 from pytensor.graph import Apply
+from pytensor.graph.traversal import ancestors
 
 from bayesda._checks import require_count
+from bayesda._compat import axis_and_operands, groups_of
+from bayesda.density._datasets import data_groups, same_numbers
 from bayesda.density._density import Density
 from bayesda.density._draws import pooled_draws
-from bayesda.density._prediction import Draws
+from bayesda.density._prediction import Draws, read_from_draws
+from bayesda.density._structure import given_or_enclosing
 from bayesda.errors import InputError, NumericalError, warn
 from bayesda.forward._arguments import as_numbers
-from bayesda.forward._integrator import runs_behind
-from bayesda.sampling._continuation import carried_on, run_to
+from bayesda.sampling._continuation import carried_on, direct_runs, is_population, run_to, runs_and_populations
 from bayesda.variational._analysis import Analysis, solution_of
 
 
+def _all_runs(model: pm.Model) -> list[Apply]:
+    return runs_and_populations([*model.basic_RVs, *model.deterministics, *model.potentials])
+
+
 def _only_run(model: pm.Model) -> Apply:
-    runs = runs_behind([*model.basic_RVs, *model.deterministics, *model.potentials])
+    runs = _all_runs(model)
     if len(runs) != 1:
         raise InputError(
             f"forecast carries on one run of an ODE or a Discrete system, but found {len(runs)}. Name what you want "
@@ -35,21 +42,63 @@ def _name_of(model: pm.Model, run: Apply) -> str | None:
     return next((v.name for v in model.deterministics if path in [v, *v.owner.inputs] and v.ndim == path.ndim), None)
 
 
-def _ensemble(density: Density, path: str | None, times: np.ndarray, draws: Draws) -> tuple[np.ndarray, list[str]]:
+def _present(model: pm.Model | None) -> Density:
+    """The model with its data as they are now. `pm.do` may have left it no unknown, and a density needs one."""
+    model = given_or_enclosing(model)
+    if not model.free_RVs:
+        with model.copy() as model:
+            pm.Normal("unused by the forecast")
+    return Density.of(model, jacobian=True)
+
+
+def _present_for(fitted: Density) -> Density:
+    """An analysis's own model with its data as they are now, but for t0, which is the time of the fitted state."""
+    model, enclosing = fitted.graph.model, pm.Model.get_context(error_if_none=False)
+    if enclosing is not None and enclosing.root.named_vars is not model.root.named_vars:
+        warn("The forecast runs the analysis's own model, not that of this `with` block. Pass model= to choose.")
+    joined = [run.inputs[1].owner for run in _all_runs(model) if run.inputs[1].owner is not None]
+    behind_t0 = set(ancestors([axis_and_operands(node, 0)[1][0] for node in joined]))
+    return _present(model).with_data({v: value for v, value in fitted.data.items() if v in behind_t0})
+
+
+def _require_fresh(density: Density, outputs: list[Any], draws: Draws, posterior: Any) -> None:
+    """A stored deterministic that stands in for its unknowns knows nothing of data that have changed since."""
+    if isinstance(posterior, xr.Dataset):
+        return
+    model, then = density.graph.model, groups_of(posterior).get("constant_data", {})
+    now = data_groups(density).get("constant_data", {})
+    changed = [name for name in now if name not in then or not same_numbers(now[name], then[name])]
+    for variable in read_from_draws(density, outputs, draws):
+        behind = set() if variable in model.free_RVs else set(ancestors([variable], blockers=model.free_RVs))
+        if stale := [name for name in changed if model[name] in behind]:
+            raise InputError(
+                f"The draws of {variable.name!r} were made before {stale} changed, and the unknowns from which to "
+                "compute it again were not stored. Sample without var_names."
+            )
+
+
+def _ensemble(
+    density: Density, path: str | None, times: np.ndarray, posterior: Any, members: int
+) -> tuple[np.ndarray, list[str]]:
     """By member and time, with the names of its other dimensions."""
     model = density.graph.model
-    if path is None:
-        run = _only_run(model)
-        (ensemble,), time_axis, path = run_to(density, [run], times, draws), 0, _name_of(model, run)
-    elif path not in model.named_vars:
+    if path is not None and path not in model.named_vars:
         raise InputError(f"The model has no variable {path!r}. Name the path with pm.Deterministic.")
-    elif not runs_behind([model[path]]):
+    runs = [_only_run(model)] if path is None else direct_runs(model[path])
+    if not runs:
         raise InputError(f"{path!r} holds no run of an ODE or a Discrete system, so there is nothing to carry on.")
+    inputs = [run.inputs[0] for run in runs]
+    is_random = not set(model.free_RVs).isdisjoint(ancestors(inputs if path is None else [model[path]]))
+    draws = pooled_draws(posterior, list(density.graph.named), members) if is_random else {"": np.zeros(members)}
+    _require_fresh(density, inputs if path is None else [*inputs, *model[path].owner.inputs], draws, posterior)
+    if path is None:
+        (ensemble,), time_axis, path = run_to(density, runs, times, draws), 0, _name_of(model, runs[0])
     else:
         ensemble, time_axis = carried_on(density, model[path], times, draws)
-    declared = list(model.named_vars_to_dims.get(path, [None] * (ensemble.ndim - 1)))
+    declared = list(model.named_vars_to_dims.get(path, [None] * (ensemble.ndim - 2)))
     del declared[time_axis]
-    return ensemble, [dim or f"state_dim_{axis}" for axis, dim in enumerate(declared)]
+    dims = [dim or f"state_dim_{axis}" for axis, dim in enumerate(declared)]
+    return (ensemble, ["individual", *dims]) if is_population(runs[0]) else (ensemble[:, :, 0], dims)
 
 
 def forecast(
@@ -64,6 +113,8 @@ def forecast(
 ) -> xr.Dataset:
     """Run the model's system to new times for each draw, with that draw's state, parameters and model error.
 
+    The model's data are taken as they are now, so `pm.set_data`, or a `model` made by `pm.do`, asks what if.
+
     No new model error is drawn. A `Forcing` must cover the new times, and one of kind "step" keeps its last
     value; to have its uncertainty in the forecast, give it knots beyond the window.
 
@@ -74,7 +125,7 @@ def forecast(
     times : array_like
         Inside the window or beyond it.
     model : pymc.Model, optional
-        By default that of the analysis, or of the enclosing ``with`` block.
+        By default that of the analysis, which then keeps the `t0` of its fit; or that of the enclosing ``with`` block.
     members : int
         The most draws to use; they are evenly spaced.
     quantiles : sequence of float
@@ -87,22 +138,25 @@ def forecast(
     Returns
     -------
     xarray.Dataset
-        `ensemble` by member and time, its `mean` and `sd`, and `bands` by quantile.
+        `ensemble` by member and time, its `mean` and `sd`, and `bands` by quantile. The members of a
+        system's `each` lie along `individual`.
     """
     require_count("members", members)
-    density = solution_of(posterior).density if isinstance(posterior, Analysis) else Density.of(model, jacobian=True)
-    graph = density.graph
     if isinstance(posterior, Analysis):
-        posterior = posterior.sample(members, random_seed=random_seed, var_names=list(graph.slices))
+        fitted = solution_of(posterior).density
+        density = _present_for(fitted) if model is None else _present(model)
+        posterior = posterior.sample(members, random_seed=random_seed, var_names=list(fitted.graph.slices))
+    else:
+        density = _present(model)
     times = np.atleast_1d(as_numbers(times, "times"))
-    ensemble, dims = _ensemble(density, path, times, pooled_draws(posterior, list(graph.named), members))
+    ensemble, dims = _ensemble(density, path, times, posterior, members)
 
     finite = np.isfinite(ensemble).reshape(len(ensemble), -1).all(axis=1)
     if not finite.any():
         raise NumericalError("Every member overflowed or failed. Shorten the forecast, or try a smaller dt.")
     if not finite.all():
         warn(f"{(~finite).sum()} of {finite.size} members overflowed and are left out, so the bands are too narrow.")
-    coords = {dim: list(labels) for dim in dims if (labels := graph.model.coords.get(dim)) is not None}
+    coords = {dim: list(labels) for dim in dims if (labels := density.graph.model.coords.get(dim)) is not None}
     array = xr.DataArray(ensemble[finite], coords | {"time": times}, ("member", "time", *dims))
     summaries = {
         "mean": array.mean("member"),

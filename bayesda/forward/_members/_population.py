@@ -100,6 +100,16 @@ class Population(TracedSolver):
         first = Roster.read(setting, self._count, self._events_each).members[0]
         return self._count * self.integrator.effort(np.append(first.t0, first.times)) / 3
 
+    def owners(self, setting: np.ndarray) -> tuple[np.ndarray, int]:
+        """Return the member of each row of the result, and the number of members."""
+        rows = Roster.read(setting, self._count, self._events_each).outputs
+        return setting[self._count + rows : self._count + 2 * rows].astype(int), self._count
+
+    def setting_at(self, setting: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """Return the setting whose rows are all members at the first of `times`, then all at the second, and so on."""
+        count, event_times = self._count, Roster.read(setting, self._count, self._events_each).event_times.ravel()
+        return np.concatenate([setting[:count], times.repeat(count), np.tile(range(count), times.size), event_times])
+
     def static_shape(self, setting: Variable) -> tuple[int | None, ...]:
         (length,) = setting.type.shape
         return (length and (length - self._count * (1 + self._events_each)) // 2, *self.trace.shape)

@@ -1,4 +1,4 @@
-"""Every difference between PyMC 5 (PyTensor 2, ArviZ 0) and PyMC 6 (PyTensor 3, ArviZ 1); and, at the end, the three
+"""Every difference between PyMC 5 (PyTensor 2, ArviZ 0) and PyMC 6 (PyTensor 3, ArviZ 1); and, at the end, the few
 places where a library has no public way to what is needed. Those libraries' versions are capped.
 """
 
@@ -160,6 +160,12 @@ def special_address(name: str, count: int) -> int:
 def numba_function_of(function: Any) -> Any:
     """What a PyTensor function of the mode "NUMBA" runs, so that compiled code can call it."""
     return function.vm.jit_fn
+
+
+def forget_uniform_values(outputs: Sequence[Any]) -> None:
+    """PyTensor remembers that a constant's elements are all equal, even after the user's array has changed."""
+    for variable in ancestors(outputs):
+        vars(variable).pop("_unique_value", None)
 
 
 def model_view(model: Any, **lists: list[Any]) -> Any:

@@ -7,6 +7,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import Variable
 
+from bayesda._compat import forget_uniform_values
 from bayesda.density._compiled import Compiled
 from bayesda.density._density import Density
 from bayesda.errors import NumericalError
@@ -68,7 +69,10 @@ class Jacobian:
 def linearised(density: Density, quantity: Any, x: np.ndarray) -> tuple[np.ndarray, Product, Product]:
     """A variable or a tensor of the model at `x`, with its tangent and adjoint there, which are on flat vectors."""
     graph = density.graph
-    jacobian = Jacobian(density, ("quantity", quantity), lambda: [graph.translate([graph.quantity(quantity) * 1.0])])
+    tensors = [quantity] if isinstance(quantity, Variable) else []
+    forget_uniform_values(tensors)
+    key = "quantity", quantity, graphs.fingerprint(tensors)
+    jacobian = Jacobian(density, key, lambda: [graph.translate([graph.quantity(quantity) * 1.0])])
     if (linear := jacobian.at(x)) is None:
         raise NumericalError("The forward model fails for this quantity at the analysis.")
     (value,), tangent, adjoint = linear

@@ -14,7 +14,7 @@ from pytensor.compile import SharedVariable
 from pytensor.graph import Variable
 from pytensor.graph.traversal import graph_inputs
 
-from bayesda._compat import plain, plain_graphs
+from bayesda._compat import forget_uniform_values, plain, plain_graphs
 from bayesda.density._compiled import Compiled
 from bayesda.density._gaps import gaps_of, without
 from bayesda.density._graph import Edit, ModelGraph
@@ -44,6 +44,8 @@ class Structure:
         self._values = [model.rvs_to_values[rv] for rv in model.free_RVs]
         observed = [model.rvs_to_values[rv] for rv in model.observed_RVs]
         everything = [*model.basic_RVs, *observed, *model.deterministics, *model.potentials, *model.data_vars]
+        forget_uniform_values(everything)
+        self._outputs, self._constants = everything, fingerprint(everything)
         self.data = _data_variables([*everything, *model.dim_lengths.values()])
         unconstrained = [
             transform.forward(rv, *rv.owner.inputs) if (transform := model.rvs_to_transforms[rv]) else rv
@@ -64,8 +66,17 @@ class Structure:
         with graph_lock:
             known = self._kernels.get(key)
             if known is None or not all(np.array_equal(data[v], value) for v, value in known.frozen.items()):
+                self._require_unchanged()
                 known = self._kernels[key] = build()
             return known
+
+    def _require_unchanged(self) -> None:
+        """PyTensor holds the user's own arrays. A kernel built after one has changed would not fit the earlier ones."""
+        if fingerprint(self._outputs) != self._constants:
+            raise InputError(
+                "An array in the model has been changed in place since this result was found. Fit the model again; or, "
+                "to keep earlier results, give the model a copy of the array or hold it in pm.Data."
+            )
 
     @functools.cached_property
     def _to_coordinates(self) -> Any:
@@ -116,11 +127,18 @@ def given_or_enclosing(model: pm.Model | None) -> pm.Model:
     return model
 
 
+def _as_key(initial_value: Any) -> Hashable:
+    """Numbers count by their value, since an array may be changed in place, and a new number may get an old `id`."""
+    if initial_value is None or isinstance(initial_value, str | Variable):
+        return initial_value
+    return np.shape(initial_value), np.asarray(initial_value, float).tobytes()
+
+
 def structure_of(model: pm.Model | None, standardise: bool = True) -> Structure:
     """The structure of a model, or of the enclosing one, kept so that every method shares its kernels."""
     model = given_or_enclosing(model)
     named = [*model.basic_RVs, *model.deterministics, *model.potentials, *model.value_vars]
-    starts = tuple(map(id, model.rvs_to_initial_values.values()))
+    starts = tuple(map(_as_key, model.rvs_to_initial_values.values()))
     key = (id(model), standardise, starts, fingerprint([*named, *model.rvs_to_values.values()]), *named)
     with graph_lock:
         structure = _known.get(key)

@@ -49,7 +49,7 @@ class Analysis:
     def __init__(self, found: Search, rank: int | None = None) -> None:
         best, graph = found.minima[0], found.density.graph
         self._density, self._solution = found.density, Solution(found.density, best, found.starts.scale, rank)
-        self._search = found
+        self._search, self._coords = found, dict(graph.model.coords)  # pm.set_data may relabel the model later
         self.method, self.converged, self.starts = found.method, best.converged, len(found.runs)
         self.point = self._point(best.x, None)
         costs = term_costs(self._density, best.x)
@@ -76,6 +76,9 @@ class Analysis:
 
     def _point(self, x: np.ndarray, names: list[str] | None) -> dict[str, np.ndarray]:
         return {name: values[0, ...] for name, values in self._density.variables(x[None], names).items()}
+
+    def _dataset(self, values: dict[str, np.ndarray], leading: Sequence[str] = ()) -> xr.Dataset:
+        return to_dataset(self._density.graph.model, values, leading, self._coords)
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "NOT converged"
@@ -118,9 +121,9 @@ class Analysis:
         values = self._density.variables(
             self._solution.gaussian.colour(z), names_or(var_names, self._density.graph.named)
         )
-        posterior = to_dataset(self._density.graph.model, {n: v[None] for n, v in values.items()}, ("chain", "draw"))
+        posterior = self._dataset({n: v[None] for n, v in values.items()}, ("chain", "draw"))
         posterior.attrs |= {"method": "laplace", "approximate": 1}
-        return inference_data({"posterior": posterior, **data_groups(self._density)})
+        return inference_data({"posterior": posterior, **data_groups(self._density, self._coords)})
 
     def sd(self, quantity: Any, *, draws: int | None = None, random_seed: Any = 0) -> np.ndarray:
         """The Laplace standard deviation of a variable, by linear propagation and without a dense matrix.
@@ -143,7 +146,7 @@ class Analysis:
 
     def to_dataset(self) -> xr.Dataset:
         """`point`, with the model's dimensions and coordinates."""
-        dataset = to_dataset(self._density.graph.model, self.point)
+        dataset = self._dataset(self.point)
         return dataset.assign_attrs(
             method=self.method, converged=int(self.converged), cost=self.cost, starts=self.starts
         )
@@ -164,7 +167,7 @@ class Analysis:
             "minima": self.minima.drop(columns="point").astype({"converged": int}).rename_axis(free("minimum")),
         }
         groups = {"/": root} | {f"bayesda/{name}": table.to_xarray() for name, table in tables.items()}
-        groups["bayesda/minima_points"] = to_dataset(self._density.graph.model, points, [free("minimum")])
+        groups["bayesda/minima_points"] = self._dataset(points, [free("minimum")])
         write_netcdf(groups, path, "analysis")
 
 

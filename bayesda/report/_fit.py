@@ -5,44 +5,55 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
 import xarray as xr
 from matplotlib.figure import Figure
 from pymc.distributions.moments.means import mean
 from pymc.exceptions import UndefinedMomentException
-from pytensor.graph import Variable
-from pytensor.graph.replace import graph_replace
+from pytensor.graph import Apply, Variable
 
 from bayesda.density._datasets import data_groups, to_array
 from bayesda.density._density import Density
 from bayesda.density._draws import element_labels, pooled_draws
-from bayesda.density._prediction import Draws, predictive_draws
+from bayesda.density._gaps import as_given
+from bayesda.density._prediction import Draws, evaluate_on_draws, predictive_draws
 from bayesda.errors import InputError
 from bayesda.forward._integrator import runs_behind
-from bayesda.kernels._graphs import shape_of, value_of
-from bayesda.report._style import DATA, POSTERIOR, panels, styled
-from bayesda.sampling._continuation import carried_on
+from bayesda.report._style import DATA, POSTERIOR, panels, say_if_partial, styled
+from bayesda.sampling._continuation import carried_on, direct_runs
 
 _DRAWS = 500
 _MOST_PANELS = 12
 _LONGEST_SERIES = 400
 _CURVE, _CURVE_DRAWS = 300, 50
 _NINETY = 1.645
+_MOST_BARS = 2000
+_CUTS = 8  # times at which the order of a series is tested
 
 
 def _with_gaps(model: pm.Model, rv: Variable, observed: xr.DataArray, bands: np.ndarray) -> tuple[Any, np.ndarray]:
-    """PyMC flattens observations among which some are NaN. This gives them, and their bands, their shape back."""
-    stem = rv.name.removesuffix("_observed")
-    if not {stem, f"{stem}_unobserved"} <= set(model.named_vars) or stem == rv.name:
-        return observed, bands
-    gaps = model[f"{stem}_unobserved"]
-    numbered = {rv: np.arange(observed.size), gaps: np.full(shape_of(gaps), -1)}
-    places = value_of(graph_replace(model[stem], {v: pt.constant(n).astype(v.dtype) for v, n in numbered.items()}))
-    spread = np.where(places < 0, np.nan, np.vstack([observed, bands])[:, places.astype(int)])
-    return to_array(model, stem, spread[0]), spread[1:]
+    """Give observations among which some were missing, and their bands, their shape back."""
+    name, values = as_given(model, rv, observed.to_numpy(), np.nan)
+    return to_array(model, name, values), as_given(model, rv, bands, np.nan)[1]
 
 
-def _times(density: Density, rv: Variable, observed: Any) -> tuple[np.ndarray, str] | None:
+def _is_in_order(density: Density, rv: Variable, run: Apply, draws: Draws) -> bool:
+    """Tell whether the observations follow the run's times, in that none depends on a later state than its own."""
+    try:
+        expected = mean(rv)
+    except (NotImplementedError, UndefinedMomentException):
+        return True
+    first = {name: values[:1] for name, values in draws.items()}
+    (path,) = evaluate_on_draws(density, run.outputs[:1], first)[0]
+    cuts = np.unique(np.linspace(1, len(path), _CUTS + 1).astype(int))  # the last changes nothing
+    paths = np.array([np.concatenate([path[:cut], 1.01 * path[cut:]]) for cut in cuts])
+    (values,) = evaluate_on_draws(density, [expected], first, {run.outputs[0]: paths}, np.zeros(cuts.size, int))
+    values = as_given(density.graph.model, rv, values, 0.0)[1]
+    return all(
+        np.array_equal(own[:cut], values[-1, :cut], equal_nan=True) for cut, own in zip(cuts, values, strict=True)
+    )
+
+
+def _times(density: Density, rv: Variable, observed: Any, draws: Draws) -> tuple[np.ndarray, str] | None:
     """What to plot a series against: its first dimension's labels, or else the times of its system."""
     first = observed.dims[0]
     labelled = first in density.graph.model.coords
@@ -50,7 +61,7 @@ def _times(density: Density, rv: Variable, observed: Any) -> tuple[np.ndarray, s
         return observed[first].to_numpy(), first
     for run in runs_behind([rv]):
         times = density.fixed_value(run.inputs[1])[1:]
-        if times.size == len(observed):
+        if times.size == len(observed) and (run not in direct_runs(rv) or _is_in_order(density, rv, run, draws)):
             return times, first if np.array_equal(observed[first], times) and labelled else "time"
     return None
 
@@ -92,16 +103,16 @@ def predictions(posterior: Any, model: pm.Model | None) -> list[Panel]:
         bands = np.nanquantile(predicted.astype(float), [0.05, 0.25, 0.5, 0.75, 0.95], axis=0)
         observed, bands = _with_gaps(density.graph.model, rv, observed, bands)
         narrow = observed.ndim and 1 < len(observed) <= _LONGEST_SERIES and observed[0].size <= _MOST_PANELS
-        if not (narrow and (times := _times(density, rv, observed))):
+        if not (narrow and (times := _times(density, rv, observed, draws))):
             found.append(Panel(str(observed.name), observed.to_numpy().ravel(), bands.reshape(5, -1)))
             continue
         values, bands = observed.to_numpy().reshape(len(observed), -1), bands.reshape(5, len(observed), -1)
-        curves = _curves(density, rv, draws, times[0])
+        curves = _curves(density, rv, draws, times[0]) if len(found) < _MOST_PANELS else None
         for i, label in enumerate(element_labels(str(observed.name), observed[0])):
             found.append(Panel(label, values[:, i], bands[:, :, i], *times, curves and (curves[0], curves[1][:, i])))
     if not found:
         raise InputError("The model has no observed variable, so there is no fit to draw.")
-    return found[:_MOST_PANELS]
+    return found
 
 
 def _along_the_curve(times: np.ndarray, bands: np.ndarray, close: np.ndarray, curve: np.ndarray) -> np.ndarray:
@@ -125,21 +136,24 @@ def _series(axis: Any, panel: Panel, times: np.ndarray) -> None:
     axis.plot(times, bands[2] if panel.curve is None else panel.curve[1], color=POSTERIOR, linewidth=1)
 
 
-def _some(panel: Panel) -> np.ndarray:
-    return np.flatnonzero(~np.isnan(panel.observed))[:: max(1, panel.observed.size // 2000)]
+def _known(panel: Panel) -> np.ndarray:
+    return np.flatnonzero(~np.isnan(panel.observed))
 
 
 def _scatter(axis: Any, panel: Panel) -> None:
-    observed, bands = panel.observed[_some(panel)], panel.bands[:, _some(panel)]
-    axis.vlines(observed, bands[0], bands[4], color=POSTERIOR, alpha=0.25, label="90% of predictions")
+    """Every observation has its point, so that no outlier is hidden. More bars would only merge."""
+    observed, bands = panel.observed[_known(panel)], panel.bands[:, _known(panel)]
+    some = slice(None, None, max(1, observed.size // _MOST_BARS))
+    axis.vlines(observed[some], bands[0, some], bands[4, some], color=POSTERIOR, alpha=0.25, label="90% of predictions")
     axis.plot(observed, bands[2], ".", color=POSTERIOR, markersize=3)
     axis.axline((observed[0],) * 2, slope=1, color=DATA, linewidth=0.8, label="observed")
 
 
 def _axes_for(found: list[Panel], height: float) -> tuple[Figure, list[Any]]:
-    few = len(found) < 7
-    figure, axes = panels(len(found), 2 if few else 3, (4.6, height) if few else (3.1, 0.8 * height))
-    for axis, panel in zip(axes, found, strict=True):
+    few, count = len(found) < 7, min(len(found), _MOST_PANELS)
+    figure, axes = panels(count, 2 if few else 3, (4.6, height) if few else (3.1, 0.8 * height))
+    say_if_partial(figure, count, len(found), "series")
+    for axis, panel in zip(axes, found, strict=False):
         if panel.times is None or panel.times.dtype.kind == "f":
             axis.locator_params("x", nbins=6, integer=True)
     return figure, axes
@@ -148,7 +162,7 @@ def _axes_for(found: list[Panel], height: float) -> tuple[Figure, list[Any]]:
 @styled
 def fit_figure(found: list[Panel]) -> Figure:
     figure, axes = _axes_for(found, 2.8)
-    for axis, panel in zip(axes, found, strict=True):
+    for axis, panel in zip(axes, found, strict=False):
         if panel.times is None:
             _scatter(axis, panel)
         else:
@@ -162,8 +176,8 @@ def fit_figure(found: list[Panel]) -> Figure:
 @styled
 def residual_figure(found: list[Panel]) -> Figure:
     figure, axes = _axes_for(found, 2.0)
-    for axis, panel in zip(axes, found, strict=True):
-        low, _, middle, _, high = panel.bands[:, some := _some(panel)]
+    for axis, panel in zip(axes, found, strict=False):
+        low, _, middle, _, high = panel.bands[:, some := _known(panel)]
         miss = panel.observed[some] - middle
         reach = np.where(miss > 0, high - middle, middle - low)
         scaled = _NINETY * np.divide(miss, reach, out=np.where(miss == 0, 0, np.nan), where=reach > 0)

@@ -4,6 +4,7 @@ import base64
 import functools
 import io
 import itertools
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from importlib import resources
@@ -24,6 +25,7 @@ from bayesda.density._structure import structure_of
 from bayesda.report._fit import Panel, fit_figure, predictions, residual_figure
 from bayesda.report._maps import fields
 from bayesda.report._posterior import corner, mode_table, prior_and_posterior, traces
+from bayesda.report._style import say_if_partial
 from bayesda.report._variational import history
 from bayesda.variational._analysis import Analysis
 
@@ -59,7 +61,9 @@ def _field_figure(results: Results, graph: ModelGraph, name: str) -> Figure:
     for index in itertools.islice(np.ndindex(centre.shape[:-2]), _MOST_SLICES):
         where = ", ".join(str(centre[dim].to_numpy()[i]) for dim, i in zip(leading, index, strict=True))
         shown |= {f"{name}{f'[{where}]' if where else ''}: {key}": layer[index] for key, layer in layers.items()}
-    return fields(shown, columns=2)
+    figure = fields(shown, columns=2)
+    say_if_partial(figure, len(shown) // len(layers), math.prod(centre.shape[:-2]), "slices")
+    return figure
 
 
 def _figures(results: Results) -> Iterator[tuple[str, Callable[[], Figure]]]:
@@ -97,13 +101,21 @@ def _embedded(title: str, draw: Callable[[], Figure]) -> dict[str, str]:
     return {"title": title, "png": base64.b64encode(buffer.getvalue()).decode()}
 
 
+def _is_worst(summary: pd.DataFrame) -> np.ndarray:
+    """Mark the row that does worst by each check, which a thinned table must not hide."""
+    checks = summary.reindex(columns=["r_hat", "ess_bulk", "distance", "sd_ratio"])
+    faults = checks.assign(ess_bulk=-checks["ess_bulk"], sd_ratio=np.abs(np.log(checks["sd_ratio"].clip(1e-300))))
+    worst = [np.nanargmax(column) for column in faults.to_numpy().T if not np.isnan(column).all()]
+    return np.isin(np.arange(len(summary)), worst)
+
+
 def render(results: Results) -> str:
     figures = [_embedded(*figure) for figure in _figures(results)]
     source = resources.files("bayesda.report").joinpath("page.html").read_text(encoding="utf-8")
     stride = -(-len(results.summary) // _MOST_ROWS)
     names = results.summary.index.str.replace(r"\[.*\]$", "", regex=True)
     small = names.map(names.value_counts()) < _SMALLEST_FIELD
-    rows = results.summary[small | (pd.RangeIndex(len(names)) % stride == 0)]
+    rows = results.summary[small | (pd.RangeIndex(len(names)) % stride == 0) | _is_worst(results.summary)]
     stored = results.posterior is not None and stored_draws(
         results.posterior, structure_of(results.model).graph.headline_names
     )

@@ -16,7 +16,7 @@ from bayesda.density._density import Density
 from bayesda.density._draws import element_labels, stored_draws
 from bayesda.density._starts import prior_draws
 from bayesda.errors import InputError
-from bayesda.report._style import ANALYSIS, POSTERIOR, panels, styled
+from bayesda.report._style import ANALYSIS, POSTERIOR, panels, say_if_partial, styled
 from bayesda.sampling._samplers._smc import improper_priors
 from bayesda.variational._analysis import Analysis, solution_of
 
@@ -47,6 +47,10 @@ def _elements(
     return found
 
 
+def _count(posterior: Any, names: Sequence[str] | None) -> int:
+    return sum(draws[0, 0].size for draws in stored_draws(posterior, names_or(names, ())).values())
+
+
 @styled
 def traces(posterior: Any, var_names: Sequence[str] | None = None) -> Figure:
     """Each chain's draws in order, for up to eight elements of `var_names` (by default, of all variables)."""
@@ -57,6 +61,7 @@ def traces(posterior: Any, var_names: Sequence[str] | None = None) -> Figure:
         axis.plot(np.arange(draws.shape[1])[::stride], draws[:, ::stride].T, linewidth=0.4, alpha=0.7)
         axis.set_ylabel(label)
     figure.supxlabel("draw (a colour for each chain)", fontsize=9)
+    say_if_partial(figure, len(elements), _count(posterior, var_names), "elements")
     return figure
 
 
@@ -99,6 +104,7 @@ def corner(posterior: Any, analysis: Analysis | None = None, var_names: Sequence
         Line2D([], [], color=ANALYSIS, label="MAP"),
     ]
     figure.legend(handles=handles[: 1 + (marks is not None)], loc="upper right")
+    say_if_partial(figure, len(elements), _count(posterior, var_names), "elements")
     return figure
 
 
@@ -122,6 +128,7 @@ def prior_and_posterior(posterior: Any, model: Any, var_names: Sequence[str]) ->
         axis.set(xlabel=label, yticks=[])
         axis.locator_params("x", nbins=4)
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper right", ncols=2)
+    say_if_partial(figure, len(elements), _count(posterior, var_names), "elements")
     return figure
 
 

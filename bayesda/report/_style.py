@@ -9,6 +9,7 @@ import matplotlib.pyplot as plt
 from matplotlib.figure import Figure
 
 POSTERIOR, ANALYSIS, DATA, TRUTH = "#2a6f97", "#d1495b", "#222222", "#3c8d2f"
+_FOOTNOTE_INCHES = 0.15
 _Arguments = ParamSpec("_Arguments")
 _STYLE = {
     "text.parse_math": False,  # a user's name with dollar signs is not a formula
@@ -39,6 +40,15 @@ def panels(count: int, columns: int = 2, size: tuple[float, float] = (4.6, 2.6))
     for unused in axes.flat[count:]:
         unused.remove()
     return figure, list(axes.flat[:count])
+
+
+def say_if_partial(figure: Figure, shown: int, total: int, what: str) -> None:
+    """Write below a figure that it leaves some of its subject out."""
+    if shown < total:
+        figure.text(1, 0, f"{shown} of {total} {what} ", ha="right", va="bottom", color="0.4", fontsize=8)
+        if (engine := figure.get_layout_engine()) is not None:
+            margin = _FOOTNOTE_INCHES / figure.get_figheight()
+            engine.set(rect=(0, margin, 1, 1 - margin))  # type: ignore[call-arg]
 
 
 def log_scale(axis: Any) -> None:

@@ -7,7 +7,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from bayesda.density._draws import element_labels
-from bayesda.report._style import ANALYSIS, DATA, POSTERIOR, TRUTH, log_scale, panels, styled
+from bayesda.report._style import ANALYSIS, DATA, POSTERIOR, TRUTH, log_scale, panels, say_if_partial, styled
 from bayesda.variational._analysis import Analysis
 
 _COSTS = {
@@ -69,4 +69,5 @@ def forecast(forecast: xr.Dataset, truth: Any = None) -> Figure:
             axis.plot(time, np.reshape(truth, (time.size, -1))[:, i], "--", color=TRUTH, label="truth")
         axis.set(xlabel="time", ylabel=labels[i])
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper right", ncols=4)
+    say_if_partial(figure, chosen.size, len(labels), "elements")
     return figure

@@ -17,6 +17,7 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
+from pymc.logprob.transforms import LogTransform
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph import Apply, FunctionGraph, Variable
 from pytensor.graph.replace import clone_replace, graph_replace
@@ -118,6 +119,8 @@ class ModelGraph:
                 shares[index] = -0.5 * pt.sqr(v)
             if transform := self.model.rvs_to_transforms[term.variable]:
                 value = self.model.rvs_to_values[term.variable]
+                if isinstance(term.variable.owner.op, pm.Gamma) and isinstance(transform, LogTransform):
+                    (shares[index],) = self.model.replace_rvs_by_values([_log_gamma_density(term.variable, value)])
                 jacobian = plain(transform.log_jac_det(value, *term.variable.owner.inputs)).sum()
                 jacobians.append(jacobian if term.name in self._integrated else self.jacobian * jacobian)
         shares = [plain(share).sum().astype("float64") for share in shares]
@@ -222,6 +225,13 @@ class ModelGraph:
     def owners(self, weights: np.ndarray, share: float) -> list[str]:
         """The variables that hold more than `share` of non-negative weights on the flat vector."""
         return [name for name, part in self.slices.items() if weights[part].sum() > share * weights.sum()]
+
+
+def _log_gamma_density(rv: Variable, logarithm: Variable) -> Variable:
+    """PyMC's is -inf once the value rounds to zero, which is where half of the usual Gamma(0.001, 0.001) lies."""
+    shape, scale = (value.astype("float64") for value in rv.owner.op.dist_params(rv.owner))
+    density = (shape - 1) * logarithm - pt.exp(logarithm) / scale - shape * pt.log(scale) - pt.gammaln(shape)
+    return pt.switch((shape > 0) & (scale > 0), density, -np.inf)
 
 
 def _standardised(term: Term, difference: Variable, scale: Variable) -> Variable:

@@ -7,15 +7,12 @@ mean weights is the evidence. A chain is one such run, and each of its tuning st
 from dataclasses import dataclass
 
 import numpy as np
-import pytensor.tensor as pt
 from scipy.optimize import brentq
 from scipy.special import logsumexp, softmax
 
-from bayesda.density._compiled import Compiled, compile_groups
 from bayesda.density._density import Density
-from bayesda.density._starts import prior_draws
-from bayesda.density._target import Target
 from bayesda.errors import InputError, NumericalError
+from bayesda.sampling._bridge import FromPrior, StandIn, Start, first_draws
 from bayesda.sampling._chain import Chain, Moves, Sampler, State
 from bayesda.sampling._metric import fit_metric
 from bayesda.sampling._orbit import Nuts
@@ -27,6 +24,7 @@ _KEPT_SHARE = 0.7  # the effective share of the particles after a reweighting
 _DEPTH, _PILOTS = 5, 60
 _FEWEST_MOVES, _MOST_MOVES, _DECORRELATED = 2, 12, 0.25
 _MOST_DRAWS_A_PARTICLE = 50
+_STEEPEST = 1e100  # the metric squares the gradients, and multiplies the squares
 
 
 def improper_priors(density: Density) -> list[str]:
@@ -40,44 +38,38 @@ def require_proper(density: Density) -> None:
         )
 
 
-def _tempered(density: Density, beta: float) -> Target:
-    def build() -> Compiled:
-        graph, power = density.graph, pt.dscalar("beta")
-        prior, likelihood = graph.log_prior_and_likelihood
-        total = prior + power * likelihood
-        inputs = [dict(zip(graph.coordinates, graph.shapes, strict=True)), {**density.data_group, power: ()}]
-        return compile_groups(inputs, [[total], graph.pullback([total], [pt.ones(())])], density.data)
-
-    return Target.from_kernel(density.compiled("tempered", build), np.append(density.flat_data, beta), density.size)
-
-
-def _log_likelihoods(density: Density, points: np.ndarray) -> np.ndarray:
-    values, succeeded = density.each(density.value_kernel, points)
-    possible = succeeded & np.isfinite(values[:, 0])
-    return np.where(possible, values[:, 1 + len(density.graph.priors) :].sum(axis=1, where=possible[:, None]), -np.inf)
-
-
 @dataclass
 class _Cloud:
+    start: Start
     particles: np.ndarray
     beta: float
     log_evidence: float
     variance: float  # of `log_evidence`, if every move made the particles independent
 
     @classmethod
+    def from_state(cls, density: Density, state: State) -> "_Cloud":
+        start = StandIn(density, state["start"]) if np.size(state.get("start", ())) else FromPrior(density)
+        return cls(start, state["particles"], *(float(state[name]) for name in ("beta", "log_evidence", "variance")))
+
+    @property
+    def state(self) -> State:
+        return {name: np.asarray(value) for name, value in (vars(self) | {"start": self.start.numbers}).items()}
+
+    @classmethod
     def from_the_prior(cls, density: Density, count: int, rng: np.random.Generator) -> "_Cloud":
         """Where the model fails the likelihood is zero, so those draws count only in the evidence."""
-        found, tried = np.zeros((0, density.size)), 0
+        start, draws = first_draws(density, count, rng)
+        found, tried = draws[start.levels(draws) > -np.inf], count
         while len(found) < count and tried < _MOST_DRAWS_A_PARTICLE * count:
-            draws = prior_draws(density, count, rng)
-            found, tried = np.concatenate([found, draws[_log_likelihoods(density, draws) > -np.inf]]), tried + count
+            draws = start.draw(count, rng)
+            found, tried = np.concatenate([found, draws[start.levels(draws) > -np.inf]]), tried + count
         if len(found) < max(2, count / 10):
             raise NumericalError(f"Only {len(found)} of {tried} prior draws have a finite density. Narrow the priors.")
         share = len(found) / tried
-        return cls(np.resize(found, (count, density.size)), 0.0, np.log(share), (1 - share) / len(found))
+        return cls(start, np.resize(found, (count, density.size)), 0.0, np.log(share), (1 - share) / len(found))
 
-    def reweigh(self, density: Density, rng: np.random.Generator) -> None:
-        levels, count = _log_likelihoods(density, self.particles), len(self.particles)
+    def reweigh(self, rng: np.random.Generator) -> None:
+        levels, count = self.start.levels(self.particles), len(self.particles)
 
         def effective_share(log_rise: float) -> float:
             return 1 / (count * (softmax(np.exp(log_rise) * levels) ** 2).sum())
@@ -93,22 +85,25 @@ class _Cloud:
         chosen = np.searchsorted(softmax(log_weights).cumsum(), (rng.random() + np.arange(count)) / count)
         self.particles = rng.permutation(self.particles[chosen.clip(max=count - 1)])
 
-    def move(self, density: Density, accept: float, rng: np.random.Generator) -> None:
+    def move(self, accept: float, rng: np.random.Generator) -> None:
         """Until the particles have forgotten where they were, or stop forgetting, as they do in separate modes."""
-        target, (count, n) = _tempered(density, self.beta), self.particles.shape
-        gradients = np.nan_to_num(Nuts(target, 1.0).run(self.particles, count, rng, repeats=0).gradients)
-        metric = fit_metric(self.particles, gradients, Gaussian.diagonal(np.zeros(n), np.ones(n)))
+        target, (count, n) = self.start.target(self.beta), self.particles.shape
+        gradients = Nuts(target, 1.0).run(self.particles, count, rng, repeats=0).gradients
+        usable = (np.abs(gradients) < _STEEPEST).all(axis=1)  # a gradient overflows before its density does
+        metric = Gaussian.diagonal(np.zeros(n), np.ones(n))
+        if usable.any():
+            metric = fit_metric(self.particles[usable], gradients[usable], metric)
         target, first = whitened(target, metric), metric.whiten(self.particles)
         pilot = Nuts(target, n**-0.25, accept, depth=_DEPTH)
         pilot.run(np.resize(first, (_PILOTS, n)), _PILOTS, rng)
         nuts, positions, before = Nuts(target, pilot.step, depth=_DEPTH), first, 1.0
-        levels = _log_likelihoods(density, self.particles)
+        levels = self.start.levels(self.particles)
         for moves in range(1, _MOST_MOVES + 1):
             positions = nuts.run(positions, count, rng).positions
             self.particles = metric.colour(positions)
             memory = _memory(
                 np.column_stack([first, levels]),
-                np.column_stack([positions, _log_likelihoods(density, self.particles)]),
+                np.column_stack([positions, self.start.levels(self.particles)]),
             )
             if moves >= _FEWEST_MOVES and (memory < _DECORRELATED or memory > 0.97 * before):
                 break
@@ -117,6 +112,9 @@ class _Cloud:
 
 def _memory(before: np.ndarray, after: np.ndarray) -> float:
     """The largest correlation of a column with its earlier self."""
+    # Scaled first, since the levels under a vague prior may be too large to square.
+    before, after = (np.nan_to_num(own) for own in (before, after))
+    before, after = (own / np.abs(own).max(axis=0).clip(1) for own in (before, after))
     before, after = before - before.mean(axis=0), after - after.mean(axis=0)
     return float(((before * after).mean(axis=0) / (before.std(axis=0) * after.std(axis=0) + 1e-300)).max())
 
@@ -124,18 +122,18 @@ def _memory(before: np.ndarray, after: np.ndarray) -> float:
 def advance(chain: Chain, state: State, count: int, tuning: bool, rng: np.random.Generator) -> Moves:
     density, accept = chain.density, chain.target_accept or 0.8
     if "particles" in state:
-        cloud = _Cloud(state["particles"], *(float(state[name]) for name in ("beta", "log_evidence", "variance")))
+        cloud = _Cloud.from_state(density, state)
     else:
         cloud = _Cloud.from_the_prior(density, chain.draws * chain.thin, rng)
     stages = 0
     while cloud.beta < 1 and (stages < count or not tuning):
-        cloud.reweigh(density, rng)
-        cloud.move(density, accept, rng)
+        cloud.reweigh(rng)
+        cloud.move(accept, rng)
         stages += 1
     points = cloud.particles[: 0 if tuning else chain.draws]
     evidence = {"log_evidence": cloud.log_evidence, "log_evidence_variance": cloud.variance}
     statistics = {"lp": density.logp(points)} | {name: np.full(len(points), value) for name, value in evidence.items()}
-    return Moves({name: np.asarray(value) for name, value in vars(cloud).items()}, points, statistics)
+    return Moves(cloud.state, points, statistics)
 
 
 def evidence(statistics: dict[str, np.ndarray]) -> dict[str, float]:

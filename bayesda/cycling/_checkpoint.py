@@ -3,7 +3,9 @@
 import json
 import os
 import sqlite3
+from collections.abc import Callable
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,28 +13,53 @@ import numpy as np
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
-from bayesda._stores import Store, pack, unpack
+from bayesda._stores import REMEDY, Format, Store, checksum, damaged, guarded, pack
 from bayesda.cycling._estimate import Estimate, Row
 from bayesda.cycling._record import Record, Span
 from bayesda.errors import InputError
 
-FORMAT_VERSION = 1
-_APPLICATION_ID = int.from_bytes(b"bscy")
-_MOST_LOADED = 100_000  # numbers of one result; a larger one is read from the file when it is used
-_TABLES = (
-    "CREATE TABLE run (settings TEXT, fingerprint BLOB)",
-    "CREATE TABLE windows (number INTEGER PRIMARY KEY, digest TEXT, first REAL, last REAL)",
-    "CREATE TABLE results (name TEXT, number INTEGER, numbers BLOB, PRIMARY KEY (name, number))",
-    "CREATE TABLE estimates (number INTEGER PRIMARY KEY, arrays BLOB)",
+FORMAT = Format(
+    "cycle",
+    int.from_bytes(b"bscy"),
+    version=2,
+    first_with_ledger=2,
+    tables={
+        "run": ([], ["settings TEXT", "fingerprint BLOB"]),
+        "windows": (["number INTEGER"], ["digest TEXT", "first REAL", "last REAL"]),
+        "probes": (["number INTEGER"], ["numbers BLOB"]),
+        "results": (["name TEXT", "number INTEGER"], ["numbers BLOB"]),
+        "estimates": (["number INTEGER"], ["arrays BLOB"]),
+    },
 )
-_REMEDY = "Give another path, or delete it to start again."
+_MOST_LOADED = 100_000  # numbers of one result; a larger one is read from the file when it is used
+_ARGUMENTS = {"model": "model (system or params)"}
+_PROBE_SUMS = 4  # of a state, under different weights; one alone could miss a change by chance
+
+# The model's run of one fixed state over the window from a time; None if its forcing does not cover that window.
+Probe = Callable[[float], np.ndarray | None]
+
+
+def _close(new: np.ndarray, old: np.ndarray) -> bool:
+    return new.shape == old.shape and np.allclose(new, old, rtol=1e-8, atol=1e-10 * np.abs(old).max(initial=0))
+
+
+def _sums(state: np.ndarray | None) -> np.ndarray:
+    """A few numbers that stand for a state. The first is its size, which sets the scale of their rounding errors."""
+    if state is None:
+        return np.zeros(0)
+    flat, places = state.ravel(), np.arange(state.size)
+    return np.array([np.abs(flat).sum(), *(flat @ np.cos(k * places) for k in range(_PROBE_SUMS))], "<f8")
 
 
 class _StoredResult(BackendArray):
-    """One result of all windows, read a window at a time by xarray's interface for files."""
+    """One result of all windows, read a window at a time by xarray's interface for files.
 
-    def __init__(self, path: Path, name: str, shape: tuple[int, ...]) -> None:
+    `checksums` are those of its rows when it was made, since the file may be changed or replaced before it is read.
+    """
+
+    def __init__(self, path: Path, name: str, shape: tuple[int, ...], checksums: np.ndarray) -> None:
         self._path, self._name, self.shape, self.dtype = path.resolve(), name, shape, np.dtype(float)
+        self._checksums = checksums
 
     def __getitem__(self, key: Any) -> np.ndarray:
         return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.BASIC, self.read)
@@ -40,83 +67,133 @@ class _StoredResult(BackendArray):
     def read(self, key: tuple[Any, ...]) -> np.ndarray:
         numbers = np.arange(self.shape[0])[key[0]]
         found = np.empty((numbers.size, *np.empty(self.shape[1:])[key[1:]].shape))
-        with closing(sqlite3.connect(f"{self._path.as_uri()}?mode=ro", uri=True)) as file:
-            for row, number in enumerate(np.ravel(numbers).tolist()):
-                query = file.execute("SELECT numbers FROM results WHERE name = ? AND number = ?", (self._name, number))
-                found[row] = np.frombuffer(query.fetchone()[0], "<f8").reshape(self.shape[1:])[key[1:]]
+        if not self._path.exists():
+            raise InputError(f"{self._name!r} is read from the checkpoint {self._path}, which is gone. Put it back.")
+        with guarded(self._path), closing(sqlite3.connect(f"{self._path.as_uri()}?mode=ro", uri=True)) as file:
+            for place, number in enumerate(np.ravel(numbers).tolist()):
+                row = file.execute(
+                    "SELECT * FROM results WHERE name = ? AND number = ?", (self._name, number)
+                ).fetchone()
+                if row is None or checksum(row) != self._checksums[number]:
+                    raise InputError(
+                        f"{self._name!r} of window {number} has been changed or damaged in the checkpoint {self._path} "
+                        "since this result was made. Call cycle again; to keep a result, call its .load() first."
+                    )
+                found[place] = np.frombuffer(row[-1], "<f8").reshape(self.shape[1:])[key[1:]]
         return found if numbers.ndim else found[0]
 
 
 class Checkpoint(Store):
-    def __init__(self, path: str | os.PathLike[str]) -> None:
-        super().__init__(path, _APPLICATION_ID, FORMAT_VERSION, "cycle")
-        self.settings = json.loads(self._one("SELECT settings FROM run")[0]) if self.version else {}
+    def __init__(self, path: str | os.PathLike[str], probe: Probe) -> None:
+        super().__init__(path, FORMAT)
+        self.settings = self._parse(self._row("run")[0]) if self.version else {}
+        self._probe = probe
 
-    def _one(self, query: str, *values: Any) -> Any:
-        with self._guard():
-            return self._db.execute(query, values).fetchone()
-
-    def agree(self, settings: dict[str, Any], fingerprint: dict[str, np.ndarray]) -> None:
-        """Store what the results depend on, or check it against what is stored."""
+    def agree(self, settings: dict[str, Any], fingerprint: dict[str, np.ndarray], defaults: dict[str, Any]) -> None:
+        """Store what the results depend on, or check it against what is stored. `defaults` are those of `cycle`."""
         if self.version is None:
-            with self._creating(_TABLES):
-                self._db.execute("INSERT INTO run VALUES (?, ?)", (json.dumps(settings), pack(fingerprint)))
+            with self._writing():
+                self._put("run", json.dumps(settings), pack(fingerprint))
+            self.commit()
             return
-        for name, value in settings.items():
-            if (stored := self.settings[name]) != value:
-                raise InputError(f"The checkpoint {self.path} was made with {name} = {stored}, not {value}. {_REMEDY}")
-        for name, old in unpack(self._one("SELECT fingerprint FROM run")[0]).items():
-            new = fingerprint.get(name, old)
-            if new.shape != old.shape or not np.allclose(new, old, rtol=1e-8, atol=1e-10 * np.abs(old).max(initial=0)):
-                raise InputError(f"The checkpoint {self.path} was made with another {name}. {_REMEDY}")
+        self._require_same(self.settings, settings)
+        stored = self._unpack(self._row("run")[1])
+        for name, old in stored.items():
+            if not _close(fingerprint.get(name, old), old):
+                raise InputError(
+                    f"The checkpoint {self.path} was made with another {_ARGUMENTS.get(name, name)}. {REMEDY}"
+                )
+        unrecorded = [name for name in settings if name not in self.settings and settings[name] != defaults[name]]
+        unrecorded += ["balance"] if "balance" not in stored and fingerprint["balance"].size else []
+        self._warn_of_unrecorded(unrecorded)
 
     @property
     def count(self) -> int:
-        return self._one("SELECT coalesce(max(number) + 1, 0) FROM windows")[0]
+        return max(self._all("SELECT coalesce(max(number) + 1, 0) FROM windows"))[0]
 
     def resume(self, record: Record, background: np.ndarray) -> tuple[int, Estimate | None]:
-        """The next window, and the analysis before it. The last is done again if it has gained observations."""
+        """The next window, and the analysis before it. The last is done again if its observations or forcing grew."""
         done = count = self.count
-        for number in range(record.first, min(count, record.count)):
-            span = record.span(number)
-            digest, first, last = self._one("SELECT digest, first, last FROM windows WHERE number = ?", number)
-            times = [item.time for item in span.observed]
-            is_whole = first is None or number > record.first or span.times[0] <= first
-            has_more = bool(times) and (last is None or times[-1] > last)
-            if digest == span.digest(background) or not (is_whole or has_more):
-                continue
-            earlier = [item for item in span.observed if last is not None and item.time <= last]
-            kept = Span(span.start, span.end, span.covered, span.times, earlier).digest(background) == digest
-            if number < count - 1 or not kept:
+        if record.count < count:
+            raise InputError(
+                f"The checkpoint {self.path} has gone on to the window from t = {record.timetable.start(count - 1):g}, "
+                f"beyond these times. Give the observations up to there. {REMEDY}"
+            )
+        for number in range(record.first, count):
+            span, is_last = record.span(number), number == count - 1
+            has_gained = self._has_gained(number, span, background, number == record.first, is_last)
+            same_model = self._has_same_model(number, span)
+            if not (same_model or is_last):
                 raise InputError(
-                    f"The checkpoint {self.path} has used other observations in the window from t = {span.start:g}. "
-                    "Give that window's as they were, with any new ones after them; or start again at another path."
+                    f"The checkpoint {self.path} was made with another {_ARGUMENTS['model']} in the window from "
+                    f"t = {span.start:g}. Give that window's forcing as it was; or start again at another path."
                 )
-            done -= 1
-        stored = self._one("SELECT arrays FROM estimates WHERE number = ?", done - 1)
-        return done, stored and Estimate.unpack(unpack(stored[0]))
+            if has_gained or not same_model:
+                self._require_whole(number, span, background)
+                done -= 1
+        return done, Estimate.unpack(self._unpack(self._row("estimates", done - 1)[0])) if done else None
+
+    def _has_same_model(self, number: int, span: Span) -> bool:
+        """A forcing may differ in any one window. Format 1 knew the model by the first alone."""
+        if self.version == 1:
+            return True
+        old, new = np.frombuffer(self._row("probes", number)[0], "<f8"), _sums(self._probe(span.start))
+        return not (old.size and new.size) or _close(new, old)
+
+    def _has_gained(self, number: int, span: Span, background: np.ndarray, is_first: bool, is_last: bool) -> bool:
+        """Whether a window has later observations than it had. Only the last may, and no other change is allowed."""
+        digest, first, last = self._row("windows", number)
+        times = [item.time for item in span.observed]
+        is_whole = first is None or not is_first or span.times[0] <= first
+        has_more = bool(times) and (last is None or times[-1] > last)
+        if digest == span.digest(background) or not (is_whole or has_more):
+            return False
+        if not is_last:
+            raise self._other_observations(span)
+        return True
+
+    def _require_whole(self, number: int, span: Span, background: np.ndarray) -> None:
+        """A window can be done again only if all the observations that it has used are given again."""
+        digest, _, last = self._row("windows", number)
+        earlier = [item for item in span.observed if last is not None and item.time <= last]
+        if replace(span, observed=earlier).digest(background) != digest:
+            raise self._other_observations(span)
+
+    def _other_observations(self, span: Span) -> InputError:
+        return InputError(
+            f"The checkpoint {self.path} has used other observations (times, values, sd or operator) in the window "
+            f"from t = {span.start:g}. Give that window's as they were, with any new ones after them; or start again "
+            "at another path."
+        )
 
     def add(self, number: int, span: Span, digest: str, row: Row, analysis: Estimate) -> None:
-        times = [item.time for item in span.observed]
-        results = [(name, number, np.asarray(values, "<f8").tobytes()) for name, values in row.items()]
-        with self._guard():
-            # The window is listed last: if Ctrl-C falls before that, it is done again, to the same result.
-            self._db.execute("DELETE FROM windows WHERE number = ?", (number,))
-            self._db.executemany("INSERT OR REPLACE INTO results VALUES (?, ?, ?)", results)
-            self._db.execute("INSERT OR REPLACE INTO estimates VALUES (?, ?)", (number, pack(analysis.pack())))
-            ends = min(times, default=None), max(times, default=None)
-            self._db.execute("INSERT INTO windows VALUES (?, ?, ?, ?)", (number, digest, *ends))
-            self._db.execute("DELETE FROM estimates WHERE number < ?", (number - 1,))
+        times = [float(item.time) for item in span.observed]
+        sums = None if self.version == 1 else _sums(self._probe(span.start))
+        with self._writing():
+            self._put("windows", number, digest, min(times, default=None), max(times, default=None))
+            if sums is not None:
+                self._put("probes", number, sums.tobytes())
+            for name, values in row.items():
+                self._put("results", name, number, np.asarray(values, "<f8").tobytes())
+            self._put("estimates", number, pack(analysis.pack()))
+            self._drop("estimates", number - 2)
         self.flush()
+
+    def _checksum(self, name: str, number: int) -> int:
+        if self._has_ledger and (listed := self._listed("results", FORMAT.key_of("results", (name, number)))):
+            return listed
+        return checksum((name, number, *self._row("results", name, number)))
 
     def results(self, shapes: dict[str, tuple[int, ...]]) -> dict[str, Any]:
         """`shapes` are those of the results that are not single numbers. Any but a field is read at once."""
-        with self._guard():
-            self._db.commit()
-            names = [name for (name,) in self._db.execute("SELECT name FROM results WHERE number = 0 ORDER BY rowid")]
-        found = {}
+        self.commit()
+        count, found = self.count, {}
+        names = [name for (name,) in self._all("SELECT name FROM results GROUP BY name ORDER BY min(rowid)")]
+        if not names:
+            raise damaged(self.path, "it holds no results")
         for name in names:
-            stored = _StoredResult(self.path, name, (self.count, *shapes.get(name, ())))
+            checksums = np.fromiter((self._checksum(name, number) for number in range(count)), np.int64)
+            stored = _StoredResult(self.path, name, (count, *shapes.get(name, ())), checksums)
             is_lazy = name in shapes and not name.startswith("learnt") and stored.size > _MOST_LOADED
             found[name] = indexing.LazilyIndexedArray(stored) if is_lazy else stored.read((slice(None),))
         return found

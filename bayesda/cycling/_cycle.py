@@ -1,6 +1,7 @@
 """`cycle`: windows in sequence."""
 
 import contextlib
+import functools
 import os
 from collections.abc import Mapping
 from typing import Any
@@ -43,22 +44,30 @@ def _model(system: Any, method: str, first: np.ndarray, params: Any, learnt: Lea
     return FunctionModel(system, first.shape, params, learnt)
 
 
+def _probe(method: Method, timetable: Timetable, start: float) -> np.ndarray | None:
+    """What the model makes of one fixed state in the window from `start`."""
+    root = method.cov.sqrt
+    moved = method.background.ravel() + root.matvec(0.1 * np.cos(np.arange(root.shape[1])))
+    later = [start + (timetable.window or timetable.shift)]
+    try:
+        return np.nan_to_num(method.model.run_one(start, later, moved, method.learnt.guess), posinf=0, neginf=0)
+    except InputError:  # a forcing need not reach back to t0 when a cycle goes on
+        return None
+
+
 def _fingerprint(method: Method, timetable: Timetable) -> dict[str, np.ndarray]:
     """What the model and the covariances do to one vector. Unlike a hash, it outlasts an upgrade."""
     state = method.background.ravel()
     found = {"background": state, "params": method.learnt.guess, "params_sd": method.learnt.sd}
-    probe = np.cos(np.arange(state.size))
     for name, own in {
         "cov": method.cov,
         "model_error_cov": method.error_cov,
         "localization": method.localization,
+        "balance": method.balance,
     }.items():
-        found[name] = np.zeros(0) if own is None else np.asarray(own @ probe[: own.shape[0]])
-    with contextlib.suppress(InputError):  # a forcing need not reach back to t0 when a cycle goes on
-        moved = state + method.cov.sqrt.matvec(0.1 * np.cos(np.arange(method.cov.sqrt.shape[1])))
-        later = [timetable.t0 + (timetable.window or timetable.shift)]
-        found["model"] = np.nan_to_num(method.model.run_one(timetable.t0, later, moved, method.learnt.guess), posinf=0)
-    return found
+        found[name] = np.zeros(0) if own is None else np.asarray(own @ np.cos(np.arange(own.shape[1])))
+    first = _probe(method, timetable, timetable.t0)
+    return found if first is None else found | {"model": first}
 
 
 def _run(method: Method, record: Record, seed: int, store: Checkpoint | None, bar: bool | None) -> tuple[Any, Estimate]:
@@ -227,12 +236,15 @@ def cycle(
             limits=limits,
             pool=pool,
         )
-        store = None if checkpoint is None else cleanup.enter_context(contextlib.closing(Checkpoint(checkpoint)))
+        probe = functools.partial(_probe, chosen, timetable)
+        store = None if checkpoint is None else cleanup.enter_context(contextlib.closing(Checkpoint(checkpoint, probe)))
         seed = store.settings["seed"] if store and store.settings and random_seed is None else seed_of(random_seed)
         if store:
             numbers = {"members": members, "inflation": inflation, "ensemble_weight": ensemble_weight}
             numbers |= vars(timetable) | {"tolerance": tolerance}
+            numbers |= {"max_iterations": max_iterations, "inner_iterations": inner_iterations}
             settings = {name: float(value) for name, value in numbers.items()} | {"method": method, "seed": seed}
-            store.agree(settings | {"learnt": list(learnt.shapes)}, _fingerprint(chosen, timetable))
+            settings["learnt"] = list(learnt.shapes)
+            store.agree(settings, _fingerprint(chosen, timetable), cycle.__kwdefaults__ or {})
         results, last = _run(chosen, record, seed, store, progressbar)
         return as_dataset(results, chosen, last, timetable, like)

@@ -40,7 +40,7 @@ def prior_draws(density: Density, count: int, rng: np.random.Generator) -> np.nd
         return np.array([structure.flatten(structure.prior_point(int(s))) for s in rng.integers(2**30, size=count)])
 
 
-def _initial_point(density: Density, initvals: Mapping[str, Any] | None) -> np.ndarray:
+def initial_point(density: Density, initvals: Mapping[str, Any] | None) -> np.ndarray:
     structure, model = density.structure, density.graph.model
     if unknown := set(initvals or {}) - set(density.graph.slices):
         raise InputError(f"initvals names {sorted(unknown)}, but the free variables are {list(density.graph.slices)}.")
@@ -55,7 +55,7 @@ def find_starts(
     density: Density, count: int, rng: np.random.Generator, initvals: Mapping[str, Any] | None = None
 ) -> Starts:
     """Up to `count` points with a finite density: the initial point, and then draws from the priors."""
-    graph, first = density.graph, _initial_point(density, initvals)
+    graph, first = density.graph, initial_point(density, initvals)
     centre, scale = np.zeros(density.size), np.ones(density.size)
     draws = np.empty((0, density.size))
     if not graph.all_standard:

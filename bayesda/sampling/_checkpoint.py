@@ -12,9 +12,11 @@ from typing import Any
 
 import numpy as np
 
-from bayesda._stores import Store, pack, unpack
+from bayesda._checks import finite
+from bayesda._stores import REMEDY, Format, Store, damaged, pack
 from bayesda.density._datasets import data_groups
 from bayesda.density._density import Density
+from bayesda.density._starts import initial_point
 from bayesda.errors import InputError
 from bayesda.sampling._bends import Bent
 from bayesda.sampling._chain import Frame, State
@@ -25,16 +27,37 @@ from bayesda.sampling._transport import Transport
 from bayesda.variational._gaussian import Gaussian
 from bayesda.variational._result import Minimum, Status
 from bayesda.variational._scouting import Journal
+from bayesda.variational._search import Options
 
-FORMAT_VERSION = 2
-_APPLICATION_ID = int.from_bytes(b"bsda")
-_TABLES = (
-    "CREATE TABLE run (description TEXT, starts BLOB)",
-    "CREATE TABLE search (number INTEGER PRIMARY KEY, arrays BLOB)",
-    "CREATE TABLE frames (number INTEGER PRIMARY KEY, arrays BLOB)",
-    "CREATE TABLE states (chain INTEGER PRIMARY KEY, next_block INTEGER, arrays BLOB)",
-    "CREATE TABLE blocks (chain INTEGER, block INTEGER, draws BLOB, statistics BLOB, PRIMARY KEY (chain, block))",
+FORMAT = Format(
+    "sample",
+    int.from_bytes(b"bsda"),
+    version=3,
+    first_with_ledger=3,
+    tables={
+        "run": ([], ["description TEXT", "starts BLOB"]),
+        "search": (["number INTEGER"], ["arrays BLOB"]),
+        "frames": (["number INTEGER"], ["arrays BLOB"]),
+        "rounds": (["first_chain INTEGER"], ["recipe TEXT"]),
+        "states": (["chain INTEGER"], ["next_block INTEGER", "arrays BLOB"]),
+        "blocks": (["chain INTEGER", "block INTEGER"], ["draws BLOB", "statistics BLOB"]),
+    },
 )
+_LEVEL_SLACK = 1e-3  # in the log density; releases of PyMC round its constants differently
+_USUAL_SEARCH = {"starts": None, "initvals": None, "stages": 1, "rank": None}
+
+
+def search_settings(density: Density, rank: int | None, options: Options) -> dict[str, Any]:
+    """The arguments that decide where the chains start and how they are scaled, as plain values."""
+    own = [rv.name for rv, value in density.graph.model.rvs_to_initial_values.items() if value is not None]
+    chosen, initvals = {*own, *(options.initvals or {})}, None
+    if chosen:
+        given = initial_point(density, options.initvals)[density.graph.mask(lambda term: term.name in chosen)]
+        # Single precision hides the last bits, in which releases differ.
+        initvals = f"{sorted(chosen)} with the hash {hashlib.sha256(given.astype('<f4').tobytes()).hexdigest()[:12]}"
+    starts = None if options.starts is None else int(options.starts)
+    stages = finite(options.stages, "stages").tolist()
+    return {"starts": starts, "initvals": initvals, "stages": stages, "rank": None if rank is None else int(rank)}
 
 
 def _layout(density: Density) -> list[Any]:
@@ -56,6 +79,11 @@ def _fingerprint(density: Density, points: np.ndarray, names: list[str]) -> np.n
         return np.column_stack([terms - terms[0], *sums])
 
 
+def _marks(density: Density, points: np.ndarray, names: list[str]) -> dict[str, np.ndarray]:
+    """What the model is known again by. The level of its log density bears on `lp` and on the evidence."""
+    return {"x": points, "fingerprint": _fingerprint(density, points, names), "level": density.logp(points[:1])}
+
+
 def _from_version_1(description: dict[str, Any]) -> dict[str, Any]:
     """Its NUTS was tuned in one block, and kept to the mode that it started in."""
     recipe = description["recipe"]
@@ -73,8 +101,8 @@ class _StoredJournal(dict[int, tuple[np.ndarray, Minimum]]):
 
     _FIELDS = ("x", "early", "cost", "status")
 
-    def __init__(self, rows: list[tuple[int, bytes]], write: Callable[[int, bytes], None]) -> None:
-        super().__init__({number: self._entry(unpack(blob)) for number, blob in rows})
+    def __init__(self, rows: dict[int, dict[str, np.ndarray]], write: Callable[[int, bytes], None]) -> None:
+        super().__init__({number: self._entry(arrays) for number, arrays in rows.items()})
         self._write = write
 
     @classmethod
@@ -91,28 +119,27 @@ class _StoredJournal(dict[int, tuple[np.ndarray, Minimum]]):
 
 class Checkpoint(Store):
     def __init__(self, path: str | os.PathLike[str]) -> None:
-        super().__init__(path, _APPLICATION_ID, FORMAT_VERSION, "sample")
+        super().__init__(path, FORMAT)
         self.description: dict[str, Any] | None = None
         if self.version is not None:
-            with self._guard():
-                stored = json.loads(self._db.execute("SELECT description FROM run").fetchone()[0])
+            stored = self._parse(self._row("run")[0])
             self.description = _from_version_1(stored) if self.version == 1 else stored
 
-    def begin(self, density: Density, recipe: Recipe, points: np.ndarray) -> None:
+    def begin(self, density: Density, recipe: Recipe, search: dict[str, Any], points: np.ndarray) -> None:
         """The model is known again by its values at `points`, until the chains' starts are found."""
-        self.description = {"recipe": asdict(recipe), "layout": _layout(density)}
-        starts = {"x": points, "fingerprint": _fingerprint(density, points, recipe.var_names)}
-        with self._creating(_TABLES):
-            self._db.execute("INSERT INTO run VALUES (?, ?)", (json.dumps(self.description), pack(starts)))
+        self.description = {"recipe": asdict(recipe), "search": search, "layout": _layout(density)}
+        starts = _marks(density, points, recipe.var_names)
+        with self._writing():
+            self._put("run", json.dumps(self.description), pack(starts))
+        self.commit()
 
     def journal(self) -> Journal:
         def write(number: int, blob: bytes) -> None:
-            with self._guard():
-                self._db.execute("INSERT OR REPLACE INTO search VALUES (?, ?)", (number, blob))
+            with self._writing():
+                self._put("search", int(number), blob)
             self.flush()
 
-        with self._guard():
-            return _StoredJournal(self._db.execute("SELECT * FROM search").fetchall(), write)
+        return _StoredJournal({number: self._unpack(blob) for number, blob in self._all("SELECT * FROM search")}, write)
 
     def keep(self, density: Density, recipe: Recipe, prepared: Preparation) -> None:
         assert self.description is not None
@@ -120,61 +147,79 @@ class Checkpoint(Store):
         frame, z = prepared.frames[prepared.frame_of[0]], prepared.positions[0]
         spread = np.array([[0], [1], [0.3], [0.1], [0.01]]) * np.random.default_rng(0).normal(size=(5, z.size))
         points = frame.colour(z + spread)
-        fingerprint = _fingerprint(density.integrating(prepared.integrated), points, recipe.var_names)
-        starts = {"z": prepared.positions, "x": points, "fingerprint": fingerprint}
+        starts = {"z": prepared.positions} | _marks(density.integrating(prepared.integrated), points, recipe.var_names)
         notes = {name: value for name, value in vars(prepared).items() if name not in ("frames", "positions")}
         frames = [pack({field.name: getattr(own, field.name) for field in fields(own)}) for own in prepared.frames]
-        with self._guard(), self._db:
-            description = json.dumps(self.description | {"preparation": notes})
-            self._db.execute("UPDATE run SET description = ?, starts = ?", (description, pack(starts)))
-            self._db.executemany("INSERT INTO frames VALUES (?, ?)", enumerate(frames))
-            self._db.execute("DELETE FROM search")
+        with self._writing():
+            self._put("run", json.dumps(self.description | {"preparation": notes}), pack(starts))
+            for number, blob in enumerate(frames):
+                self._put("frames", number, blob)
+            for (number,) in list(self._all("SELECT number FROM search")):
+                self._drop("search", number)
+        self.commit()
 
-    def resume(self, density: Density, recipe: Recipe) -> Preparation | None:
+    def resume(self, density: Density, recipe: Recipe, search: dict[str, Any]) -> Preparation | None:
         """The stored preparation, if it got that far, once the model and the settings are seen to be the same."""
         assert self.description is not None
-        remedy = "Give another path, or delete it to start again."
-        with self._guard():
-            starts = unpack(self._db.execute("SELECT starts FROM run").fetchone()[0])
-            frames = [_frame(unpack(row[0])) for row in self._db.execute("SELECT arrays FROM frames ORDER BY number")]
-        stored, notes = self.description["recipe"], self.description.get("preparation", {})
-        another = InputError(f"The checkpoint {self.path} is of another model, or of other data. {remedy}")
+        starts, notes = self._unpack(self._row("run")[1]), self.description.get("preparation", {})
+        another = InputError(f"The checkpoint {self.path} is of another model, or of other data. {REMEDY}")
         if self.description["layout"] != _layout(density):
             raise another
-        for name, value in asdict(recipe).items():
-            if stored[name] != value:
-                raise InputError(
-                    f"The checkpoint {self.path} was made with {name} = {stored[name]}, not {value}. {remedy}"
-                )
-        found = _fingerprint(density.integrating(notes.get("integrated", ())), starts["x"], recipe.var_names)
+        self._require_same(self.description["recipe"] | self.description.get("search", {}), asdict(recipe) | search)
+        found = _marks(density.integrating(notes.get("integrated", ())), starts["x"], recipe.var_names)
         # Adaptive solvers chose other steps in the release that wrote format 1.
         slack = 1e-2 if self.version == 1 and any(solver.noise for solver in density.graph.solvers) else 1e-6
-        if not np.allclose(found, starts["fingerprint"], rtol=slack, atol=slack, equal_nan=True):
+        if not np.allclose(found["fingerprint"], starts["fingerprint"], rtol=slack, atol=slack, equal_nan=True):
             raise another
-        return Preparation(frames, positions=list(starts["z"]), **notes) if notes else None
+        if not np.allclose(found["level"], starts.get("level", found["level"]), rtol=slack, atol=_LEVEL_SLACK):
+            raise another
+        if "search" not in self.description:
+            self._warn_of_unrecorded([name for name, usual in _USUAL_SEARCH.items() if search[name] != usual])
+        if not notes:
+            return None
+        count = max(len(notes["weights"]), 1 + max(notes["frame_of"]))
+        frames = [_frame(self._unpack(self._row("frames", number)[0])) for number in range(count)]
+        return Preparation(frames, positions=list(starts["z"]), **notes)
+
+    @property
+    def records_rounds(self) -> bool:
+        return self._has_ledger
+
+    def round_from(self, first_chain: int) -> Recipe | None:
+        """The settings with which a later round was begun. Another release might choose other ones."""
+        query = "SELECT recipe FROM rounds WHERE first_chain = ?"
+        rows = list(self._all(query, first_chain)) if self.records_rounds else []
+        return Recipe(**self._parse(rows[0][0])) if rows else None
+
+    def begin_round(self, recipe: Recipe) -> None:
+        if self.records_rounds and self.round_from(recipe.first_chain) is None:
+            with self._writing():
+                self._put("rounds", recipe.first_chain, json.dumps(asdict(recipe)))
 
     def _rows(self, table: str, recipe: Recipe) -> Iterator[tuple[Any, ...]]:
         """Those of the recipe's own chains, numbered from 0."""
         first, query = recipe.first_chain, f"SELECT * FROM {table} WHERE chain >= ? AND chain < ?"
-        with self._guard():
-            for chain, *rest in self._db.execute(query, (first, first + recipe.chains)):
-                yield chain - first, *rest
+        for chain, *rest in self._all(query, first, first + recipe.chains):
+            yield chain - first, *rest
 
     def places(self, recipe: Recipe) -> dict[int, tuple[int, State]]:
-        return {chain: (block, unpack(blob)) for chain, block, blob in self._rows("states", recipe)}
+        return {chain: (block, self._unpack(blob)) for chain, block, blob in self._rows("states", recipe)}
 
     def results(self, recipe: Recipe) -> Iterator[tuple[int, int, BlockResult]]:
-        for chain, block, draws, statistics in self._rows("blocks", recipe):
-            arrays = unpack(draws)
-            values = {name: arrays[f"v{i}"] for i, name in enumerate(recipe.var_names)}
-            yield chain, block, BlockResult({}, values, unpack(statistics), arrays["probes"])
+        """Every block of draws that its chain's state has passed."""
+        blocks = recipe.blocks()
+        for chain, next_block, _ in list(self._rows("states", recipe)):
+            if next_block > len(blocks):
+                raise damaged(self.path, f"chain {chain} is at block {next_block} of {len(blocks)}")
+            for block in (number for number in range(next_block) if not blocks[number].tuning):
+                arrays, statistics = map(self._unpack, self._row("blocks", recipe.first_chain + chain, block))
+                values = {name: arrays[f"v{i}"] for i, name in enumerate(recipe.var_names)}
+                yield chain, block, BlockResult({}, values, statistics, arrays["probes"])
 
     def add(self, chain: int, block: int, result: BlockResult) -> None:
-        with self._guard():
-            # Draws first: if Ctrl-C falls between the two, the block is run again, to the same result.
+        with self._writing():
             if result.values:
                 draws = {f"v{i}": values for i, values in enumerate(result.values.values())} | {"probes": result.probes}
-                row = (chain, block, pack(draws), pack(result.statistics))
-                self._db.execute("INSERT OR REPLACE INTO blocks VALUES (?, ?, ?, ?)", row)
-            self._db.execute("INSERT OR REPLACE INTO states VALUES (?, ?, ?)", (chain, block + 1, pack(result.state)))
+                self._put("blocks", chain, block, pack(draws), pack(result.statistics))
+            self._put("states", chain, block + 1, pack(result.state))
         self.flush()

@@ -14,7 +14,7 @@ import xarray as xr
 from bayesda._checks import require_choice, require_count, seed_of
 from bayesda._compat import inference_data
 from bayesda._workers import one_blas_thread
-from bayesda.density._datasets import data_groups, to_dataset
+from bayesda.density._datasets import by_observation, data_groups, to_dataset
 from bayesda.density._density import Density
 from bayesda.density._gradient_check import gradient_problems
 from bayesda.density._singularities import singularity
@@ -23,10 +23,11 @@ from bayesda.density._step_check import step_problems_of_draws
 from bayesda.density._structure import given_or_enclosing
 from bayesda.diagnostics._chains import Health, step_problems
 from bayesda.errors import InputError, warn
+from bayesda.sampling._bridge import range_problems
 from bayesda.sampling._chain import LIGHT
-from bayesda.sampling._checkpoint import Checkpoint
+from bayesda.sampling._checkpoint import Checkpoint, search_settings
 from bayesda.sampling._derived import Derived
-from bayesda.sampling._escalation import gather_until_healthy
+from bayesda.sampling._escalation import gather_until_healthy, problems_of_the_rest
 from bayesda.sampling._gathering import Draws, gather, require_memory
 from bayesda.sampling._preparation import Preparation, prepare
 from bayesda.sampling._recipe import Recipe, default_block
@@ -43,13 +44,15 @@ def _prepare(density: Density, recipe: Recipe, rank: int | None, options: Option
 def _prepared(
     density: Density, recipe: Recipe, rank: int | None, options: Options, store: Checkpoint | None
 ) -> Preparation:
-    if store is not None and store.description is None:
-        store.begin(density, recipe, find_starts(density, 5, np.random.default_rng(0), options.initvals).points)
-    elif store is not None and (stored := store.resume(density, recipe)):
+    if store is None:
+        return _prepare(density, recipe, rank, options)
+    search = search_settings(density, rank, options)
+    if store.description is None:
+        store.begin(density, recipe, search, find_starts(density, 5, np.random.default_rng(0), options.initvals).points)
+    elif stored := store.resume(density, recipe, search):
         return stored
-    prepared = _prepare(density, recipe, rank, replace(options, journal=store.journal() if store else None))
-    if store is not None:
-        store.keep(density, recipe, prepared)
+    prepared = _prepare(density, recipe, rank, replace(options, journal=store.journal()))
+    store.keep(density, recipe, prepared)
     return prepared
 
 
@@ -77,15 +80,20 @@ def _draw_problems(density: Density, result: Draws, health: Health, check_step: 
     probes, cause = result.all_probes, None
     if np.any(result.statistics.get("diverging", False)):  # a step beyond the draws may have met no gradient
         cause = singularity(density, 2 * probes - np.roll(probes, 1, axis=0))
-    problems = step_problems(result.statistics, cause) + health.problems
+    problems = step_problems(result.statistics, cause) + (health.problems or problems_of_the_rest(density, result))
+    if samplers()[result.recipe.method].start == "prior":
+        problems += range_problems(density, probes)
     if (result.recipe.whiten or samplers()[result.recipe.method].needs_gradient) and density.has_gradient:
         problems += gradient_problems(density, probes[-1], probes.std(axis=0))
     return problems + (step_problems_of_draws(density, probes) if check_step else [])
 
 
-def _findings(result: Draws) -> dict[str, Any]:
+def _findings(density: Density, result: Draws) -> dict[str, Any]:
     prepared = result.prepared
     findings: dict[str, Any] = {"start": prepared.start, "starts": prepared.starts, "thin": result.recipe.thin}
+    free = zip(density.graph.slices, density.graph.headline_names, strict=True)
+    if unstored := [name for own, name in free if own not in result.values and name not in result.values]:
+        findings["not_judged"] = ", ".join(unstored)
     if (labels := result.statistics.get("mode")) is not None:
         findings["mode_weights"] = np.bincount(labels.ravel(), minlength=len(prepared.frames)) / labels.size
     return findings | samplers()[result.recipe.method].findings(result.statistics)
@@ -141,7 +149,7 @@ def sample(
     checkpoint : path, optional
         A file that takes the draws as they come. The same call resumes from it.
     block : int, optional
-        The steps in each result_ of work that is stored or sent to a worker; the draws depend on it. Lower it for
+        The steps in each piece of work that is stored or sent to a worker; the draws depend on it. Lower it for
         a slow model. By default up to 500 for "nuts" and 2,000 for "am" and "pcn"; a twentieth with an `External`.
     var_names : sequence of str, optional
         The variables and deterministics to store. By default all, and the missing observations unless they
@@ -168,6 +176,7 @@ def sample(
     arviz.InferenceData or xarray.DataTree
         Whichever the installed `pm.sample` returns. ``posterior.attrs`` holds the `warnings`, the number of `starts`,
         any `mode_weights`, and after tempering `log_evidence` with its standard error, `log_evidence_error`.
+        R-hat and ESS cover every element that the chains store; `not_judged` names any free variables that they do not.
 
     Warns
     -----
@@ -182,8 +191,9 @@ def sample(
     for name, count in {"draws": draws, "chains": chains, "thin": thin}.items():
         require_count(name, count)
     require_count("tune", tune, 0)
-    if rank is not None:
-        require_count("rank", rank)
+    for name, limit in {"rank": rank, "starts": starts}.items():
+        if limit is not None:
+            require_count(name, limit)
     if target_accept is not None and not 0 < target_accept < 1:
         raise InputError(f"target_accept must lie between 0 and 1, but is {target_accept}.")
     density = Density.of(model, jacobian=True)
@@ -222,7 +232,7 @@ def sample(
 
         run = functools.partial(gather, density, store=store, executor=executor, bar=progressbar)
         again = prepare_from if may_escalate and prepared.jumps else None
-        result, health = gather_until_healthy(density, recipe, prepared, run, again)
+        result, health = gather_until_healthy(density, recipe, prepared, run, again, store)
 
     approximate = sampler.why_approximate(density, result.prepared.frames[0])
     problems = _start_problems(result) + ([approximate] if approximate else [])
@@ -233,7 +243,7 @@ def sample(
     posterior = to_dataset(density.graph.model, values, ("chain", "draw")).assign_attrs(
         inference_library="bayesda",
         method=result.recipe.method,
-        **_findings(result),
+        **_findings(density, result),
         approximate=int(approximate is not None),
         tuning_steps=result.recipe.tune,
         random_seed=str(recipe.seed),
@@ -243,7 +253,7 @@ def sample(
     sample_stats = xr.Dataset(statistics, {dim: posterior[dim] for dim in ("chain", "draw")})
     groups = {"posterior": posterior, "sample_stats": sample_stats, **data_groups(density)}
     if log_likelihood:
-        groups["log_likelihood"] = to_dataset(
+        groups["log_likelihood"] = by_observation(
             density.graph.model, derived.log_likelihood(result.values), ("chain", "draw")
         )
     return inference_data(groups)

@@ -83,6 +83,8 @@ def numbers(value: Any, what: str) -> np.ndarray:
     size = len(value) if isinstance(value, range) else getattr(value, "size", 0)
     if isinstance(size, int) and 8 * size > _SURELY_FREE:
         require_feasible(f"{what}, with {size:,} values,", "Use fewer, or a coarser grid.", floats=size)
+    if isinstance(value, np.ndarray | range):  # a view or a range may be far larger than the memory behind it
+        require_feasible(what, "Check its size.", floats=len(value) if isinstance(value, range) else value.size)
     if type(value) is np.ndarray and value.dtype == np.float64:
         return value.copy(order="C")
     try:

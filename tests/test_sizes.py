@@ -28,6 +28,7 @@ def model(size=2):
     return built
 
 
+STILL = bd.ODE(lambda t, x, p: 0 * x)
 CASES = {
     "diffusion": lambda: bd.cov.Diffusion(HUGE, 1.0, 3.0),
     "normalization": lambda: bd.cov.Diffusion(SMALL, 1.0, 1.0, normalization=10**12),
@@ -58,6 +59,14 @@ CASES = {
     "unknowns": lambda: bd.find_map(model(10**12)),
     "starts": lambda: bd.find_map(model(), starts=10**10),
     "stages": lambda: bd.find_map(model(), stages=10**10),
+    "a path": lambda: STILL.simulate(np.ones(10**6), np.arange(10**6), t0=0),
+    "a state": lambda: STILL.simulate(np.broadcast_to(1.0, 10**12), [1], t0=0),
+    "times": lambda: STILL.simulate(1.0, range(10**12), t0=0),
+    "a tape": lambda: bd.ODE(lambda t, x, p: -x, max_steps=10**13)(1.0, [1], t0=0),
+    "a population": lambda: STILL.each(np.ones((2, 10**6)), np.arange(10**6), t0=0, member=np.zeros(10**6)),
+    "an external result": lambda: bd.External(np.sin, shape=10**13),
+    "chains": lambda: bd.sample(model(), chains=10**10),
+    "tuning": lambda: bd.sample(model(), tune=10**14),
     "draws": lambda: bd.find_map(model()).sample(10**13),
     "draws for an sd": lambda: bd.find_map(model()).sd("x", draws=10**10),
 }

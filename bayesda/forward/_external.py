@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from pytensor.graph import Variable
 
+from bayesda._checks import require_feasible
 from bayesda.errors import InputError, NumericalError
 from bayesda.forward._arguments import as_tensor
 from bayesda.forward._umbridge import Client
@@ -59,6 +60,7 @@ class External:
             if not callable(function) and (function is not None or name == "forward"):
                 raise InputError(f"The {name} of an External must be a function, but is {function!r}.")
         self.shape = tuple(int(length) for length in np.atleast_1d(shape))
+        require_feasible(f"A result of shape {self.shape}", "Check the shape.", floats=math.prod(self.shape))
         self._finite_differences, self._thread_safe = finite_differences, thread_safe
 
     def __call__(self, x: Any) -> Variable:

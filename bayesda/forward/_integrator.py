@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from pytensor.graph import Apply, Variable
 
+from bayesda._checks import require_feasible
 from bayesda.forward._breaks._kernels import EventsAndSwitches
 from bayesda.forward._itineraries import Itineraries
 from bayesda.forward._method import Method
@@ -124,6 +125,7 @@ class Integrator(TracedSolver):
 
     def prepare(self, setting: np.ndarray, taped: bool) -> Plan:
         itineraries, shape = self._one_itinerary(setting), (setting.size - 1, *self.trace.shape)
+        require_feasible(f"A path of shape {shape}", "Ask for fewer times.", floats=math.prod(shape))
 
         def plan(absorbing: bool) -> Plan:
             runs = Runs(*self.step(bool(itineraries.interpolates[0]), absorbing), itineraries, taped)

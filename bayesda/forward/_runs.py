@@ -6,6 +6,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from bayesda._checks import require_feasible
 from bayesda.forward import _control as control, _stepping as stepping, _sweeps as sweeps, _tape as tapes
 from bayesda.forward._itineraries import Itineraries
 from bayesda.forward._step import Step
@@ -56,6 +57,9 @@ class Runs:
         self._entry = tapes.BREAK_ENTRY_SIZE if breaks else tapes.STEP_ENTRY_SIZE
         self._storage = tapes.Storage(0, 1, 0)
         if taped:
+            require_feasible(
+                f"Room for {self._capacity:,} steps", "Lower max_steps.", floats=self._capacity * self._entry
+            )
             self._storage = tapes.storage(self._capacity, trace.size, self._slot, method.memory)
         self._tape = tapes.TAPE.place(
             summary=numbers_in(tapes.SUMMARY),

@@ -9,7 +9,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import Variable
 
-from bayesda._checks import numbers, require_count, require_positive
+from bayesda._checks import numbers, require_count, require_feasible, require_positive
 from bayesda.errors import InputError, warn
 from bayesda.forward._arguments import as_setting, as_tensor
 from bayesda.forward._equations._steady import Steady
@@ -141,6 +141,7 @@ class System:
         if states.ndim == 0 or shape_of(states)[0] == 0:
             raise InputError("Under each, x0 needs the member as its first axis, such as np.zeros((members, 2)).")
         count, shape = shape_of(states)[0], shape_of(states)[1:]
+        require_feasible(f"{count:,} members", "Check the first axis of x0.", floats=count * (20 + math.prod(shape)))
         found, start = occurrences(events, shape, count), starting_times(t0, count)
         self._check_event_times(found, value_of(start))
         traced, pieces = self._trace(shape, with_own_values(params, own, count), None, found)
@@ -208,6 +209,7 @@ class System:
     ) -> tuple[Trace, list[Variable]]:
         if math.prod(shape) == 0:
             raise InputError("x0 is empty. Give the initial value of each state variable.")
+        require_feasible(f"A state of shape {shape}", "Check x0.", floats=4 * math.prod(shape))
         if (atol := self._method.atol) is not None and not _broadcasts(atol.shape, shape):
             raise InputError(
                 f"atol has shape {atol.shape}, but the state has {shape}. Give one number, or one for each."

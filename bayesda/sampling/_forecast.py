@@ -9,7 +9,7 @@ import xarray as xr
 from pytensor.graph import Apply
 from pytensor.graph.traversal import ancestors
 
-from bayesda._checks import require_count
+from bayesda._checks import require_count, require_feasible
 from bayesda._compat import axis_and_operands, groups_of
 from bayesda.density._datasets import data_groups, same_numbers
 from bayesda.density._density import Density
@@ -89,7 +89,13 @@ def _ensemble(
         raise InputError(f"{path!r} holds no run of an ODE or a Discrete system, so there is nothing to carry on.")
     inputs = [run.inputs[0] for run in runs]
     is_random = not set(model.free_RVs).isdisjoint(ancestors(inputs if path is None else [model[path]]))
-    draws = pooled_draws(posterior, list(density.graph.named), members) if is_random else {"": np.zeros(members)}
+    draws = (
+        pooled_draws(posterior, list(density.graph.named), members)
+        if is_random
+        else {"": np.broadcast_to(0.0, members)}
+    )
+    count, state_size = len(next(iter(draws.values()))), runs[0].op.solver.trace.size
+    require_feasible(f"{count:,} members at {times.size:,} times", "Use fewer.", floats=count * times.size * state_size)
     _require_fresh(density, inputs if path is None else [*inputs, *model[path].owner.inputs], draws, posterior)
     if path is None:
         (ensemble,), time_axis, path = run_to(density, runs, times, draws), 0, _name_of(model, runs[0])

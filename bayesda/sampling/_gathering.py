@@ -3,12 +3,11 @@
 from typing import Any
 
 import numpy as np
-import psutil
 
+from bayesda._checks import require_feasible
 from bayesda._progress import progress
 from bayesda._workers import workers
 from bayesda.density._density import Density
-from bayesda.errors import InputError
 from bayesda.sampling._chain import Chain
 from bayesda.sampling._checkpoint import Checkpoint
 from bayesda.sampling._preparation import Preparation
@@ -43,13 +42,9 @@ class Draws:
 
 def require_memory(density: Density, recipe: Recipe) -> None:
     function = density.variables_kernel(recipe.var_names)
-    needed, available = 8.0 * recipe.chains * recipe.draws * function.size(0), psutil.virtual_memory().available
-    if needed > available:
-        largest = recipe.var_names[int(np.argmax([np.prod(shape) for shape in function.shapes[0]]))]
-        raise InputError(
-            f"The draws would take {needed / 1e9:.3g} GB of memory, but {available / 1e9:.3g} GB is free; "
-            f"{largest!r} is the largest variable. Store fewer variables with var_names=, or fewer draws with thin=."
-        )
+    largest = recipe.var_names[int(np.argmax([np.prod(shape) for shape in function.shapes[0]]))]
+    remedy = f"{largest!r} is the largest variable. Store fewer variables with var_names=, or fewer draws with thin=."
+    require_feasible("The draws", remedy, floats=recipe.chains * recipe.draws * function.size(0))
 
 
 def gather(

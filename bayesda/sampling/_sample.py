@@ -11,7 +11,7 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from bayesda._checks import require_choice, require_count, seed_of
+from bayesda._checks import require_choice, require_count, require_feasible, seed_of
 from bayesda._compat import inference_data
 from bayesda._workers import one_blas_thread
 from bayesda.density._datasets import by_observation, data_groups, to_dataset
@@ -191,6 +191,11 @@ def sample(
     for name, count in {"draws": draws, "chains": chains, "thin": thin}.items():
         require_count(name, count)
     require_count("tune", tune, 0)
+    steps, asked = (
+        int(chains) * (int(tune) + int(draws) * int(thin)),
+        f"{chains:,} chains of {tune:,} + {draws:,} × {thin:,} steps",
+    )
+    require_feasible(asked, "Ask for fewer.", floats=int(chains) * (int(draws) + 1000), seconds=1e-6 * steps)
     for name, limit in {"rank": rank, "starts": starts}.items():
         if limit is not None:
             require_count(name, limit)

@@ -7,7 +7,7 @@ import pymc as pm
 from pymc.step_methods.compound import BlockedStep, Competence
 from pymc.util import get_random_generator, get_value_vars_from_user_vars
 
-from bayesda._checks import require_count, require_positive
+from bayesda._checks import require_count, require_feasible, require_positive
 from bayesda.density._density import Density
 from bayesda.density._target import Target
 from bayesda.errors import InputError
@@ -88,6 +88,7 @@ class AdaptiveMetropolis(BlockedStep):
         self._size = graph.size
         self._moved = np.concatenate([np.arange(graph.size)[self._layout[variable.name]] for variable in self.vars])
         covariance, n = np.asarray(initial_cov, float), self._moved.size
+        require_feasible(f"A proposal for {n:,} coordinates", "Use NUTS or pCN.", floats=3 * n**2)
         try:
             covariance = covariance if covariance.ndim == 2 else np.diag(np.broadcast_to(covariance, n))
             self._initial = metropolis.initial_state(np.zeros(self._size), covariance.reshape(n, n))

@@ -113,3 +113,18 @@ def test_bad_arguments_are_refused(change, message):
     arguments = {"t0": 0, "member": [0, 1], "own": {"k": [1.0, 2]}} | change
     with pytest.raises(bd.InputError, match=message):
         bd.ODE(decay).each(np.ones(2), [1, 2], {"scale": 1.0}, **arguments)
+
+
+@pytest.mark.parametrize("options", [{}, {"scheme": "stiff"}], ids=str)
+def test_one_long_member_adds_only_its_own_work(options):
+    """It has a thousand more doses and outputs, which the input must hold once, and not once for each member."""
+    long, count = np.linspace(0.005, 5, 1000), 50
+    times, member = np.append(np.full(count, 6.0), long), np.append(np.arange(count), np.full(1000, 7))
+    doses, rate = bd.Event(np.append(np.zeros(count), long), np.ones(count + 1000), member=member), pt.dscalar()
+    found = bd.ODE(lambda t, x, p: -p * x, **options).each(
+        np.zeros(count), times, rate, t0=0, member=member, events=[doses]
+    )
+    assert found.owner.inputs[0].type.shape[0] < 3 * (count + 1000)
+    since = times[:, None] - np.append(np.zeros(count), long)
+    exact = (np.exp(-0.5 * since.clip(0)) * (since >= 0) * (member[:, None] == member)).sum(axis=1)
+    np.testing.assert_allclose(lowered([rate], [found])(0.5)[0], exact, rtol=1e-5)

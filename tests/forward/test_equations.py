@@ -150,3 +150,79 @@ def test_a_run_that_never_settles_is_an_error(function):
 def test_a_system_that_changes_in_time_has_no_steady_state():
     with pytest.raises(bd.InputError, match="depends on t"):
         bd.ODE(lambda t, x, p: pt.sin(t) - x).steady_state(1.0)
+
+
+@pytest.mark.parametrize(
+    "residual",
+    [
+        lambda u, p: pt.tanh(u) - 1,
+        lambda u, p: u / (1 + u) - 1,
+        lambda u, p: pt.exp(-u),
+        lambda u, p: (u - 1e9) ** 2 + 1,
+        lambda u, p: 1 / (u - 3),
+        lambda u, p: pt.abs(u - 3) + 1e-9,
+    ],
+)
+def test_a_small_step_or_a_small_residual_alone_is_no_root(residual):
+    with pytest.raises(bd.NumericalError, match="no solution"):
+        bd.solve(residual, 0.5)
+
+
+def test_roots_that_are_zero_multiple_or_far_away_are_found():
+    def residual(u, p):
+        return [u[0] ** 3, (u[1] - 2) ** 2, pt.log(u[2]) - 30, u[3] - (u[1] - u[1] * 1.0), pt.sin(u[4]) + u[3]]
+
+    found = bd.solve(residual, [1.0, 1, 1, 1, 0.3]).eval()
+    np.testing.assert_allclose(found, [0, 2, np.exp(30), 0, 0], rtol=1e-13, atol=1e-25)
+
+
+def test_a_singular_system_is_named_even_where_the_guess_solves_it():
+    for residual in (lambda u, p: [u[0] * u[1] - 1, 0.3 * u[0] * u[1] - 0.3], lambda u, p: laplacian(u) + u - u[0]):
+        with pytest.raises(bd.NumericalError, match="singular"):
+            bd.solve(lambda u, p, own=residual: pt.stack(own(u, p))[[0, 0]] * [1, 0.7], np.ones(2))
+
+
+def test_a_matrix_that_is_only_ill_conditioned_is_solved():
+    exact = np.linspace(1, 2, 8)
+    found = bd.solve(lambda u, p: linalg.hilbert(8) @ u - p, np.zeros(8), linalg.hilbert(8) @ exact).eval()
+    np.testing.assert_allclose(found, exact, rtol=1e-5)
+
+
+@pytest.mark.parametrize("leak", [1e-3, 1e-7])
+def test_a_slow_leak_from_a_fast_exchange_is_waited_for_and_the_total_kept(leak):
+    def exchange(t, x, p):
+        fast, slow = 1e6 * (x[0] - x[1]), leak * (x[1] - x[2])
+        return [-fast, fast - slow, slow]
+
+    np.testing.assert_allclose(bd.ODE(exchange).steady_state([3.0, 0, 0]).eval(), 1, rtol=1e-3)
+
+
+def test_an_element_that_all_but_dies_out_comes_back():
+    def latent(t, x, p):
+        susceptible, exposed, infected = x
+        cases = 0.5 * susceptible * infected
+        return [1e-4 * (1 - susceptible) - cases, cases - 0.2 * exposed, 0.2 * exposed - 0.1 * infected]
+
+    np.testing.assert_allclose(bd.ODE(latent).steady_state([1, 0, 1e-6]).eval(), [0.2, 4e-4, 8e-4], rtol=1e-8)
+
+
+@pytest.mark.parametrize("system", [bd.ODE(lambda t, x, p: x * (1 - x)), bd.Discrete(lambda t, x, p: x * (2 - x))])
+def test_an_unstable_state_is_left_if_it_can_be_and_otherwise_named(system):
+    np.testing.assert_allclose(system.steady_state([1e-40, 0.5]).eval(), 1, rtol=1e-10)
+    with pytest.warns(bd.BayesdaWarning, match="unstable"):
+        np.testing.assert_allclose(system.steady_state([0, 0.5]).eval(), [0, 1], rtol=1e-10)
+
+
+@pytest.mark.parametrize("size", [1, 300], ids=["small", "large"])
+def test_a_saddle_that_symmetry_leads_to_is_refused(size):
+    def toggle(t, x, p):
+        return 3 / (1 + x[::-1] ** 2) - x + 0.1 * (pt.roll(x, 1, axis=1) - x)
+
+    with pytest.raises(bd.NumericalError, match="unstable"):
+        bd.ODE(toggle).steady_state(np.full((2, size), 2.0))
+
+
+def test_states_that_are_only_neutral_or_approached_slowly_are_accepted():
+    np.testing.assert_allclose(bd.ODE(lambda t, x, p: -(x**2)).steady_state(1.0).eval(), 0, atol=1e-15)
+    growing = bd.ODE(lambda t, x, p: [1 - x[0], (1 - x[0]) * x[1], x[0] - 1 - x[2]])
+    np.testing.assert_allclose(growing.steady_state([0.0, 1, 0]).eval(), [1, np.e, 0], rtol=1e-7, atol=1e-11)

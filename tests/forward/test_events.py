@@ -1,5 +1,7 @@
 """Events and located switches, against closed forms."""
 
+import textwrap
+
 import numpy as np
 import pymc as pm
 import pytensor
@@ -147,9 +149,67 @@ def test_a_switch_in_time_is_located_however_brief(options, is_on, time_on):
     assert_same(lambda u: system(0.0, TIMES, u, t0=0), lambda u: time_on(pt.constant(TIMES), u), [0.673, 0.002])
 
 
-def test_a_jump_with_the_state_is_warned_of_and_a_kink_is_not():
+@every_scheme
+def test_a_jump_with_the_state_is_located(options):
+    system = bd.ODE(lambda t, x, p: pm.math.switch(x > p[0], -p[1], -1.0), **options)
+    assert_same(
+        lambda u: system(u[2], [1.0], u[:2], t0=0), lambda u: (u[0] - 1 + (u[2] - u[0]) / u[1])[None], [1.0, 2.0, 1.7]
+    )
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda t, x, p: (x > p[0]) * -p[1] - (x <= p[0]),
+        lambda t, x, p: -1 - (p[1] - 1) * (1 + pt.sign(x - p[0])) / 2,
+        lambda t, x, p: pm.math.switch(x > p[0], -p[1] + 0 * pt.sqrt(x - p[0]) + 1e-30 * pt.log(x - p[0]), -1.0),
+    ],
+    ids=["two comparisons", "sign", "a branch that ends at the switch"],
+)
+def test_however_it_is_written(function):
+    system = bd.ODE(function, rtol=1e-10)
+    assert_same(
+        lambda u: system(u[2], [1.0], u[:2], t0=0), lambda u: (u[0] - 1 + (u[2] - u[0]) / u[1])[None], [1.0, 2.0, 1.7]
+    )
+
+
+def test_a_kink_is_left_alone_and_a_field_of_jumps_is_warned_of():
     x = pt.dscalar()
-    with pytest.warns(bd.BayesdaWarning, match="jumps where"):
-        bd.ODE(lambda t, x, p: pm.math.switch(x > 1, -2.0, -1.0))(x, [1.0], t0=0)
     kinked = bd.ODE(lambda t, x, p: pm.math.switch(x > 0, -x, 0.0), rtol=1e-9)(x, [1.0], t0=0)
+    assert not kinked.owner.op.solver.trace.switches
     assert lowered([x], [pytensor.grad(kinked[0], x)])(2.0)[0] == pytest.approx(np.exp(-1))
+    with pytest.warns(bd.BayesdaWarning, match="jumps where"):
+        bd.ODE(lambda t, x, p: pm.math.switch(x > 1, -2.0, -1.0))(x * np.ones(1000), [1.0], t0=0)
+
+
+def test_a_state_that_slides_along_a_switch_is_warned_of():
+    with pytest.warns(bd.BayesdaWarning, match="slides"):
+        level = bd.ODE(lambda t, x, p: 1 - pm.math.switch(x > 1, 3.0, 0.0), dt=1e-3).simulate(0.0, [2], t0=0)
+    assert level == pytest.approx(1, abs=3e-3)
+
+
+@pytest.mark.parametrize("options", [{}, {"scheme": "stiff"}, {"rtol": 1e-9}], ids=str)
+@pytest.mark.parametrize(
+    ("pulse", "area"),
+    [
+        (lambda c, y: (c > 50) & (c < 50.01), 0.01),
+        (lambda c, y: (y > 2500) & (c < 50.01), 0.01),
+        (lambda c, y: pt.eq(pt.floor(100 * c), 7071), 0.01),
+        (lambda c, y: pt.exp(-(((c - 50) / 0.001) ** 2)), 0.001 * np.sqrt(np.pi)),
+        (lambda c, y: pt.exp(-((y - 2500) ** 2)), 0.01 * np.sqrt(np.pi)),
+        (lambda c, y: pt.maximum(0.5 - pt.abs(c - 50), 0), 0.25),
+    ],
+    ids=["window", "two elements", "floor", "bell", "bell on another element", "triangle"],
+)
+def test_a_pulse_on_a_clock_is_not_stepped_over(options, pulse, area):
+    system = bd.ODE(lambda t, x, p: [1.0, 2 * x[0], pulse(x[0], x[1]) / area], **options)
+    assert system.simulate([0, 0, 1], [100], t0=0)[0, 2] == pytest.approx(2, rel=1e-4)
+
+
+def test_a_delay_is_refused_with_a_remedy_that_works():
+    with pytest.raises(bd.InputError, match="delays are not supported") as refusal:
+        bd.ODE(lambda t, x, p: -x(t - 1)).simulate(1.0, [2], t0=0)
+    scope = {"pytensor": pytensor, "dt": 0.001, "rate": lambda now, then, p: -then}
+    exec(textwrap.dedent("\n".join(str(refusal.value).splitlines()[1:-1])), scope)
+    found = bd.Discrete(scope["step"], dt=0.001).simulate(np.ones(1001), [2], t0=0)[0, 0]
+    assert found == pytest.approx(-0.5, abs=1e-3)  # by the method of steps

@@ -128,3 +128,39 @@ def test_knots_in_float32_are_met_on_time():
     forcing = bd.Forcing(np.arange(5, dtype="float32") / np.float32(10), 2.0 ** np.arange(5), "step")
     found = bd.Discrete(lambda t, x, p: x + p["u"], dt=0.1).simulate(0.0, np.arange(1, 6) / 10, {"u": forcing}, t0=0)
     np.testing.assert_array_equal(found, special.exp2(np.arange(1, 6)) - 1)
+
+
+@pytest.mark.parametrize(
+    "options", [{"scheme": "stiff"}, {"scheme": "sdirk4"}, {"scheme": "stiff", "dt": 0.3}], ids=str
+)
+@pytest.mark.parametrize("half", [1e-3, 1e-6, 1e-12])
+@pytest.mark.parametrize(
+    "saturating",
+    [lambda x, k: x / (k + x), lambda x, k: x / (k + pt.abs(x)), lambda x, k: x**2 / (k**2 + x**2)],
+    ids=["pole", "kink", "Hill"],
+)
+def test_a_stiff_step_does_not_leap_over_the_place_where_a_rate_vanishes(options, half, saturating):
+    found = bd.ODE(lambda t, x, p: -saturating(x, p), **options).simulate(5.0, [4, 10], half, t0=0)
+    np.testing.assert_allclose(found, [1, 0], atol=2 * half + 1e-5)
+
+
+def test_a_quotient_that_has_a_limit_is_no_pole():
+    exact = solve_ivp(lambda t, x: 1 / special.exprel(-x), (0, 12), [-2.0], rtol=1e-11).y[0, -1]
+    for options in ({}, {"scheme": "stiff"}, {"scheme": "stiff", "dt": 0.05}):
+        found = bd.ODE(lambda t, x, p: x / (1 - pt.exp(-x)), **options).simulate(-2.0, [12], t0=0)
+        assert found == pytest.approx(exact, rel=1e-4)
+
+
+@pytest.mark.parametrize("scheme", [None, "stiff", "sdirk4"])
+@pytest.mark.parametrize(
+    "function", [lambda t, x, p: -1 / x, lambda t, x, p: x**2, lambda t, x, p: 1 + x**2, lambda t, x, p: 1 / (t - 1.7)]
+)
+def test_a_run_into_a_true_pole_fails(scheme, function):
+    with pytest.raises(bd.NumericalError):
+        bd.ODE(function, scheme=scheme, rtol=1e-3).simulate(1.0, [3], t0=0)
+
+
+def test_members_in_lanes_do_not_leap_either():
+    system = bd.ODE(lambda t, x, p: -(x**2) / (p["k"] ** 2 + x**2))
+    found = system.each(np.full(9, 5.0), np.full(9, 10.0), t0=0, member=range(9), own={"k": np.logspace(-8, -4, 9)})
+    np.testing.assert_allclose(found.eval(), 0, atol=1e-7)

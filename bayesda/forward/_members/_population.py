@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from pytensor.graph import Variable
 
+from bayesda._checks import require_feasible
 from bayesda.forward._integrator import Integrator, TracedSolver
 from bayesda.forward._itineraries import Itineraries
 from bayesda.forward._members._agenda import timetable
@@ -97,13 +98,13 @@ class Population(TracedSolver):
 
     def owners(self, setting: np.ndarray) -> tuple[np.ndarray, int]:
         """Return the member of each row of the result, and the number of members."""
-        rows = Roster.read(setting, self._count, self._events_each).outputs
-        return setting[self._count + rows : self._count + 2 * rows].astype(int), self._count
+        roster = Roster.read(setting, self._inputs)
+        return roster.numbers[roster.outputs.runs][np.argsort(roster.rows)], len(self._inputs.own_counts)
 
     def setting_at(self, setting: np.ndarray, times: np.ndarray) -> np.ndarray:
         """Return the setting whose rows are all members at the first of `times`, then all at the second, and so on."""
-        count, event_times = self._count, Roster.read(setting, self._count, self._events_each).event_times.ravel()
-        return np.concatenate([setting[:count], times.repeat(count), np.tile(range(count), times.size), event_times])
+        count, event_times = len(self._inputs.own_counts), Roster.read(setting, self._inputs).event_times
+        return np.concatenate([setting[:count], times.repeat(count), np.tile(range(count), times.size), *event_times])
 
     def static_shape(self, setting: Variable) -> tuple[int | None, ...]:
         (length,) = setting.type.shape
@@ -119,6 +120,7 @@ class Population(TracedSolver):
         integrator, inputs, roster = self.integrator, self._inputs, Roster.read(setting, self._inputs)
         itineraries, shape = self._itineraries(roster), (roster.rows.size, *self.trace.shape)
         input_size, output_size = inputs.size, math.prod(shape)
+        require_feasible(f"A result of shape {shape}", "Ask for fewer times.", floats=output_size)
         lane_tables = functools.cache(lambda: timetable(inputs, roster, itineraries))
 
         def kernel(kind: str, absorbing: bool) -> Kernel:

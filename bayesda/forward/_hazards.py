@@ -4,6 +4,9 @@ A scheme samples the tendency at a few points, which may all lie where it is fla
 graph: a denominator passes through zero or dips, or so does the argument of a function that saturates. Where one does
 so along the chord of a step, the tendency is evaluated at that very place. If it is far outside what it is at the two
 ends, the step is refused.
+
+An element whose tendency vanishes with it cannot change its sign. A step in which one does is refused too, if the
+element would then run away on the wrong side.
 """
 
 import functools
@@ -17,22 +20,23 @@ from pytensor.graph.traversal import toposort
 
 from bayesda.forward._functions import Function
 from bayesda.forward._rounding import EPSILON, UNDERFLOW, term_sizes
-from bayesda.forward._smoothness import SATURATING, denominator_of, reached_by
+from bayesda.forward._smoothness import SATURATING, denominator_of, lower_edge, reached_by
 from bayesda.forward._trace import Trace
-from bayesda.kernels import _arrays as arrays, _graphs as graphs, _roles as roles, _scalars as scalars
-from bayesda.kernels._abi import NOT_FINITE, OK, Kernel, record_type
+from bayesda.kernels import _arrays as arrays, _graphs as graphs, _scalars as scalars
+from bayesda.kernels._abi import NOT_FINITE, OK, OUT_OF_STEPS, Kernel, record_type
 from bayesda.kernels._arrays import Array
 from bayesda.kernels._drivers import all_finite, array_at, at, copy, driver, driver_kernel, invoke, record_at
 from bayesda.kernels._layout import Layout
 from bayesda.kernels._machine import compile_procedure
 from bayesda.kernels._procedure import Procedure
 
-_FROM_ZERO = {"Sqrt": 0, "Log": 0, "Log2": 0, "Log10": 0, "Pow": 0, "Log1p": -1}  # where each domain begins
 _MOST_FOR_EXPLICIT = 64  # gauges; on a field, searching one chord would cost many of an explicit scheme's steps
 _MOST_SEARCHES, _MOST_HALVINGS = 4, 120  # in one step
 _SHALLOW = 0.8  # a dip that stays above this share of its lower end hides nothing
 _NEAR_ROUNDING = 1e4  # within this many rounding errors of zero, a quotient with a limit, as sin(x) / x, is all noise
 _VALUE, _SLOPE, _NOISE = 0, 1, 2
+_TOO_NEAR = 100  # times that noise: from here a shorter step would creep across a pole unseen
+AT_A_POLE = OUT_OF_STEPS
 
 _WORK = Layout("suspects", "chord", "low", "high", "middle", "place", "gauges", "slopes", "inner")
 _RECORD = record_type(screen=int, gauges=int, tendency=int, count=int, size=int, rtol=float, work=_WORK.dtype)
@@ -51,8 +55,8 @@ def _gauges(trace: Trace) -> Iterator[Variable]:
             yield pt.cos(node.inputs[0])
         elif name in SATURATING:
             yield 1 + pt.abs(node.inputs[0])
-        elif name in _FROM_ZERO and roles.has_an_edge(node):
-            yield pt.switch(node.inputs[0] < _FROM_ZERO[name], -1.0, 1.0)
+        elif (edge := lower_edge(node)) is not None:
+            yield pt.switch(node.inputs[0] < edge, -1.0, 1.0)
 
 
 def _suspicion(first: Any, first_slope: Any, first_noise: Any, last: Any, last_slope: Any) -> Any:
@@ -81,7 +85,7 @@ class Hazards:
     def of(cls, tendency: Function, stiff: bool, rtol: float) -> "Hazards | None":
         gauges = list(dict.fromkeys(_gauges(tendency.trace)))
         count = sum(math.prod(graphs.shape_of(gauge)) for gauge in gauges)
-        return cls(tendency, gauges, count, rtol) if count and (stiff or count <= _MOST_FOR_EXPLICIT) else None
+        return cls(tendency, gauges, count, rtol) if stiff or 0 < count <= _MOST_FOR_EXPLICIT else None
 
     @functools.cached_property
     def _read(self) -> Procedure:
@@ -108,8 +112,10 @@ class Hazards:
 
     @functools.cached_property
     def examine(self) -> Kernel:
-        """``(clock, context, p, x, x_new)``, which fails if the step must be refused."""
-        procedures = {"screen": self.screen, "gauges": self._read, "tendency": self._tendency.value}
+        """``(clock, context, p, x, x_new)``. `NOT_FINITE` refuses the step, and `AT_A_POLE` ends the run."""
+        procedures = {"tendency": self._tendency.value} | (
+            {"screen": self.screen, "gauges": self._read} if self.count else {}
+        )
         kernels, n = {name: compile_procedure(own) for name, own in procedures.items()}, self._trace.size
         points = dict.fromkeys(("chord", "low", "high", "middle", "place"), n + 1)
         inner = max(kernel.work_size for kernel in kernels.values())
@@ -155,6 +161,24 @@ def _is_out_of_range(s: Any, slopes: Any, x: Any, x_new: Any, length: float) -> 
 
 
 @driver
+def _check_signs(s: Any, work: Any, time: Any, context: Any, p: Any, x: Any, x_new: Any) -> int:
+    zeroed, slopes, any_crossed = at(work, s.work.place), array_at(at(work, s.work.slopes), (3, s.size)), False
+    for k in range(s.size):
+        any_crossed |= (x[k] > 0) & (x_new[k] < 0) | (x[k] < 0) & (x_new[k] > 0)
+    if not any_crossed:
+        return OK
+    for k in range(s.size):
+        zeroed[k] = 0.0 if x[k] and (x[k] > 0) != (x_new[k] > 0) else x_new[k]
+    status = invoke(s.tendency, (at(work, s.work.inner), time, context, p, x_new, slopes[0]))
+    status = status or invoke(s.tendency, (at(work, s.work.inner), time, context, p, zeroed, slopes[1]))
+    for k in range(s.size):
+        runs_away = slopes[0, k] > 0 if x_new[k] > 0 else slopes[0, k] < 0
+        if zeroed[k] != x_new[k] and slopes[1, k] == 0 and runs_away and abs(x[k]) > UNDERFLOW:
+            return status or NOT_FINITE
+    return status
+
+
+@driver
 def _examine(self: Any, work: Any, clock: Any, context: Any, p: Any, x: Any, x_new: Any) -> int:
     s = record_at(self, _RECORD)
     n, inner, suspects, searches = s.size, at(work, s.work.inner), at(work, s.work.suspects), 0
@@ -165,7 +189,9 @@ def _examine(self: Any, work: Any, clock: Any, context: Any, p: Any, x: Any, x_n
         at(work, s.work.place),
     )
     slopes = array_at(at(work, s.work.slopes), (3, n))
-    status = invoke(s.screen, (inner, clock, context, p, x, x_new, suspects))
+    status = _check_signs(s, work, at(clock, 1), context, p, x, x_new)
+    if s.count and not status:
+        status = invoke(s.screen, (inner, clock, context, p, x, x_new, suspects))
     for gauge in range(s.count):
         if status or not suspects[gauge] or searches == _MOST_SEARCHES:
             continue
@@ -178,5 +204,9 @@ def _examine(self: Any, work: Any, clock: Any, context: Any, p: Any, x: Any, x_n
             chord[k], place[k] = high[k] - low[k], low[k]
         status, searches = status or _search(s, work, gauge, context, p), searches + 1
         status = status or invoke(s.tendency, (inner, at(place, n), context, p, place, slopes[2]))
-        status = status or (NOT_FINITE if _is_out_of_range(s, slopes, x, x_new, chord[n]) else OK)
+        if not status and _is_out_of_range(s, slopes, x, x_new, chord[n]):
+            read = array_at(at(work, s.work.gauges), (3, s.count))
+            status = invoke(s.gauges, (inner, clock, context, p, x, chord, at(chord, n), read))
+            is_near = abs(read[_VALUE, gauge]) < _TOO_NEAR * read[_NOISE, gauge]
+            return status or (AT_A_POLE if is_near else NOT_FINITE)
     return status

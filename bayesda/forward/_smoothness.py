@@ -18,6 +18,7 @@ from bayesda.kernels._machine import compile_procedure
 _LINEAR = {"Add", "Sub", "Neg", "Sum", "DimShuffle", "Join", "MakeVector", "Reshape", "Alloc", "Second", "Opaque"}
 _LINEAR |= {"SpecifyShape", "Cast", "Identity", "Deg2Rad", "Subtensor", "IncSubtensor", "Split", "Switch"}
 _LINEAR |= {f"Advanced{kind}Subtensor{number}" for kind in ("", "Inc") for number in ("", "1")}
+_EDGES = {"Sqrt": 0.0, "Log": 0.0, "Log2": 0.0, "Log10": 0.0, "Pow": 0.0, "Log1p": -1.0}
 _PROBED_LINES, _HALVINGS = 24, 60
 _MOST_LOCATED = 200  # switches on the state; each crossing costs several steps of the whole state
 #: Functions that are flat, on one side or on both, away from an argument of order one.
@@ -62,6 +63,11 @@ def denominator_of(node: Apply) -> Variable | None:
         exponent = _unwrapped(node.inputs[1])
         return None if isinstance(exponent, Constant) and (exponent.data >= 0).all() else node.inputs[0]
     return node.inputs[-1] if name in ("TrueDiv", "Reciprocal") else None
+
+
+def lower_edge(node: Apply) -> float | None:
+    """Return where the domain of a root or a logarithm begins."""
+    return _EDGES.get(operation_name(node.op)) if roles.has_an_edge(node) else None
 
 
 def _clock_readings(trace: Trace) -> list[Variable]:

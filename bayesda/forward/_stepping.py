@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from bayesda.forward import _control as control
+from bayesda.forward._hazards import AT_A_POLE
 from bayesda.forward._schedule import CONTEXT, END, START, STEPS
 from bayesda.forward._tape import (
     ENTRY,
@@ -111,10 +112,10 @@ def _try_step(s: Any, work: Any, clock: Any, p: Any, x: Any, x_new: Any, step: f
         ratio = control.error_ratio(s.tolerance, scales, x, x_new, error, length)
     if s.examine and ratio <= 1:
         status = invoke(s.examine, (at(work, s.work.inner), clock, at(work, s.work.context), p, x, x_new))
-        if status & RAISED:
-            return status, True, step
-        ratio = np.inf if status else ratio
         record_at(at(work, s.work.trouble), TROUBLE).leaps += status != OK
+        if status & RAISED or status == AT_A_POLE:
+            return status & RAISED or NOT_FINITE, False, step
+        ratio = np.inf if status else ratio
     proposed = length * (control.step_factor(s.tolerance, ratio) if s.tolerance.error_order else _fixed_factor(ratio))
     if ratio > 1:
         status, proposed = _after_rejection(s, work, clock, p, x, ratio, proposed)

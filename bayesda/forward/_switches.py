@@ -14,7 +14,8 @@ from pytensor.graph import Apply, Variable
 from pytensor.graph.traversal import ancestors, toposort
 
 from bayesda.errors import InputError
-from bayesda.forward._smoothness import state_jumps
+from bayesda.forward._rounding import UNDERFLOW
+from bayesda.forward._smoothness import lower_edge, state_jumps
 from bayesda.forward._trace import Held, Switch, Trace
 from bayesda.kernels import _roles as roles
 from bayesda.kernels._graphs import operation_name, shape_of
@@ -99,7 +100,6 @@ class _Holder:
     def __init__(self, trace: Trace) -> None:
         self._trace, self.switches = trace, list[Switch]()
         self._unknowns = {trace.state, *(parameter.symbol for parameter in trace.parameters if parameter.active)}
-        self._held: dict[Variable, Variable] = {}
         self._offset = trace.context_size
 
     def hold(self, output: Variable, with_the_state: Collection[Apply] | None) -> Variable:
@@ -114,9 +114,7 @@ class _Holder:
                 continue
             is_wanted = not reads_state or with_the_state is None or original in with_the_state
             if is_wanted and _can_be_located(node):
-                if original.outputs[0] not in self._held:
-                    self._held[original.outputs[0]] = self._add_switch(original, node, reads_state)
-                new[original.outputs[0]] = self._held[original.outputs[0]]
+                new[original.outputs[0]] = self._add_switch(original, node, reads_state)
                 if not reads_state and operation_name(node.op) != "Mod":
                     continue
             (of_state if reads_state else of_time).update(new[variable] for variable in original.outputs)
@@ -136,13 +134,24 @@ class _Holder:
         return node.inputs[0] - node.inputs[1] * value if is_remainder else value.astype(node.outputs[0].dtype)
 
 
+def _extended(result: Variable, switches: Collection[Switch]) -> Variable:
+    """A step goes a little past a switch before it is cut. There, a root or a logarithm is held at its edge."""
+    stale = [pt.abs(switch.initial - switch.mode.symbol.ravel()) > 0 for switch in switches]
+    is_past, new = pt.concatenate(stale).any(), dict[Variable, Variable]()
+    for node in toposort([result]):
+        inputs = [new.get(variable, variable) for variable in node.inputs]
+        if (edge := lower_edge(node)) is not None:
+            inputs[0] = pt.switch(is_past, pt.maximum(inputs[0], edge + np.spacing(abs(edge)) + UNDERFLOW), inputs[0])
+        if inputs != node.inputs:
+            new |= dict(zip(node.outputs, node.clone_with_new_inputs(inputs, strict=False).outputs, strict=True))
+    return new.get(result, result)
+
+
 def with_switches(trace: Trace) -> Trace:
     """Return the same system, with modes in place of its switches."""
     holder, (located, unlocated) = _Holder(trace), state_jumps(trace)
     result = holder.hold(trace.result, located)
-    if located and any(map(roles.has_an_edge, toposort([trace.result]))):
-        # A step goes a little past a switch before it is cut, and the branch that is held may not exist there.
-        result = pt.switch(pt.abs(result) < np.inf, result, holder.hold(trace.result, ()))
+    result = _extended(result, holder.switches) if located else result
     events = [
         event
         if event.condition is None

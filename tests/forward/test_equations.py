@@ -177,9 +177,9 @@ def test_roots_that_are_zero_multiple_or_far_away_are_found():
 
 
 def test_a_singular_system_is_named_even_where_the_guess_solves_it():
-    for residual in (lambda u, p: [u[0] * u[1] - 1, 0.3 * u[0] * u[1] - 0.3], lambda u, p: laplacian(u) + u - u[0]):
+    for residual in (lambda u, p: (u[0] * u[1] - 1) * np.array([1, 0.7]), lambda u, p: u - u.mean()):
         with pytest.raises(bd.NumericalError, match="singular"):
-            bd.solve(lambda u, p, own=residual: pt.stack(own(u, p))[[0, 0]] * [1, 0.7], np.ones(2))
+            bd.solve(residual, np.ones(2))
 
 
 def test_a_matrix_that_is_only_ill_conditioned_is_solved():

@@ -74,7 +74,8 @@ def _is_resolved(role: int, first: Any, inside: Any, last: Any, length: float) -
         if 0 < turn < 1:
             extreme = first.value + turn * (slope + turn * (square + turn * cube))
             least, most = min(least, extreme), max(most, extreme)
-    margin = error - CLEARLY * max(first.noise, inside.noise, last.noise)
+    bulge = (most - least) - abs(rise)  # a kink may stand out from the ends by three times as much as its cubic
+    margin = error + 2 * bulge + CLEARLY * (EPSILON * scale - min(first.noise, inside.noise, last.noise))
     if not (least - margin < first.lower or most + margin > first.upper):
         return True
     way, bend = 1.0 if rise > 0 else -1.0, -square / (3 * cube)

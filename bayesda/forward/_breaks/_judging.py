@@ -135,8 +135,10 @@ def _judge_condition(s: Any, progress: Any, entry: Any, memory: Any, reading: An
     _note(progress, memory, reading)
     if has_risen(memory, reading) or (memory.armed and s.continuous and rate > 0 and value + ahead >= 0):
         memory.due, memory.armed = _timing(s, progress, entry, reading, value), False
-    memory.was_below = value + 2 * ahead < -CLEARLY * reading.noise
-    memory.armed |= memory.was_below or has_come_to_rest
+    is_below = value + 2 * ahead < -CLEARLY * reading.noise
+    memory.rate_below = rate if is_below else memory.rate_below
+    memory.was_below = is_below or (memory.was_below != 0 and value < 0 and rate >= 0.9 * memory.rate_below)
+    memory.armed |= is_below or has_come_to_rest
     # Turned back, it came on again without ever getting below zero: its bounces have become too small to see.
     if memory.leaving and not progress.after_break and value > memory.level_at_break and rate > 0:
         status = CHATTERING

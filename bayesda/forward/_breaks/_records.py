@@ -44,12 +44,13 @@ MEMORY = np.dtype(
     [
         ("due", np.int64),  # the timing of its break, or `NOT_DUE`
         ("armed", np.int64),  # whether a condition will fire if it rises
-        ("was_below", np.int64),  # whether it was below zero by more than rounding, when it was last judged
+        ("was_below", np.int64),  # whether it was clear of zero and below, or had not slowed since
         ("leaving", np.int64),  # whether it has fired and been turned back, but is not yet below zero
         ("repeats", np.int64),  # of its break, with next to nothing between them
         ("level", float),
         ("rate", float),
         ("arrival_rate", float),  # at the end of the last step
+        ("rate_below", float),  # when it was last clear of zero, and below
         ("outcome", float),
         ("level_at_break", float),
         ("last_time", float),

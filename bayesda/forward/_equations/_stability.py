@@ -1,16 +1,20 @@
 """How fast the fastest disturbance of a steady state grows, from the spectrum of its Jacobian."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import ArpackNoConvergence, eigs
+from scipy.sparse.linalg import ArpackNoConvergence, eigs, splu
 
 from bayesda.forward._jacobian import Jacobian
 from bayesda.kernels._abi import OK, Kernel
 from bayesda.kernels._callbacks import array_kernel
 
-_LARGEST_DENSE = 400  # in a larger block, only the slowest modes are found
-_SLOWEST_MODES = 20
+_LARGEST_DENSE = 400  # a larger block is searched iteratively, which can miss a fast oscillation that barely grows
+_SLOWEST_MODES = 10
+_POWERS = 50  # over which growth is measured
+_LASTING = np.log(1e60)  # a stable system may amplify a disturbance for a while, but not by so much
 _DOUBT = 1e-13  # of an eigenvalue, beside the norm of its block. What is conserved gives a zero, but for rounding.
 
 
@@ -26,14 +30,38 @@ def _dense_growth(block: np.ndarray, discrete: bool) -> float:
     return float((_growth(eigenvalues, discrete) - _DOUBT * np.linalg.norm(balanced, 1) * sensitivity).max())
 
 
+def _amplification(apply: Callable[[np.ndarray], np.ndarray], n: int) -> float:
+    """Return the logarithm of what a map multiplies a disturbance by in the long run, or zero if that is little."""
+    vector, total = np.random.default_rng(0).uniform(-1, 2, n), 0.0
+    while total < _LASTING:
+        before = np.linalg.norm(vector)
+        for _ in range(_POWERS):
+            vector = apply(vector) if np.abs(vector).max() < 1e100 else vector
+        growth = np.log(np.linalg.norm(vector) / before + 1e-300)
+        if not growth > 0.1:
+            return 0.0
+        vector, total = vector / np.linalg.norm(vector), total + growth
+    return growth / _POWERS
+
+
 def _sparse_growth(block: sparse.csc_array, discrete: bool) -> float:
-    doubt = 100 * _DOUBT * (np.abs(block.diagonal()).max() or np.abs(block).max())
+    """Find the slowest modes; and, at each faster rate σ, any that Cayley's transform (σ - J)⁻¹ (σ + J) amplifies."""
+    n, identity = block.shape[0], sparse.eye_array(block.shape[0], format="csc")
+    fastest = np.abs(block.diagonal()).max() or np.abs(block).max()
+    doubt, start = 100 * _DOUBT * fastest, np.random.default_rng(0).uniform(-1, 2, n)
     try:
-        start = np.random.default_rng(0).uniform(1, 2, block.shape[0])
-        eigenvalues = eigs(block, _SLOWEST_MODES, sigma=doubt, v0=start, tol=1e-8, return_eigenvectors=False)
+        slow = eigs(block, _SLOWEST_MODES, sigma=doubt, v0=start, tol=1e-8, maxiter=20, return_eigenvectors=False)
     except ArpackNoConvergence as partial:
-        eigenvalues = partial.eigenvalues
-    return float((_growth(eigenvalues, discrete) - doubt - 1e-7 * np.abs(eigenvalues)).max(initial=0))
+        slow = partial.eigenvalues
+    rate = float((_growth(slow, discrete) - doubt - 1e-7 * np.abs(slow)).max(initial=0))
+    if discrete:
+        return rate or _amplification((identity + block).dot, n)
+    shift = 1.1 * fastest
+    while not rate and shift > np.abs(slow).max(initial=doubt) / 10:
+        solve = splu(shift * identity - block).solve
+        rate = shift / 2 * _amplification(lambda v, solve=solve, shift=shift: 2 * shift * solve(v) - v, n)  # type: ignore[misc]
+        shift /= 10
+    return rate
 
 
 def fastest_growth(entries: np.ndarray, rows: np.ndarray, columns: np.ndarray, n: int, discrete: bool) -> float:

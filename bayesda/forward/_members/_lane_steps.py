@@ -124,8 +124,9 @@ class LaneSteps:
         if hazards := self.step.hazards:
             suspects = code.temporary((hazards.count,))
             code.call(hazards.screen, [entry["clock"], nothing, p, x, trial], [suspects])
+            doubts = arrays.concatenated([suspects, _below(x * trial, _number(0))], 0)
             code.assign(
-                c["suspects"], _where(moved, reduced(code, suspects, [0], scalars.add, 0), _number(0)), scalars.add
+                c["suspects"], _where(moved, reduced(code, doubts, [0], scalars.add, 0), _number(0)), scalars.add
             )
         code.assign(arrays.window(following["slot"], 0, (n,)), _where(moved, trial, x))
         code.assign(c["time"], code.store(_where(moved, goal, c["time"])))

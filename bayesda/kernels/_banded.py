@@ -1,7 +1,8 @@
 """A matrix that is banded once its unknowns are reordered.
 
-LAPACK factorises it. The substitutions are written here, since LAPACK's make two calls for each row, which on a narrow
-band take several times as long as the arithmetic. The factors keep the reciprocal of their diagonal.
+LAPACK factorises it, unless it is narrow and needs no pivoting. The substitutions are written here, since LAPACK's make
+two calls for each row, which on a narrow band take several times as long as the arithmetic. The factors keep the
+reciprocal of their diagonal.
 """
 
 import functools
@@ -48,6 +49,8 @@ _RECORD = record_type(
     factors=_FACTORS.dtype,
 )
 _ASYMMETRY = 1e-14
+_MOST_GROWTH = 100.0  # of a diagonal entry, in elimination without exchanges
+_WIDEST_OWN = 32  # LAPACK works on a wider band in blocks, which is faster
 _SCALING_SWEEPS = 3  # pivoting needs the scales only roughly
 
 
@@ -165,25 +168,59 @@ def _scale_rows(s: Any, column_scales: Any, diagonal: Any, row_scales: Any) -> N
 
 
 @driver
+def _fill_band(s: Any, values: Any, shift: float, band: Any) -> None:
+    diagonal = at(band, s.lower + s.upper)
+    fill(band, 0.0, s.size * s.height)
+    for entry in records_at(s.entries, s.entry_count, _ENTRY):
+        diagonal[entry.column * s.height + entry.row - entry.column] = _entry_value(entry, values, shift)
+
+
+@driver
+def _try_without_exchanges(s: Any, limits: Any, diagonal: Any) -> bool:
+    """Eliminate in the given order, unless that swamps the diagonal.
+
+    LAPACK chooses pivots by size, which depends on the units, and so mixes the rounding of large elements into small.
+    """
+    for j in range(s.size):
+        limits[j] = _MOST_GROWTH * abs(diagonal[j * s.height])
+    for j in range(s.size):
+        column, below = at(diagonal, j * s.height), min(s.lower, s.size - 1 - j)
+        if not column[0]:
+            return False
+        column[0] = 1.0 / column[0]
+        for i in range(1, below + 1):
+            column[i] *= column[0]
+        for k in range(1, min(s.upper, s.size - 1 - j) + 1):
+            later = at(diagonal, (j + k) * s.height - k)  # from row j down
+            if later[0]:
+                if k <= below and not abs(column[k] * later[0]) <= limits[j + k]:
+                    return False
+                add_multiple(at(later, 1), at(column, 1), -later[0], below)
+    return True
+
+
+@driver
 def _factorise(self: Any, work: Any, values: Any, shift: Any, factors: Any) -> int:
     s = record_at(self, _RECORD)
     if s.cholesky and _try_cholesky(s, work, values, shift[0], factors):
         return OK
     band, info = at(factors, s.factors.band), at(factors, s.factors.info)
-    diagonal = at(band, s.lower + s.upper)
-    fill(band, 0.0, s.size * s.height)
-    for entry in records_at(s.entries, s.entry_count, _ENTRY):
-        diagonal[entry.column * s.height + entry.row - entry.column] = _entry_value(entry, values, shift[0])
+    diagonal, pivots = at(band, s.lower + s.upper), records_at(at(factors, s.factors.pivots), s.size, np.int32)
+    factors[s.factors.sign], factors[s.factors.least_pivot], factors[s.factors.reach] = 0.0, 0.0, s.upper
+    if s.lower <= _WIDEST_OWN and not s.scales_rows:
+        _fill_band(s, values, shift[0], band)
+        if _try_without_exchanges(s, work, diagonal):
+            for j in range(s.size):
+                pivots[j] = j
+            return OK
+    _fill_band(s, values, shift[0], band)
     if s.scales_rows:
         _scale_rows(s, work, diagonal, at(factors, s.factors.row_scales))
-    invoke(s.lu, (work, band, at(factors, s.factors.pivots), info))
-    pivots, farthest = records_at(at(factors, s.factors.pivots), s.size, np.int32), 0
+    invoke(s.lu, (work, band, pivots, info))
     for j in range(s.size):
         diagonal[j * s.height] = 1.0 / diagonal[j * s.height]
         pivots[j] -= 1  # Fortran counts from one
-        farthest = max(farthest, pivots[j] - j)
-    factors[s.factors.sign], factors[s.factors.reach] = 0.0, s.upper + farthest
-    factors[s.factors.least_pivot] = 0.0
+        factors[s.factors.reach] = max(factors[s.factors.reach], s.upper + pivots[j] - j)
     return NOT_FINITE if record_at(info, np.int32) else OK
 
 

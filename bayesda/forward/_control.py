@@ -4,6 +4,9 @@ An element's tolerance is `rtol` times its size at the step, plus a floor. Unles
 share of the largest size that the element has had. One that starts at zero has had none, and could not leave zero under
 a purely relative tolerance, so it borrows the size of another. If the run then shows that size to have been far too
 large, the run is made again with the size that it found.
+
+An element that sinks to its floor has lost its digits. If it grows back from those alone, as the infected do between
+two epidemics, the run is made again with no floor.
 """
 
 from typing import Any
@@ -24,10 +27,12 @@ SCALE = np.dtype(
         ("assumed", float),  # the size to start from
         ("leaned", float),  # the most by which an error has needed the floor
         ("noise", float),  # the rounding error of the tendency, for each unit of time
+        ("sunk", np.int64),  # whether it has died away to its floor
         ("follows_decay", np.int64),  # whether the floor is dropped once the element is clear of it
     ]
 )
 _SAFETY, _MOST_GROWTH, _MOST_SHRINKING = 0.87, 10.0, 0.2
+SUNK, RISEN = 10.0, 1e3  # times the floor
 _BITS_OF_ONE = float(np.float64(1).view(np.int64))
 
 
@@ -65,6 +70,7 @@ def assume_sizes(scales: Any, x: Any) -> None:
 def start_run(tolerance: Any, cap: Any, scales: Any, x: Any) -> None:
     for k, scale in enumerate(scales):
         scale.peak, scale.leaned, scale.floor = abs(x[k]), 0.0, first_floor(tolerance, cap[k], scale.assumed)
+        scale.sunk = False
 
 
 @driver
@@ -79,15 +85,19 @@ def error_ratio(tolerance: Any, scales: Any, x: Any, x_new: Any, error: Any, len
 
 
 @driver
-def note_sizes(tolerance: Any, cap: Any, scales: Any, x: Any, x_new: Any, error: Any, length: float) -> None:
-    """After a step that was accepted."""
+def note_sizes(tolerance: Any, cap: Any, scales: Any, x: Any, x_new: Any, error: Any, length: float) -> bool:
+    """Follow the sizes after a step that was accepted. Returns whether any element is sunk."""
+    any_sunk = False
     for k in range(len(scales)):
         scale, miss, size = scales[k], abs(error[k]), abs(x_new[k])
         scale.leaned = max(scale.leaned, miss - tolerance.rtol * max(abs(x[k]), size) - length * scale.noise)
         scale.peak = max(scale.peak, size)
         scale.floor = max(scale.floor, min(cap[k], tolerance.depth * size))
+        scale.sunk |= (max(abs(x[k]), size) < SUNK * scale.floor) & (scale.peak > RISEN * scale.floor)
+        any_sunk |= scale.sunk != 0
         if scale.follows_decay and tolerance.rtol * size > scale.floor:
             scale.floor, scale.noise = 1e-300, scale.noise * min(1.0, size / abs(x[k]))
+    return any_sunk
 
 
 @driver

@@ -13,6 +13,7 @@ from bayesda.forward._step import Step
 from bayesda.kernels._abi import Kernel
 from bayesda.kernels._drivers import driver_kernel
 from bayesda.kernels._layout import numbers_in
+from bayesda.kernels._machine import compile_procedure
 
 _SMALL_STEP = 2000  # numbers that a step touches; Ctrl-C is looked for only after every 64 such steps
 
@@ -75,6 +76,7 @@ class Runs:
         step, trace, n = self._step, self._step.trace, self._step.trace.size
         steps = {"advance": step.advance} | ({"derivative": getattr(step, derivative)} if derivative else {})
         steps |= {"examine": step.hazards.examine} if step.hazards and not derivative else {}
+        steps |= {"tendency": compile_procedure(step.tendency.value)} if step.stiff and not derivative else {}
         breaks = self._breaks.kernels(derivative) if self._breaks else {}
         inner = max(kernel.work_size for kernel in steps.values())
         work = tapes.WORK.place(

@@ -9,11 +9,13 @@ import numpy as np
 
 from bayesda.forward import _control as control
 from bayesda.forward._hazards import AT_A_POLE
+from bayesda.forward._regrowth import check_sunk
 from bayesda.forward._schedule import CONTEXT, END, START, STEPS
 from bayesda.forward._tape import (
     ENTRY,
     KERNEL_STATUS,
     LEAPT,
+    REGROWN,
     RUN,
     SETTLED,
     STEP,
@@ -121,9 +123,10 @@ def _try_step(s: Any, work: Any, clock: Any, p: Any, x: Any, x_new: Any, step: f
         status, proposed = _after_rejection(s, work, clock, p, x, ratio, proposed)
         return status, False, proposed
     if s.tolerance.follows_sizes and s.tolerance.error_order:
-        control.note_sizes(s.tolerance, at(s.tolerance.cap, 0), scales, x, x_new, error, length)
+        any_sunk = control.note_sizes(s.tolerance, at(s.tolerance.cap, 0), scales, x, x_new, error, length)
+        status = check_sunk(s, work, scales, clock, p, x, x_new) if any_sunk and not scales[0].follows_decay else OK
     # A step cut short to land on a stop says little about the next one.
-    return OK, True, max(step, proposed) if length < step else proposed
+    return status, True, max(step, proposed) if length < step else proposed
 
 
 @driver
@@ -244,7 +247,8 @@ def forward(self: Any, work: Any, u: Any, path: Any, tape: Any) -> int:
     for _ in range(_MOST_RUNS):
         control.start_run(s.tolerance, at(s.tolerance.cap, 0), scales, u)
         status = _run(s, work, u, path, tape)
-        if status == UNSTABLE and control.follow_decay(scales):
+        has_lost_an_element = (status == UNSTABLE) | (status == REGROWN)
+        if has_lost_an_element and control.follow_decay(scales):
             continue
         if status or not control.correct_sizes(s.tolerance, scales):
             return status & KERNEL_STATUS

@@ -17,7 +17,7 @@ from bayesda.kernels._layout import Layout, numbers_in
 
 CHATTERING = NOT_FINITE | OUT_OF_STEPS
 # A summary's status may say more than a kernel's can. A run that has settled ends well, with its last state as output.
-SETTLED, LEAPT, UNSTABLE = 8, 16 | NOT_FINITE, 32 | NOT_FINITE
+SETTLED, LEAPT, UNSTABLE, REGROWN = 8, 16 | NOT_FINITE, 32 | NOT_FINITE, 64 | NOT_FINITE
 KERNEL_STATUS = NOT_FINITE | OUT_OF_STEPS | RAISED
 STEP, SWITCH, EVENT = 0, 1, 2
 
@@ -74,6 +74,7 @@ BREAK_KERNELS = record_type(begin=int, find=int, apply=int, watch=int, derivativ
 RUN = record_type(
     advance=int,
     derivative=int,
+    tendency=int,  # 0 unless the scheme is stiff
     examine=int,  # 0 if the tendency has no hazards
     breaks=BREAK_KERNELS,  # all 0 if there are none
     itinerary=ITINERARY,

@@ -172,3 +172,19 @@ def test_members_in_lanes_do_not_leap_either():
     np.testing.assert_allclose(ends(np.logspace(-7, -4, 9)), 0, atol=1e-7)
     with pytest.raises(bd.NumericalError, match="stiff"):  # as it is, once the state is below its floor
         ends(np.full(9, 1e-8))
+
+
+@pytest.mark.parametrize("options", [{}, {"rtol": 1e-9}, {"scheme": "stiff"}, {"scheme": "sdirk4"}], ids=str)
+@pytest.mark.parametrize("births", [1e-3, 3e-4, 1e-4])
+def test_a_second_epidemic_comes_on_time_however_few_were_left(options, births):
+    def epidemic(t, x, p):
+        return [p * (1 - x[0]) - 0.5 * x[0] * x[1], (0.5 * x[0] - 0.1) * x[1]]
+
+    def in_logarithms(t, x):
+        return [births * (1 - x[0]) - 0.5 * x[0] * np.exp(x[1]), 0.5 * x[0] - 0.1]
+
+    end, system = 0.7 / births, bd.ODE(epidemic, **options)
+    exact = solve_ivp(in_logarithms, (0, end), [1, np.log(1e-6)], rtol=1e-11, atol=1e-12, max_step=5).y[0, -1]
+    assert system.simulate([1, 1e-6], [end], births, t0=0)[0, 0] == pytest.approx(exact, rel=1e-3)
+    in_lanes = system.each([[1, 1e-6]] * 2, [end] * 2, births, t0=0, member=[0, 1]).eval()
+    np.testing.assert_allclose(in_lanes[:, 0], exact, rtol=1e-3)

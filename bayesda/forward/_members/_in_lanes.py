@@ -64,7 +64,8 @@ def _start(s: Any, work: Any, first: int, u: Any, alone: Any) -> None:
     fill(_vectors(c, s.control.suspects), 0.0, LANES)
     fill(_vectors(c, s.control.rtol), tolerance.rtol, LANES)
     fill(_vectors(c, s.control.depth), tolerance.depth * tolerance.follows_sizes, LANES)
-    fill(_vectors(scales, s.scales.leaned), 0.0, s.size * LANES)
+    for part in (s.scales.leaned, s.scales.sunk, s.scales.rebound):
+        fill(_vectors(scales, part), 0.0, s.size * LANES)
     for lane in range(LANES):
         member, x = _member(s, first, lane), at(own, lane)
         gather(s.inputs, u, member.number, x, LANES)
@@ -90,6 +91,7 @@ def _arrive(s: Any, work: Any, lane: int, x: Any, u: Any, y: Any, delivers: bool
         for k in range(s.size):
             if item.kind == DOSE:
                 x[k * LANES + lane] += u[item.row + k]
+                _vectors(work, s.work.scales + s.scales.sunk + k)[lane] = 0.0
             elif not abs(x[k * LANES + lane]) < np.inf:
                 alone[lane] = 1.0
             elif delivers:
@@ -123,7 +125,9 @@ def _run(s: Any, work: Any, first: int, u: Any, y: Any, taped: bool, alone: Any)
         count += 1
         invoke(s.attempt, (inner, c, scales, p, entry, _entry(s, work, count if taped else count & 1)))
     for k in range(s.size * LANES if s.tolerance.error_order else 0):
-        if control.was_too_loose(s.tolerance, _vectors(scales, s.scales.leaned)[k], _vectors(scales, s.scales.peak)[k]):
+        leaned, peak = _vectors(scales, s.scales.leaned)[k], _vectors(scales, s.scales.peak)[k]
+        rose = _vectors(scales, s.scales.rebound)[k] > control.RISEN * _vectors(scales, s.scales.floor)[k]
+        if control.was_too_loose(s.tolerance, leaned, peak) or (rose and s.tolerance.follows_sizes):
             alone[k % LANES] = 1.0
     for lane in range(LANES):
         alone[lane] = alone[lane] or _vectors(c, s.control.suspects)[lane]

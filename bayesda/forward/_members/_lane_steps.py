@@ -37,7 +37,7 @@ _CONTROL_NAMES = (
     "depth",
 )
 CONTROL = Layout(*_CONTROL_NAMES).place(**dict.fromkeys(_CONTROL_NAMES, 1))
-SCALES = Layout("floor", "peak", "leaned", "cap")
+SCALES = Layout("floor", "peak", "leaned", "cap", "sunk", "rebound")
 ENTRY = Layout("clock", "moved", "cursor", "slot")  # `cursor` is the place in the agenda after the arrivals
 
 _MOST_NUMBERS = 1000  # of a member's state and parameters; a larger one fills the vectors by itself
@@ -66,7 +66,7 @@ class LaneSteps:
     def __init__(self, step: WrittenStep) -> None:
         self.step, self._trace, n = step, step.trace, step.trace.size
         self.entry = ENTRY.place(clock=2, moved=1, cursor=1, slot=step.slot_size)
-        self.scales = SCALES.place(floor=n, peak=n, leaned=n, cap=n)
+        self.scales = SCALES.place(floor=n, peak=n, leaned=n, cap=n, sunk=n, rebound=n)
 
     @classmethod
     def of(cls, step: object) -> "LaneSteps | None":
@@ -105,6 +105,11 @@ class LaneSteps:
         code.assign(scales["leaned"], _where(accepted, miss - relative, zero), scalars.larger)
         code.assign(scales["peak"], reached, scalars.larger)
         code.assign(scales["floor"], _smaller(scales["cap"], c["depth"] * reached), scalars.larger)
+        code.assign(scales["rebound"], scales["sunk"] * reached, scalars.larger)
+        has_died = _below(
+            _larger(_size(x), _size(trial)), _smaller(scales["floor"] * control.SUNK, scales["peak"] * 1e-6)
+        )
+        code.assign(scales["sunk"], accepted * has_died, scalars.larger)
         return accepted
 
     @functools.cached_property

@@ -57,6 +57,11 @@ class DifferentiableOp(Op):
             return self.forward(inputs, tangents)
 
 
+def op_pullback(op: Op, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]) -> list[Any]:
+    """Apply any op's own rule for the cotangents of its inputs."""
+    return list((op.pullback if _PYTENSOR_3 else op.L_op)(list(inputs), list(outputs), list(cotangents)))
+
+
 def numpy_index(op: Op, values: Sequence[Any]) -> tuple[Any, ...]:
     """The NumPy index that an indexing op applies, given the values of its index inputs."""
     if _PYTENSOR_3:

@@ -15,15 +15,16 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-import pytensor
 import pytensor.tensor as pt
 from pymc.logprob.transforms import LogTransform
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph import Apply, FunctionGraph, Variable
 from pytensor.graph.replace import clone_replace, graph_replace
+from pytensor.tensor.random.op import RandomVariable
 
 from bayesda._checks import require_feasible
 from bayesda._compat import plain, with_dimensions_of
+from bayesda.density._like_terms import direct_log_density, like_terms
 from bayesda.density._terms import Term, read_terms
 from bayesda.errors import InputError, NoGradient
 from bayesda.kernels import _graphs as graphs
@@ -92,7 +93,7 @@ class ModelGraph:
 
     def translate(self, outputs: Sequence[Variable]) -> list[Variable]:
         """Graphs of the model's variables, or of its value variables, as simplified graphs of the coordinates."""
-        with graphs.graph_lock, pytensor.config.change_flags(cxx=""):
+        with graphs.building_graphs():
             translated = clone_replace(self.model.replace_rvs_by_values(list(map(plain, outputs))), self._values)
             if self._edit is None:
                 return stabilised(translated)
@@ -105,40 +106,77 @@ class ModelGraph:
     def term_densities(self, variables: Sequence[Variable]) -> list[Variable]:
         """The log density of each element, in terms of the value variables."""
         mark_comparisons([term.variable for term in self.terms], as_written=True)
-        densities = self.model.logp(list(variables), jacobian=False, sum=False)
+        densities = self.model.logp(list(variables), jacobian=False, sum=False) if variables else []
         mark_comparisons(densities, as_written=False)
         return densities
 
-    @functools.cached_property
-    def _prior_and_shares(self) -> list[Variable]:
-        shares = self.term_densities([term.variable for term in self.terms])
-        jacobians = []
-        for index, (term, v) in enumerate(zip(self.priors, self.coordinates, strict=True)):
-            if term.floating:
-                unit = pm.Normal.dist() if term.gaussian else pm.StudentT.dist(term.shape_parameter)
-                shares[index] = pm.logp(unit, v)
-                continue
-            if term.standard and term.family == "mvnormal":  # spares a triangular solve
-                shares[index] = -0.5 * pt.sqr(v)
-            if transform := self.model.rvs_to_transforms[term.variable]:
-                value = self.model.rvs_to_values[term.variable]
-                if isinstance(term.variable.owner.op, pm.Gamma) and isinstance(transform, LogTransform):
-                    (shares[index],) = self.model.replace_rvs_by_values([_log_gamma_density(term.variable, value)])
-                jacobian = plain(transform.log_jac_det(value, *term.variable.owner.inputs)).sum()
-                jacobians.append(jacobian if term.name in self._integrated else self.jacobian * jacobian)
-        shares = [plain(share).sum().astype("float64") for share in shares]
-        return self.translate([pt.add(*shares[: len(self.priors)], *jacobians, 0.0), *shares])
+    def _elementwise_densities(self, terms: Sequence[Term]) -> list[Variable]:
+        derived = [t.variable for t in terms if t.kind == "Jc" or not isinstance(t.variable.owner.op, RandomVariable)]
+        densities, model = dict(zip(derived, self.term_densities(derived), strict=True)), self.model
+        for rv in [term.variable for term in terms if term.variable not in densities]:
+            densities[rv] = direct_log_density(rv, model.rvs_to_values[rv], model.rvs_to_transforms.get(rv))
+        mark_comparisons(list(densities.values()), as_written=False)
+        return [densities[term.variable] for term in terms]
+
+    def _with_jacobian(self, rv: Variable, value: Variable, transform: Any, density: Variable) -> list[Variable]:
+        """Return a transformed prior's log density, and the logarithm of the transform's Jacobian."""
+        if isinstance(rv.owner.op, pm.Gamma) and isinstance(transform, LogTransform):
+            density = _log_gamma_density(rv, value)
+        return [density, _total(transform.log_jac_det(value, *rv.owner.inputs))]
+
+    def _single_share(self, number: int, density: Variable) -> tuple[Variable, list[Variable]]:
+        """Return a term's log density, and what its Jacobian adds."""
+        term = self.terms[number]
+        if term.floating:
+            unit = pm.Normal.dist() if term.gaussian else pm.StudentT.dist(term.shape_parameter)
+            return _total(pm.logp(unit, self.coordinates[number])), []
+        if term.standard and term.family == "mvnormal":  # spares a triangular solve
+            density = -0.5 * pt.sqr(self.coordinates[number])
+        if term.kind != "Jb" or (transform := self.model.rvs_to_transforms[term.variable]) is None:
+            return _total(density), []
+        density, jacobian = self._with_jacobian(term.variable, self.value_variables[number], transform, density)
+        return _total(density), [jacobian if term.name in self._integrated else self.jacobian * jacobian]
 
     @functools.cached_property
-    def log_prior_and_likelihood(self) -> tuple[Variable, Variable]:
+    @graphs.building_graphs()
+    def _totals_and_shares(self) -> list[Variable]:
+        """The log prior, the log likelihood, and each term's share of them."""
+        plain_terms = {
+            n: t.variable for n, t in enumerate(self.terms) if t.kind != "Jc" and t.name not in self._integrated
+        }
+        groups = like_terms(self.model, plain_terms, self.shapes)
+        singles = sorted(set(range(len(self.terms))).difference(*(group.parts for group in groups)))
+        densities = self._elementwise_densities([self.terms[number] for number in singles])
+        shares, prior, likelihood, vectors = dict[int, Variable](), [pt.zeros(())], [pt.zeros(())], list[Variable]()
+        for number, density in zip(singles, densities, strict=True):
+            shares[number], jacobian = self._single_share(number, density)
+            (prior if number < len(self.priors) else likelihood).extend([shares[number], *jacobian])
+        for group in groups:
+            mark_comparisons(
+                [density := direct_log_density(group.variable, group.value, group.transform)], as_written=False
+            )
+            if group.transform is not None:
+                density, jacobian = self._with_jacobian(group.variable, group.value, group.transform, density)
+                prior.append(self.jacobian * jacobian)
+            vectors.append(density)
+            (prior if min(group.parts) < len(self.priors) else likelihood).append(_total(density))
+        log_prior, log_likelihood, *rest = self.translate(
+            [pt.add(*prior), pt.add(*likelihood), *shares.values(), *vectors]
+        )
+        shares = dict(zip(singles, rest, strict=False))
+        for group, vector in zip(groups, rest[len(singles) :], strict=True):
+            shares |= {n: vector[p.start] if p.stop == p.start + 1 else vector[p].sum() for n, p in group.parts.items()}
+        return [log_prior, log_likelihood, *(shares[number] for number in range(len(self.terms)))]
+
+    @property
+    def log_prior_and_likelihood(self) -> list[Variable]:
         """Potentials count with the likelihood."""
-        prior, *shares = self._prior_and_shares
-        return prior, pt.add(*shares[len(self.priors) :], pt.zeros(()), 0.0)
+        return self._totals_and_shares[:2]
 
     @functools.cached_property
     def log_density(self) -> list[Variable]:
         """The log density, followed by each term's share of it without the Jacobian."""
-        return [pt.add(*self.log_prior_and_likelihood), *self._prior_and_shares[1:]]
+        return [pt.add(*self.log_prior_and_likelihood), *self._totals_and_shares[2:]]
 
     @property
     def log_constant(self) -> Variable:
@@ -228,6 +266,10 @@ class ModelGraph:
     def owners(self, weights: np.ndarray, share: float) -> list[str]:
         """The variables that hold more than `share` of non-negative weights on the flat vector."""
         return [name for name, part in self.slices.items() if weights[part].sum() > share * weights.sum()]
+
+
+def _total(values: Variable) -> Variable:
+    return plain(values).sum().astype("float64")
 
 
 def _log_gamma_density(rv: Variable, logarithm: Variable) -> Variable:

@@ -20,7 +20,7 @@ from bayesda.density._gaps import gaps_of, without
 from bayesda.density._graph import Edit, ModelGraph
 from bayesda.density._independent import Sampler, independent_sampler
 from bayesda.errors import InputError
-from bayesda.kernels._graphs import fingerprint, graph_lock, interpreted
+from bayesda.kernels._graphs import building_graphs, fingerprint, graph_lock, interpreted
 
 REMEMBERED_MODELS = 4
 _REMEMBERED_KERNELS = 64
@@ -51,19 +51,22 @@ class Structure:
             transform.forward(rv, *rv.owner.inputs) if (transform := model.rvs_to_transforms[rv]) else rv
             for rv in model.free_RVs
         ]
-        self._shapes = interpreted([], plain_graphs([plain(value).shape for value in unconstrained]))
+        self._static_shapes = [value.type.shape for value in unconstrained]
+        varying = [plain(value).shape for value in unconstrained if None in value.type.shape]
+        self._other_shapes = interpreted([], plain_graphs(varying)) if varying else list
         self.graph = ModelGraph(model, self.present_shapes(), standardise, edit, integrated)
         self.variants: dict[Hashable, Structure] = {}
         self.derivatives: dict[Hashable, Any] = {}
         self._kernels = LRUCache[Hashable, Compiled](_REMEMBERED_KERNELS)
 
     def present_shapes(self) -> list[tuple[int, ...]]:
-        return [tuple(map(int, shape)) for shape in self._shapes()]
+        others = iter(self._other_shapes())
+        return [tuple(map(int, next(others))) if None in shape else shape for shape in self._static_shapes]
 
     def compiled(self, key: Hashable, data: Mapping[Variable, np.ndarray], build: Callable[[], Compiled]) -> Compiled:
         """The kernel of this name, compiled again only if data that it has built in differ."""
         key = (key, tuple(value.shape for value in data.values()))
-        with graph_lock:
+        with building_graphs():
             known = self._kernels.get(key)
             if known is None or not all(np.array_equal(data[v], value) for v, value in known.frozen.items()):
                 self._require_unchanged()

@@ -90,7 +90,7 @@ class Hazards:
     @functools.cached_property
     def _read(self) -> Procedure:
         """``(t, context, p, x, dx, dt, result)``: the gauges, their slopes along a chord, and their noise."""
-        trace, values = self._trace, pt.concatenate([gauge.astype("float64").ravel() for gauge in self._gauges])
+        trace, values = self._trace, graphs.end_to_end(self._gauges)
         along = Function(trace, pt.specify_shape(values, self.count)).directional
         (sizes,) = term_sizes([values], {symbol: pt.abs(symbol) for symbol in (trace.state, trace.time)})
         rows = pt.stack([values, along.result, _NEAR_ROUNDING * EPSILON * sizes + UNDERFLOW])

@@ -21,6 +21,7 @@ from bayesda.forward._trace import Trace
 from bayesda.kernels import _arrays as arrays, _scalars as scalars
 from bayesda.kernels._abi import Kernel
 from bayesda.kernels._arrays import Array
+from bayesda.kernels._graphs import building_graphs
 from bayesda.kernels._machine import compile_procedure
 from bayesda.kernels._procedure import Procedure
 from bayesda.kernels._threads import compile_tiled_step
@@ -139,6 +140,7 @@ class WrittenStep(Step):
         getattr(self, f"write_{kind}")(writer, *writer.own_arguments)
         return writer
 
+    @building_graphs()
     def build(self, kind: str) -> Kernel:
         procedure = self.procedure(kind)
         in_bands = tiled(procedure)

@@ -20,7 +20,7 @@ from bayesda.forward._parameters import Collector
 from bayesda.forward._repeatability import traced_twice
 from bayesda.forward._trace import Trace, TracedEvent
 from bayesda.kernels._abi import Shape
-from bayesda.kernels._graphs import fingerprint, graph_lock, interpreted, is_fixed
+from bayesda.kernels._graphs import building_graphs, fingerprint, interpreted, is_fixed
 from bayesda.kernels._stabilising import may_overflow, stabilised
 
 
@@ -113,7 +113,7 @@ def trace(
 
     The function takes ``(t, x, p)``, or ``(x, p)`` if it is not `timed`.
     """
-    with graph_lock:
+    with building_graphs():
         tracer = _Tracer(shape, params)
         result = tracer.like_the_state(function, name, timed)
         result = result if model_error is None else result + tracer.model_error(model_error)

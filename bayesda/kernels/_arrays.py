@@ -5,6 +5,8 @@ straddles two of them it raises `Straddle`, and the loop is cut in two. A stenci
 branch-free loop over the interior and thin loops along the edges.
 """
 
+import bisect
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -209,8 +211,13 @@ def sliced(array: Array, index: Sequence[slice | int]) -> Array:
     return rearranged(array, [len(c) for c in chosen if isinstance(c, range)], source)
 
 
+def common_shape(operands: Sequence[Array]) -> Shape:
+    shapes = {operand.shape for operand in operands}
+    return shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*shapes)
+
+
 def elementwise(function: Callable[..., Expr], *operands: Array) -> Array:
-    shape = np.broadcast_shapes(*(operand.shape for operand in operands))
+    shape = common_shape(operands)
     spread = [broadcast(operand, shape) for operand in operands]
     return Array(shape, lambda position: function(*[operand.at(position) for operand in spread]), spread)
 
@@ -221,12 +228,13 @@ def concatenated(parts: Sequence[Array], axis: int) -> Array:
         raise ValueError(f"cannot join shapes {[part.shape for part in parts]} along axis {axis}")
     shape[axis] = sum(part.shape[axis] for part in parts)
 
+    ends = list(itertools.accumulate(part.shape[axis] for part in parts))
+
     def choose(position: Position) -> Expr:
-        index = position[axis]
-        for part in parts:
-            if index.below(part.shape[axis]):
-                break
-            index = index.scaled(1, -part.shape[axis])
+        number = bisect.bisect_right(ends, position[axis].start)
+        part = parts[number]
+        index = position[axis].scaled(1, part.shape[axis] - ends[number])
+        index.below(part.shape[axis] if index.step > 0 else 0)  # raises if the range goes on into another part
         return part.at((*position[:axis], index, *position[axis + 1 :]))
 
     return Array(shape, choose, parts)

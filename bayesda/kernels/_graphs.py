@@ -1,9 +1,12 @@
 """Questions about PyTensor graphs, and their derivatives."""
 
+import contextlib
 import functools
+import gc
 import hashlib
+import itertools
 import threading
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,7 +14,7 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
 from pytensor.compile.mode import Mode
-from pytensor.graph import Constant, Variable
+from pytensor.graph import Apply, Constant, Variable
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors, graph_inputs, toposort
 from pytensor.tensor.math import Prod
@@ -19,9 +22,26 @@ from pytensor.tensor.random.type import RandomType
 
 from bayesda.kernels._abi import Shape
 from bayesda.kernels._markers import Seed
+from bayesda.kernels._reverse_mode import cotangents_of
 
 # PyTensor's settings are global, and its functions hold state, so one thread at a time uses them.
 graph_lock = threading.RLock()
+
+
+@contextlib.contextmanager
+def building_graphs() -> Iterator[None]:
+    """Hold the lock, and spare PyTensor's record of each node's caller and Python's searches for garbage.
+
+    A graph is many small objects that stay alive, so those searches would take a time that grows as its square.
+    """
+    with graph_lock, pytensor.config.change_flags(cxx="", traceback__limit=0):
+        was_collecting = gc.isenabled()
+        gc.disable()
+        try:
+            yield
+        finally:
+            if was_collecting:
+                gc.enable()
 
 
 def interpreted(inputs: Sequence[Variable], outputs: Any, **options: Any) -> Any:
@@ -53,18 +73,49 @@ def fingerprint(outputs: Sequence[Variable]) -> bytes:
     return digest.digest()
 
 
+def run_node(node: Apply, values: Sequence[Any]) -> list[Any]:
+    """Compute one node's results, with nothing compiled."""
+    if isinstance(node.op, pt.basic.Alloc):  # a view, so that a large uniform field takes no memory
+        return [np.broadcast_to(values[0], tuple(values[1:]))]
+    with np.errstate(all="ignore"):
+        if hasattr(node.op, "inner_inputs"):
+            fresh = [variable.type() for variable in node.inputs]
+            return interpreted(fresh, node.clone_with_new_inputs(fresh).outputs)(*values)
+        results: list[list[Any]] = [[None] for _ in node.outputs]
+        node.op.prepare_node(node, None, None, "py")
+        node.op.perform(node, list(values), results)
+    return [result[0] for result in results]
+
+
 def value_of(variable: Variable) -> np.ndarray:
     """The present value of a tensor of constants and `pm.Data`."""
-    return variable.data if isinstance(variable, Constant) else interpreted([], variable)()
+    if isinstance(variable, Constant):
+        return variable.data
+    if is_random(variable) or any(hasattr(own.type, "dims") for own in ancestors([variable])):
+        return interpreted([], variable)()  # it may need only a variable's shape, which a rewrite finds
+    with graph_lock:
+        values = {v: v.data if isinstance(v, Constant) else v.get_value() for v in graph_inputs([variable])}
+        for node in toposort([variable]):
+            values.update(zip(node.outputs, run_node(node, [values[v] for v in node.inputs]), strict=True))
+    return np.array(values[variable])
 
 
 def shape_of(variable: Variable) -> Shape:
     """The present shape of a tensor, which a PyMC variable with `dims` does not carry in its type."""
     if None not in variable.type.shape:
         return variable.type.shape
+    if not is_random(variable) and variable.owner is None:
+        return np.shape(value_of(variable))
     free = [v for v in graph_inputs([variable]) if not isinstance(v, Constant | SharedVariable)]
     stand_ins = [np.ones([length or 1 for length in v.type.shape], v.dtype) for v in free]
     return tuple(int(length) for length in interpreted(free, variable.shape)(*stand_ins))
+
+
+def end_to_end(parts: Sequence[Variable]) -> Variable:
+    """Join the elements of tensors in one vector of float64. Neighbouring scalars take one node between them."""
+    runs = [(is_scalar, list(run)) for is_scalar, run in itertools.groupby(parts, lambda part: part.ndim == 0)]
+    vectors = [v for is_scalar, run in runs for v in ([pt.stack(run)] if is_scalar else map(pt.flatten, run))]
+    return pt.concatenate([vector.astype("float64") for vector in vectors])
 
 
 def is_fixed(variable: Variable) -> bool:
@@ -78,24 +129,21 @@ def is_random(variable: Variable) -> bool:
     return any(isinstance(r.type, RandomType) or not isinstance(r, Constant | SharedVariable) for r in roots)
 
 
+@building_graphs()
 def pullback(outputs: Sequence[Variable], wrt: Sequence[Variable], cotangents: Sequence[Variable]) -> list[Any]:
     """The product of the transposed Jacobian of `outputs` with `cotangents`.
 
     Once lowered, a zero in it absorbs an infinity or a NaN, so that a branch that is not taken adds nothing.
     """
-    return _transposed(outputs, wrt, [Seed()(pt.as_tensor(bar)) for bar in cotangents])
+    return cotangents_of(outputs, wrt, [Seed()(pt.as_tensor(bar)) for bar in cotangents])
 
 
-def _transposed(outputs: Sequence[Variable], wrt: Sequence[Variable], cotangents: Sequence[Variable]) -> list[Any]:
-    pairing = pt.add(*[(output * bar).sum() for output, bar in zip(outputs, cotangents, strict=True)], 0.0)
-    return pytensor.grad(pairing, list(wrt), consider_constant=list(cotangents), disconnected_inputs="ignore")
-
-
+@building_graphs()
 def pushforward(outputs: Sequence[Variable], wrt: Sequence[Variable], tangents: Sequence[Variable]) -> list[Any]:
     """The product of the Jacobian with `tangents`: the transpose of `pullback`, which every op defines."""
     outputs = _without_products(outputs)
     cotangents = [pt.ones_like(output, dtype="float64") for output in outputs]
-    return pullback(_transposed(outputs, wrt, cotangents), cotangents, tangents)
+    return pullback(cotangents_of(outputs, wrt, cotangents), cotangents, tangents)
 
 
 def _without_products(outputs: Sequence[Variable]) -> Sequence[Variable]:

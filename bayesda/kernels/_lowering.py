@@ -20,7 +20,7 @@ from bayesda.errors import InputError
 from bayesda.kernels import _arrays as arrays, _composites, _indexing, _linear_algebra, _roles as roles  # noqa: F401
 from bayesda.kernels._arrays import Array
 from bayesda.kernels._fallback import fallback_kernel, interpreter
-from bayesda.kernels._graphs import interpreted, operation_name
+from bayesda.kernels._graphs import operation_name, run_node
 from bayesda.kernels._procedure import Procedure
 from bayesda.kernels._rules import NoRule, lower_node
 
@@ -107,7 +107,7 @@ class Lowering:
             return self._present[variable]
         if variable.owner is None:
             raise NoRule
-        return _run(variable.owner, [self.static(v) for v in variable.owner.inputs])[variable.index]
+        return run_node(variable.owner, [self.static(v) for v in variable.owner.inputs])[variable.index]
 
     def is_read(self, variable: Variable) -> bool:
         return self.readers[self._original(variable)] > 0
@@ -158,7 +158,7 @@ class Lowering:
             )
         if all(map(self._is_constant, node.inputs)):
             operands = [self.static(v) for v in node.inputs]
-            values = _run(node, operands)
+            values = run_node(node, operands)
             if node.outputs[0] in self.derivatives and operation_name(node.op) in ("Mul", "TrueDiv"):
                 for factor in operands if operation_name(node.op) == "Mul" else operands[:1]:
                     values[0] = np.where(factor == 0, 0, values[0]).astype(node.outputs[0].dtype)
@@ -185,7 +185,9 @@ class Lowering:
         """A result whose shape depends on the values of data, as that of `arange` may, is taken as it now stands."""
         frozen = set(self.frozen)
         try:
-            self._constants.update(zip(node.outputs, _run(node, [self.static(v) for v in node.inputs]), strict=True))
+            self._constants.update(
+                zip(node.outputs, run_node(node, [self.static(v) for v in node.inputs]), strict=True)
+            )
         except NoRule:
             self.frozen = frozen
 
@@ -222,16 +224,3 @@ class Lowering:
         self.procedure.call(functools.partial(fallback_kernel, inputs, graph, shapes), values, results)
         self.procedure.fallbacks.append(str(outputs[0].owner.op))
         self._arrays.update(zip(outputs, results, strict=True))
-
-
-def _run(node: Apply, values: Sequence[Any]) -> list[Any]:
-    if isinstance(node.op, pt.basic.Alloc):  # a view, so that a large uniform field takes no memory
-        return [np.broadcast_to(values[0], tuple(values[1:]))]
-    with np.errstate(all="ignore"):
-        if hasattr(node.op, "inner_inputs"):
-            fresh = [variable.type() for variable in node.inputs]
-            return interpreted(fresh, node.clone_with_new_inputs(fresh).outputs)(*values)
-        results: list[list[Any]] = [[None] for _ in node.outputs]
-        node.op.prepare_node(node, None, None, "py")
-        node.op.perform(node, list(values), results)
-    return [result[0] for result in results]

@@ -111,7 +111,7 @@ def _elementwise(op: Any, node: Apply, graph: Any) -> list[Any]:
     if (own_rule := lower_node.dispatch(type(scalar_op))) is not _elementwise:
         return list(own_rule(scalar_op, node, graph))
     operands = [graph.array(variable) for variable in node.inputs]
-    shape = np.broadcast_shapes(*(operand.shape for operand in operands))
+    shape = arrays.common_shape(operands)
     for variable, operand in zip(node.inputs, operands, strict=True):
         declared = getattr(variable.type, "shape", ())
         if any(d is None and n != full for d, n, full in zip(declared, operand.shape, shape, strict=False)):

@@ -17,7 +17,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bayesda.kernels._inlining import inlined
-from bayesda.kernels._procedure import Loop, Procedure
+from bayesda.kernels._procedure import Call, Loop, Procedure
 from bayesda.kernels._shadow import Shadow, reads_its_target
 
 # In numbers: the memory that a procedure may touch and still fit a core's cache, and what one band should touch.
@@ -93,9 +93,18 @@ def _ordered(flat: Procedure, loops: dict[int, tuple[Loop, int | None]], count: 
     return _rows(flat, loops, count, 1), 1
 
 
+def _most_touched(procedure: Procedure) -> int:
+    """Bound the memory that a procedure would touch with its calls inlined, which is quicker than inlining them."""
+    roots = {buffer.root for statement in procedure.statements for buffer in statement.buffers}
+    callees = collections.Counter(
+        s.callee for s in procedure.statements if isinstance(s, Call) and isinstance(s.callee, Procedure)
+    )
+    return sum(root.size for root in roots) + sum(count * _most_touched(own) for own, count in callees.items())
+
+
 def tiled(procedure: Procedure) -> Tiled | None:
     """None if the procedure is small. The loops between two calls of other kernels are tiled together."""
-    if (flat := inlined(procedure)) is None:
+    if _most_touched(procedure) <= _FITS or (flat := inlined(procedure)) is None:
         return None
     roots = {buffer.root for statement in flat.statements for buffer in statement.buffers}
     touched = flat.placement[1] + sum(root.size for root in roots if root not in flat.placement[0])

@@ -32,6 +32,7 @@ from bayesda.kernels._procedure import Procedure
 
 _MOST_FOR_EXPLICIT = 64  # gauges; on a field, searching one chord would cost many of an explicit scheme's steps
 _MOST_SEARCHES, _MOST_HALVINGS = 4, 120  # in one step
+_STOPPED = 0.25  # a barrier that the tendency drives across at under this share of the step's pace may not be crossed
 _SHALLOW = 0.8  # a dip that stays above this share of its lower end hides nothing
 _NEAR_ROUNDING = 1e4  # within this many rounding errors of zero, a quotient with a limit, as sin(x) / x, is all noise
 _VALUE, _SLOPE, _NOISE = 0, 1, 2
@@ -39,7 +40,9 @@ _TOO_NEAR = 100  # times that noise: from here a shorter step would creep across
 AT_A_POLE = OUT_OF_STEPS
 
 _WORK = Layout("suspects", "chord", "low", "high", "middle", "place", "gauges", "slopes", "inner")
-_RECORD = record_type(screen=int, gauges=int, tendency=int, count=int, size=int, rtol=float, work=_WORK.dtype)
+_RECORD = record_type(
+    screen=int, gauges=int, tendency=int, count=int, barriers=int, size=int, rtol=float, work=_WORK.dtype
+)
 
 
 def _gauges(trace: Trace) -> Iterator[Variable]:
@@ -59,6 +62,14 @@ def _gauges(trace: Trace) -> Iterator[Variable]:
             yield pt.switch(node.inputs[0] < edge, -1.0, 1.0)
 
 
+def _barriers(trace: Trace) -> list[Variable]:
+    """List the bases of the powers in denominators. A saturating rate, such as Hill's, may vanish where one does."""
+    of_state, nodes = reached_by([trace.result], [trace.state]), toposort([trace.result])
+    denominators = [own for node in nodes if (own := denominator_of(node)) in of_state]
+    powers = [node for node in toposort(denominators) if graphs.operation_name(node.op) in ("Sqr", "Pow", "Abs")]
+    return [node.inputs[0] for node in powers if node.inputs[0] in of_state]
+
+
 def _suspicion(first: Any, first_slope: Any, first_noise: Any, last: Any, last_slope: Any) -> Any:
     """Whether a gauge changes sign, or dips. The tangents at the two ends meet below the dip, if it is convex."""
     size, sign, less = scalars.ARITHMETIC["Abs"], scalars.ARITHMETIC["Sign"], scalars.less
@@ -72,20 +83,19 @@ def _suspicion(first: Any, first_slope: Any, first_noise: Any, last: Any, last_s
 
 
 class Hazards:
-    def __init__(self, tendency: Function, gauges: list[Variable], count: int, rtol: float) -> None:
-        self._tendency, self._trace, self._gauges, self.count, self._rtol = (
-            tendency,
-            tendency.trace,
-            gauges,
-            count,
-            rtol,
-        )
+    """The first `_barrier_count` of the gauges are barriers."""
+
+    def __init__(self, tendency: Function, rtol: float) -> None:
+        self._tendency, self._trace, self._rtol = tendency, tendency.trace, rtol
+        barriers = dict.fromkeys(_barriers(self._trace))
+        self._gauges = list(barriers | dict.fromkeys(_gauges(self._trace)))
+        sizes = [math.prod(graphs.shape_of(gauge)) for gauge in self._gauges]
+        self.count, self._barrier_count = sum(sizes), sum(sizes[: len(barriers)])
 
     @classmethod
     def of(cls, tendency: Function, stiff: bool, rtol: float) -> "Hazards | None":
-        gauges = list(dict.fromkeys(_gauges(tendency.trace)))
-        count = sum(math.prod(graphs.shape_of(gauge)) for gauge in gauges)
-        return cls(tendency, gauges, count, rtol) if stiff or 0 < count <= _MOST_FOR_EXPLICIT else None
+        hazards = cls(tendency, rtol)
+        return hazards if stiff or 0 < hazards.count <= _MOST_FOR_EXPLICIT else None
 
     @functools.cached_property
     def _read(self) -> Procedure:
@@ -121,7 +131,15 @@ class Hazards:
         inner = max(kernel.work_size for kernel in kernels.values())
         work = _WORK.place(suspects=self.count, **points, gauges=3 * self.count, slopes=3 * n, inner=inner)
         return driver_kernel(
-            _examine, _RECORD, int(work["end"]), **kernels, count=self.count, size=n, rtol=self._rtol, work=work
+            _examine,
+            _RECORD,
+            int(work["end"]),
+            **kernels,
+            count=self.count,
+            barriers=self._barrier_count,
+            size=n,
+            rtol=self._rtol,
+            work=work,
         )
 
 
@@ -179,6 +197,19 @@ def _check_signs(s: Any, work: Any, time: Any, context: Any, p: Any, x: Any, x_n
 
 
 @driver
+def _check_barrier(s: Any, work: Any, gauge: int, context: Any, p: Any) -> int:
+    """Set the gauge's change over the step against its pace at the very place where it is zero."""
+    n, inner, chord, place = s.size, at(work, s.work.inner), at(work, s.work.chord), at(work, s.work.place)
+    read, move = array_at(at(work, s.work.gauges), (3, s.count)), at(work, s.work.middle)
+    status = invoke(s.gauges, (inner, at(place, n), context, p, place, chord, at(chord, n), read))
+    change, is_zero = read[_SLOPE, gauge], abs(read[_VALUE, gauge]) < 0.1 * abs(read[_SLOPE, gauge])
+    for k in range(n):
+        move[k] = chord[n] * work[s.work.slopes + 2 * n + k]
+    status = status or invoke(s.gauges, (inner, at(place, n), context, p, place, move, at(chord, n), read))
+    return status or (NOT_FINITE if is_zero and abs(read[_SLOPE, gauge]) < _STOPPED * abs(change) else OK)
+
+
+@driver
 def _examine(self: Any, work: Any, clock: Any, context: Any, p: Any, x: Any, x_new: Any) -> int:
     s = record_at(self, _RECORD)
     n, inner, suspects, searches = s.size, at(work, s.work.inner), at(work, s.work.suspects), 0
@@ -204,6 +235,8 @@ def _examine(self: Any, work: Any, clock: Any, context: Any, p: Any, x: Any, x_n
             chord[k], place[k] = high[k] - low[k], low[k]
         status, searches = status or _search(s, work, gauge, context, p), searches + 1
         status = status or invoke(s.tendency, (inner, at(place, n), context, p, place, slopes[2]))
+        if not status and gauge < s.barriers:
+            status = _check_barrier(s, work, gauge, context, p)
         if not status and _is_out_of_range(s, slopes, x, x_new, chord[n]):
             read = array_at(at(work, s.work.gauges), (3, s.count))
             status = invoke(s.gauges, (inner, clock, context, p, x, chord, at(chord, n), read))

@@ -115,7 +115,9 @@ class Integrator(TracedSolver):
 
     def itineraries(self, outputs: Outputs, own_counts: np.ndarray) -> Itineraries:
         interpolates = np.zeros(outputs.counts.size, bool)
-        if self.method.dt is None and self.scheme.curve_degree and outputs.counts.max() > _MOST_LANDINGS:
+        # Whether an event comes before an output at its own time is decided at a stop, and would else be by rounding.
+        can = self.method.dt is None and self.scheme.curve_degree and not self.trace.events
+        if can and outputs.counts.max() > _MOST_LANDINGS:
             distinct = np.unique(by_run(outputs.runs, outputs.times)).real.astype(int)
             interpolates = np.bincount(distinct) > _MOST_LANDINGS
         return Itineraries.of(self.trace, self._stepping, outputs, interpolates, own_counts)

@@ -71,12 +71,13 @@ class Itineraries:
         """An `ITINERARY` for each run. They hold the addresses of this object's arrays."""
         table, outputs, method = self.schedule.table, self.schedule.outputs, self.method
         records, stops = np.zeros(len(self.steps), ITINERARY), np.bincount(self.schedule.runs)
-        slack = time_slack(outputs.t0, outputs.ends)
+        span = np.zeros(1) if method.settles else outputs.ends - outputs.t0
+        slack = time_slack(outputs.t0, outputs.t0 + span)
         records["schedule"], records["stops"] = table.ctypes.data + table.strides[0] * starts_of(stops), stops
         records["times"] = outputs.times.ctypes.data + outputs.times.itemsize * starts_of(outputs.counts)
         records["places"] = self.places.ctypes.data + self.places.strides[0] * np.arange(len(records))
         records["outputs"], records["parameters"] = outputs.counts, self.parameter_sizes
-        records["first_step"] = 1e-6 if method.settles else np.maximum(_FIRST_STEP * (outputs.ends - outputs.t0), slack)
-        records["max_step"] = self.max_step
+        records["first_step"] = 1e-6 if method.settles else np.maximum(_FIRST_STEP * span, slack)
+        records["span"], records["max_step"] = span, self.max_step
         records["slack"] = method.dt / 2 if method.discrete and method.dt else slack
         return records

@@ -55,6 +55,7 @@ class Collector:
         self.forcings: list[Knots] = []
         self.pieces: list[Variable] = []
         self.size = 0
+        self.values: dict[Variable, Variable] = {}  # what each symbol of a plain parameter stands for
 
     @property
     def symbols(self) -> list[Variable]:
@@ -86,6 +87,7 @@ class Collector:
             return value if isinstance(value, int) else tensor
         symbol = _named_symbol(name, shape_of(tensor)[by_member:])
         self.parameters.append(Parameter(symbol, self.reserve(value if by_member else tensor), not is_fixed(tensor)))
+        self.values[symbol] = tensor
         return symbol if tensor.dtype.startswith("float") else symbol.astype(tensor.dtype)
 
     def _forced(self, name: str, forcing: Forcing, values: Variable | ByMember) -> Variable:

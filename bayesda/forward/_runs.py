@@ -92,7 +92,9 @@ class Runs:
             scales=n * numbers_in(control.SCALE) * (not derivative and not step.method.dt),
             trouble=numbers_in(tapes.TROUBLE),
             slots=(self._storage.block + 1 if derivative else 2 if step.method.dt else 3) * self._slot,
-            breaks=max((kernel.work_size for kernel in breaks.values()), default=0) + self._most_occurrences,
+            breaks=max((kernel.work_size for name, kernel in breaks.items() if name != "rest"), default=0)
+            + self._most_occurrences,
+            rest=breaks["rest"].work_size if "rest" in breaks else 0,
             inner=inner,
         )
         is_quick = self._slot + trace.parameter_size + inner < _SMALL_STEP and not step.calls_out

@@ -20,7 +20,7 @@ _LINEAR |= {"SpecifyShape", "Cast", "Identity", "Deg2Rad", "Subtensor", "IncSubt
 _LINEAR |= {f"Advanced{kind}Subtensor{number}" for kind in ("", "Inc") for number in ("", "1")}
 _EDGES = {"Sqrt": 0.0, "Log": 0.0, "Log2": 0.0, "Log10": 0.0, "Pow": 0.0, "Log1p": -1.0}
 _PROBED_LINES, _HALVINGS = 24, 60
-_MOST_LOCATED = 200  # switches on the state; each crossing costs several steps of the whole state
+MOST_LOCATED = 200  # switches on the state; each crossing costs several steps of the whole state
 #: Functions that are flat, on one side or on both, away from an argument of order one.
 SATURATING = {"Exp", "Exp2", "Expm1", "Tanh", "Cosh", "Sigmoid", "Softplus", "Erf", "Erfc", "ArcTan"}
 
@@ -70,7 +70,7 @@ def lower_edge(node: Apply) -> float | None:
     return _EDGES.get(operation_name(node.op)) if roles.has_an_edge(node) else None
 
 
-def _clock_readings(trace: Trace) -> list[Variable]:
+def clock_readings(trace: Trace) -> list[Variable]:
     """Find the reads of elements that act as clocks: they move, at a rate that does not depend on the state."""
     listed = _unwrapped(trace.result).owner
     if listed is None or operation_name(listed.op) != "MakeVector":
@@ -100,7 +100,7 @@ def _course_of(node: Apply, inputs: list[Course]) -> Course:
 
 def course(trace: Trace, outputs: Sequence[Variable]) -> Course:
     """The least tame course among `outputs`. Steps land on the knots of forcings, so these need not count."""
-    clocks = [trace.time, *_clock_readings(trace)]
+    clocks = [trace.time, *clock_readings(trace)]
     courses = dict.fromkeys(clocks, Course.STRAIGHT)
     of_knots = {held.symbol for held in trace.held} - {switch.mode.symbol for switch in trace.switches}
     for node in toposort(outputs, blockers=clocks):
@@ -136,12 +136,21 @@ def state_jumps(trace: Trace) -> tuple[set[Apply], bool]:
     outcomes = [n.inputs[0] // n.inputs[1] if operation_name(n.op) == "Mod" else n.outputs[0] for n in nodes]
     is_external = any(solver.external for solver in trace.solvers)
     jumps, all_changed = (False, False) if is_external else _probe(trace, outcomes)
-    if sum(math.prod(shape_of(outcome)) for outcome in outcomes) > _MOST_LOCATED:
+    if sum(math.prod(shape_of(outcome)) for outcome in outcomes) > MOST_LOCATED:
         return set(), jumps
-    of_clocks = reached_by([trace.result], _clock_readings(trace))
+    of_clocks = reached_by([trace.result], clock_readings(trace))
     has_logic = any(operation_name(node.op) in ("AND", "OR", "XOR") for node in reached)
     in_doubt = has_logic or not all_changed or not of_clocks.isdisjoint(outcomes)
-    return set(nodes) if jumps or in_doubt else set(), False
+    ranks = [node.outputs[0] for node in nodes if _ranks(node, trace)]
+    return set(nodes) if jumps or in_doubt else set(), bool(ranks) and jumps and _probe(trace, ranks)[0]
+
+
+def _ranks(node: Apply, trace: Trace) -> bool:
+    """Whether a node asks which of several elements is the largest, which has no one course to follow."""
+    if operation_name(node.op) in ("EQ", "NEQ"):
+        smooth = reached_by(node.inputs, [trace.state], lambda own: not roles.jumps(own))
+        return smooth.issuperset(node.inputs)
+    return operation_name(node.op) in ("Argmax", "ArgSortOp")
 
 
 def _probe(trace: Trace, outcomes: Sequence[Variable]) -> tuple[bool, bool]:

@@ -213,6 +213,8 @@ def _run(s: Any, work: Any, u: Any, path: Any, tape: Any) -> int:
                 if breaks.watch and not status:  # it may cut the step short, at a condition
                     error, curve = at(work, s.work.error), at(work, s.work.curve)
                     status = invoke(breaks.watch, (break_work, clock, context, p, x, x_new, error, curve))
+                if breaks.rest and not status:
+                    status = invoke(breaks.rest, (at(work, s.work.rest), clock, p, x, x_new))
                     if status == UNSTABLE and entry.end < stop[END] and _loses_nothing(s, work):
                         status = OK  # a disturbance that is too small to see may yet grow
                 written = written if status else _write_outputs_within(s, work, path, written, entry, x)

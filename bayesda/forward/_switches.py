@@ -14,8 +14,9 @@ from pytensor.graph import Apply, Variable
 from pytensor.graph.traversal import ancestors, toposort
 
 from bayesda.errors import InputError
+from bayesda.forward._hidden_switches import rewritten, with_explicit_switches
 from bayesda.forward._rounding import UNDERFLOW
-from bayesda.forward._smoothness import lower_edge, state_jumps
+from bayesda.forward._smoothness import clock_readings, lower_edge, state_jumps
 from bayesda.forward._trace import Held, Switch, Trace
 from bayesda.kernels import _roles as roles
 from bayesda.kernels._graphs import operation_name, shape_of
@@ -137,27 +138,30 @@ class _Holder:
 def _extended(result: Variable, switches: Collection[Switch]) -> Variable:
     """A step goes a little past a switch before it is cut. There, a root or a logarithm is held at its edge."""
     stale = [pt.abs(switch.initial - switch.mode.symbol.ravel()) > 0 for switch in switches]
-    is_past, new = pt.concatenate(stale).any(), dict[Variable, Variable]()
-    for node in toposort([result]):
-        inputs = [new.get(variable, variable) for variable in node.inputs]
-        if (edge := lower_edge(node)) is not None:
-            inputs[0] = pt.switch(is_past, pt.maximum(inputs[0], edge + np.spacing(abs(edge)) + UNDERFLOW), inputs[0])
-        if inputs != node.inputs:
-            new |= dict(zip(node.outputs, node.clone_with_new_inputs(inputs, strict=False).outputs, strict=True))
-    return new.get(result, result)
+    is_past = pt.concatenate(stale).any()
+
+    def clamp(node: Apply, inputs: list[Variable]) -> Variable | None:
+        if (edge := lower_edge(node)) is None:
+            return None
+        inside = pt.maximum(inputs[0], edge + np.spacing(abs(edge)) + UNDERFLOW)
+        return node.op(pt.switch(is_past, inside, inputs[0]), *inputs[1:])
+
+    return rewritten(result, clamp)
 
 
 def with_switches(trace: Trace) -> Trace:
     """Return the same system, with modes in place of its switches."""
-    holder, (located, unlocated) = _Holder(trace), state_jumps(trace)
-    result = holder.hold(trace.result, located)
-    result = _extended(result, holder.switches) if located else result
-    events = [
-        event
-        if event.condition is None
-        else replace(event, condition=holder.hold(_smooth_condition(event.condition, trace), None))
-        for event in trace.events
-    ]
+    holder, time, both = _Holder(trace), [trace.time], [trace.time, trace.state]
+    in_time = with_explicit_switches(trace.result, time, [trace.state], time)
+    explicit = with_explicit_switches(in_time, [trace.state], [], clock_readings(trace))
+    located, unlocated = state_jumps(replace(trace, result=explicit))
+    result = holder.hold(explicit if located else in_time, located)
+    result = _extended(result, holder.switches) if located and holder.switches else result
+
+    def held(condition: Variable) -> Variable:
+        return holder.hold(with_explicit_switches(_smooth_condition(condition, trace), both, [], both), None)
+
+    events = [e if e.condition is None else replace(e, condition=held(e.condition)) for e in trace.events]
     return replace(
         trace,
         result=result,

@@ -241,10 +241,10 @@ class System:
     def _warn_of_jumps(self, integrator: Integrator) -> None:
         if integrator.trace.has_unlocated_jumps:
             warn(
-                f"The tendency {integrator.label!r} jumps where a comparison or a rounding of the state changes, and "
-                "has too many of those to locate. So the gradient leaves out how those moments move, and a fixed step "
-                "across one is only first order. Smooth the jump with pm.math.sigmoid, or run independent parts by "
-                "each."
+                f"The tendency {integrator.label!r} jumps where a comparison or a rounding of the state changes, at "
+                "too many places to locate, or by way of argmax or a sort. So the gradient leaves out how those "
+                "moments move, and a fixed step across one is only first order. Smooth the jump with pm.math.sigmoid "
+                "or softmax, or run independent parts by each."
             )
 
 

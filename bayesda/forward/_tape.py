@@ -53,6 +53,7 @@ WORK = Layout(
     "trouble",
     "slots",  # two in turn, or a block and the state after it; then one to spare
     "breaks",
+    "rest",  # of the check for a steady state
     "inner",
 )
 
@@ -64,13 +65,14 @@ ITINERARY = record_type(
     outputs=int,
     places=int,  # the address of its `EVENT_PLACES`
     parameters=int,  # how many it has, with its own events
+    span=float,  # 0 for a run with no end
     first_step=float,
     max_step=float,
     slack=float,
 )
 # Where the parameters hold an event's times and the rows that it adds, and where the work space holds their order.
 EVENT_PLACES = np.dtype([(name, np.int64) for name in ("times", "count", "rows", "order")])
-BREAK_KERNELS = record_type(begin=int, find=int, apply=int, watch=int, derivative=int)
+BREAK_KERNELS = record_type(begin=int, find=int, apply=int, watch=int, rest=int, derivative=int)
 RUN = record_type(
     advance=int,
     derivative=int,

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.graph import Constant, Variable
-from pytensor.graph.replace import clone_replace
+from pytensor.graph import Apply, Constant, Variable
+from pytensor.graph.replace import clone_replace, graph_replace
 from pytensor.graph.traversal import ancestors, graph_inputs, truncated_graph_inputs
 from pytensor.tensor.random.type import RandomType
 
@@ -16,9 +16,12 @@ from bayesda.errors import InputError
 from bayesda.forward._arguments import as_tensor
 from bayesda.forward._events import Occurrences
 from bayesda.forward._guards import call_on_symbols
+from bayesda.forward._hidden_switches import rewritten
 from bayesda.forward._parameters import Collector
 from bayesda.forward._repeatability import traced_twice
+from bayesda.forward._smoothness import reached_by
 from bayesda.forward._trace import Trace, TracedEvent
+from bayesda.kernels import _roles as roles
 from bayesda.kernels._abi import Shape
 from bayesda.kernels._graphs import building_graphs, fingerprint, interpreted, is_fixed
 from bayesda.kernels._stabilising import may_overflow, stabilised
@@ -39,12 +42,28 @@ class _Tracer(Collector):
                 raise InputError(f"{name} returned None. Return a list or a tensor of shape {shape}.")
             return as_tensor(returned, f"What {name} returns").astype("float64")
 
-        result = self._detached(traced_twice(once, function, name), name)
+        result = traced_twice(once, function, name)
+        result = self._detached(result if timed else self._with_jumps_outside(result), name)
         found = self._shape_in_trial(result, name)
         if found != shape and not (math.prod(found) == math.prod(shape) == 1):
             raise InputError(f"{name} returns shape {found}, but {wanted}")
         result = stabilised([result])[0] if may_overflow([result]) else result
         return pt.specify_shape(result, shape) if found == shape else result.reshape(shape)
+
+    def _with_jumps_outside(self, result: Variable) -> Variable:
+        """Let the caller of `solve` compare the parameters itself, so that a system can locate those switches."""
+        of_parameters, of_state = (
+            reached_by([result], own)
+            for own in ([v for v in self.values if not is_fixed(self.values[v])], [self.state])
+        )
+        known = {symbol: value.astype("float64") for symbol, value in self.values.items()}
+
+        def outside(node: Apply, _inputs: list[Variable]) -> Variable | None:
+            own = node.outputs[0]
+            is_moved = roles.jumps(node) and own in of_parameters and own not in of_state
+            return graph_replace(own, known, strict=False) if is_moved else None
+
+        return rewritten(result, outside)
 
     def _detached(self, result: Variable, name: str) -> Variable:
         """Variables of the model that a function reads from its closure become parameters, and arrays are copied."""
@@ -56,6 +75,7 @@ class _Tracer(Collector):
         for variable in outer:
             if variable not in self._outer:
                 symbol = self.symbol(variable.name or "a variable of the model", pt.as_tensor(variable))
+                symbol = symbol.astype(variable.dtype)
                 is_tensor = isinstance(variable.type, pt.TensorType)
                 self._outer[variable] = symbol if is_tensor else pt.scalar_from_tensor(symbol)
         result = clone_replace(result, {variable: self._outer[variable] for variable in outer})

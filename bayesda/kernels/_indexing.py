@@ -191,7 +191,7 @@ def _searched(op: Any, node: Apply, graph: Any) -> list[Array]:
     table, wanted = (graph.procedure.store(graph.array(variable)) for variable in node.inputs)
     *batch, length = table.shape
     extra_axes = [1] * (len(wanted.shape) - len(batch))
-    row_starts = arrays.constant(length * np.arange(math.prod(batch)).reshape(*batch, *extra_axes))
+    row_starts = arrays.constant(length * np.arange(math.prod(batch)).reshape((*batch, *extra_axes)))
     stays = scalars.less if op.side == "right" else lambda value, entry: scalars.at_least(entry, value)
     count = arrays.full(np.broadcast_shapes(row_starts.shape, wanted.shape), 0)
     for power in reversed(range(length.bit_length())):

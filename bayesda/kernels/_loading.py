@@ -17,6 +17,8 @@ from bayesda._files import atomic
 from bayesda.errors import BayesdaError
 
 _OPTIMISATION_LEVEL = 3
+#: A module may begin with this. Where loops have no known length, unrolling doubles LLVM's time for no gain.
+NO_UNROLLING = "; no unrolling"
 _DIGEST_SIZE = hashlib.sha256().digest_size
 _DECLARED = re.compile(r"^(?:declare \S+ @(?:llvm\.)?(\w+)|@(\w+) = external )", re.MULTILINE)
 _one_at_a_time = threading.RLock()
@@ -48,7 +50,7 @@ def optimised(text: str, machine: Any) -> Any:
     module.triple, module.data_layout = machine.triple, str(machine.target_data)
     module.verify()
     options = llvm.create_pipeline_tuning_options(speed_level=_OPTIMISATION_LEVEL)
-    options.loop_vectorization = True
+    options.loop_vectorization, options.loop_unrolling = True, not text.startswith(NO_UNROLLING)
     passes = llvm.create_pass_builder(machine, options)
     passes.getModulePassManager().run(module, passes)
     return module

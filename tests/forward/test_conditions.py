@@ -147,6 +147,7 @@ def test_a_map_takes_comparisons_and_a_zero_at_the_start():
         (lambda t, x, p: x[0] >= 3, [1, 3]),
         (lambda t, x, p: pt.eq(t % 4, 0), [3, 12]),
         (lambda t, x, p: t, [1, 0]),
+        (lambda t, x, p: x[0], [1, 0]),
     ]:
         found = counting.simulate([0, 0, 0], [9], t0=0, events=[bd.Event(condition, tally)])
         np.testing.assert_array_equal(found[0, 1:], expected)

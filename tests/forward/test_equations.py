@@ -161,6 +161,7 @@ def test_a_system_that_changes_in_time_has_no_steady_state():
         lambda u, p: (u - 1e9) ** 2 + 1,
         lambda u, p: 1 / (u - 3),
         lambda u, p: pt.abs(u - 3) + 1e-9,
+        lambda u, p: pt.sin(np.pi * u) + 2,
     ],
 )
 def test_a_small_step_or_a_small_residual_alone_is_no_root(residual):
@@ -226,3 +227,24 @@ def test_states_that_are_only_neutral_or_approached_slowly_are_accepted():
     np.testing.assert_allclose(bd.ODE(lambda t, x, p: -(x**2)).steady_state(1.0).eval(), 0, atol=1e-15)
     growing = bd.ODE(lambda t, x, p: [1 - x[0], (1 - x[0]) * x[1], x[0] - 1 - x[2]])
     np.testing.assert_allclose(growing.steady_state([0.0, 1, 0]).eval(), [1, np.e, 0], rtol=1e-7, atol=1e-11)
+
+
+@pytest.mark.parametrize(
+    ("residual", "guess"),
+    [
+        (lambda u, m: m.cos(u) - 0.5, np.pi),
+        (lambda u, m: m.tan(u) - 1, np.pi / 2),
+        (lambda u, m: m.log(u - 0.3) - 2, 0.1 + 0.2),
+        (lambda u, m: (u - 1e6) ** 3 + (u - 1e6) - 0.3, 1e6 + 0.2784179903),
+    ],
+)
+def test_a_guess_within_rounding_of_a_pole_a_crest_or_the_root_gives_a_true_root(residual, guess):
+    assert abs(residual(bd.solve(lambda u, p: residual(u, pt), guess).eval(), np)) < 1e-9
+
+
+def test_a_steady_state_sees_switches():
+    trap = bd.ODE(lambda t, x, p: pt.switch((x > 2) & (x < 2.01), 2.005 - x, 10 - x))
+    assert trap.steady_state(0.0).eval() == pytest.approx(2.005, rel=1e-10)
+    collecting = bd.ODE(lambda t, x, p: [-x[0], pt.switch(x[0] > p, x[0], 0.0)])
+    value, jacobian = value_and_jacobian(lambda u: collecting.steady_state([1.0, 0], u[0])[1:], [0.3])
+    np.testing.assert_allclose([*value, *jacobian[0]], [0.7, -1], rtol=1e-7)

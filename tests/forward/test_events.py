@@ -213,3 +213,41 @@ def test_a_delay_is_refused_with_a_remedy_that_works():
     exec(textwrap.dedent("\n".join(str(refusal.value).splitlines()[1:-1])), scope)
     found = bd.Discrete(scope["step"], dt=0.001).simulate(np.ones(1001), [2], t0=0)[0, 0]
     assert found == pytest.approx(-0.5, abs=1e-3)  # by the method of steps
+
+
+@pytest.mark.parametrize(
+    "is_past",
+    [
+        lambda gap: (1 + gap / pt.abs(gap)) / 2,
+        lambda gap: pt.switch(pt.maximum(gap, 0), 1.0, 0.0),
+        lambda gap: pt.switch(pt.minimum(gap, 0) < 0, 0.0, 1.0),
+        lambda gap: (pt.arctan2(gap, -1.0) + pt.arctan(gap)) / (2 * np.pi) + 0.5,
+        lambda gap: bd.solve(lambda u, p: u + u**3 - pt.switch(p > 0, 2.0, 0.0), 0.5, gap),
+    ],
+    ids=["a quotient", "a number as truth", "a kink that is compared", "arctan2", "inside solve"],
+)
+@pytest.mark.parametrize("reads", ["time", "state"])
+def test_a_jump_that_hides_in_another_operation_is_located(is_past, reads):
+    def function(t, x, p):
+        return [1 + 0 * x[0], is_past((t if reads == "time" else x[0]) - p)]
+
+    system = bd.ODE(function, rtol=1e-9)
+    assert_same(lambda u: system([0, 1], [2], u[0], t0=0)[:, 1], lambda u: 3 - u, [0.7])
+
+
+def test_a_jump_by_argmax_is_warned_of():
+    with pytest.warns(bd.BayesdaWarning, match="argmax"):
+        bd.ODE(lambda t, x, p: [1.0, 1.0 * pt.argmax(x)])([pt.dscalar(), 0.5], [1], t0=0)
+
+
+def test_a_narrow_triangle_in_time_and_a_table_of_the_state():
+    pulse = bd.ODE(lambda t, x, p: pt.maximum(0, 1 - pt.abs(t - 37.3) / 1e-4))
+    assert pulse.simulate(0.0, [100], t0=0) == pytest.approx(1e-4)
+    table = bd.ODE(lambda t, x, p: -pt.interp(x, np.arange(3.0), np.arange(3.0)))
+    assert table.simulate(1.5, [1], t0=0) == pytest.approx(1.5 / np.e, rel=1e-5)
+
+
+@pytest.mark.parametrize("at", [lambda t, x, p: t >= 12, lambda t, x, p: t - 12, [12 + 2e-15]])
+def test_an_event_comes_before_an_output_at_its_time_however_many_outputs_there_are(at):
+    path = bd.ODE(decay).simulate(0.0, np.arange(300.0), 0.1, t0=0, events=[bd.Event(at, 1.0)])
+    np.testing.assert_array_equal(path[11:13], [0, 1])

@@ -188,3 +188,9 @@ def test_a_second_epidemic_comes_on_time_however_few_were_left(options, births):
     assert system.simulate([1, 1e-6], [end], births, t0=0)[0, 0] == pytest.approx(exact, rel=1e-3)
     in_lanes = system.each([[1, 1e-6]] * 2, [end] * 2, births, t0=0, member=[0, 1]).eval()
     np.testing.assert_allclose(in_lanes[:, 0], exact, rtol=1e-3)
+
+
+@pytest.mark.parametrize(("half", "options"), [(1e-3, {"dt": 0.3}), (1e-4, {"rtol": 1e-3}), (1e-4, {})])
+def test_nor_where_that_place_is_not_at_zero(half, options):
+    system = bd.ODE(lambda t, x, p: -((x - 5) ** 2) / (p**2 + (x - 5) ** 2), scheme="stiff", **options)
+    assert system.simulate(6.0, [10], half, t0=0) == pytest.approx(5, abs=half)

@@ -92,7 +92,9 @@ def _resolve(s: Any, work: Any, watcher: Any, step: Any) -> int:
         readings_of(watcher, work, TRIAL),
         readings_of(watcher, work, END),
     )
-    while entry.end - entry.start > _SHORTEST * progress.span + 16 * EPSILON * abs(entry.start):
+    while entry.end - entry.start > _SHORTEST * (progress.span or progress.first_step) + 16 * EPSILON * abs(
+        entry.start
+    ):
         length = entry.end - entry.start
         status, stands = _read_at(s, work, watcher, step, entry.start + _INSIDE * length), True
         for i, item in enumerate(items_of(watcher)):
@@ -139,7 +141,7 @@ def _cut_at_root(s: Any, work: Any, watcher: Any, step: Any) -> int:
     leader, at_roots = _first_crossed(s, work, watcher, context, END)
     before, time, latest = entry.start, entry.end, END
     for trial in range(_MOST_TRIALS if leader >= 0 else 0):
-        resolution = EPSILON * max(abs(before), abs(entry.end), _SHORTEST * progress_of(s, work).span)
+        resolution = EPSILON * max(abs(before), abs(entry.end), _SHORTEST * progress_of(s, work).first_step)
         if at_roots or entry.end - before <= 2 * resolution:
             break
         crossed, now = readings_of(watcher, work, END)[leader], readings_of(watcher, work, latest)[leader]

@@ -45,8 +45,9 @@ def _next_time(s: Any, work: Any, p: Any, number: int) -> tuple[float, int]:
 def begin(self: Any, work: Any, itinerary: Any, stop: Any, context: Any, p: Any, x: Any) -> int:
     s = record_at(self, BREAKS)
     progress, t0, plan = progress_of(s, work), stop[START], record_at(itinerary, ITINERARY)
-    progress.span, progress.slack, progress.stop = at(plan.times, 0)[plan.outputs - 1] - t0, plan.slack, -1
+    progress.span, progress.slack, progress.stop = plan.span, plan.slack, -1
     progress.places, progress.after_break, progress.after_moving, progress.cut_until = plan.places, 0, 0, t0
+    progress.first_step = plan.first_step
     progress.stride = plan.first_step if s.cut_step and not s.dt else np.inf
     for number, places in enumerate(_places(s, work)):
         order, early = at(work, s.work.order + places.order), 0

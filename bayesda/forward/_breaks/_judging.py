@@ -86,14 +86,13 @@ def arm(self: Any, work: Any, t0: Any, context: Any, p: Any, x: Any) -> int:
         memory.armed = memory.was_below = memory.leaving = memory.repeats = 0
         memory.due, memory.last_time, memory.level_at_break, memory.level = NOT_DUE, -np.inf, np.inf, 0.0
     earlier, status = at(work, s.work.state), OK
-    if s.condition_count and not s.continuous:
-        status = _arm_at(s, work, t0[0] - s.dt, context, p, x)
-    elif s.condition_count and s.mode_count:
+    if s.condition_count and (s.mode_count or not s.continuous):
         status = _arm_at(s, work, t0[0], context, p, x)
         status = status or invoke(s.tendency, (at(work, s.work.inner), t0, context, p, x, earlier))
         for k in range(s.size):
-            earlier[k] = x[k] - ((earlier[k] > 0) - (earlier[k] < 0)) * (4 * EPSILON * abs(x[k]) + UNDERFLOW)
-        status = status or _arm_at(s, work, t0[0] - _tick(s, t0[0]) - UNDERFLOW, context, p, earlier)
+            heading = earlier[k] if s.continuous else earlier[k] - x[k]
+            earlier[k] = x[k] - ((heading > 0) - (heading < 0)) * (4 * EPSILON * abs(x[k]) + UNDERFLOW)
+        status = status or _arm_at(s, work, t0[0] - 8 * EPSILON * abs(t0[0]) - UNDERFLOW, context, p, earlier)
     return status or _arm_at(s, work, t0[0], context, p, x)
 
 

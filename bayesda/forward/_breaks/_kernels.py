@@ -68,7 +68,7 @@ class EventsAndSwitches:
     @functools.cached_property
     def _model_kernels(self) -> dict[str, Kernel]:
         functions = dict[str, Function]()
-        if self._moves:
+        if self._moves or self._trace.conditions:
             functions["tendency"] = self._step.tendency
         if self._has_roots:
             functions["level_rates"] = self._levels.directional

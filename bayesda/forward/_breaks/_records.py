@@ -22,6 +22,7 @@ PROGRESS = np.dtype(
     [
         ("span", float),
         ("slack", float),
+        ("first_step", float),
         ("places", np.int64),  # the address of the run's `EVENT_PLACES`
         ("stop", np.int64),  # that of the last entry
         ("after_break", np.int64),  # whether the last entry was a break
@@ -32,9 +33,9 @@ PROGRESS = np.dtype(
     ]
 )
 
-# What a watched number is. A condition or a mode's course brings a break where it leaves its band. The argument of a
-# kink may leave its band once in a step, and a guide may not leave it at all.
-CONDITION, MODE, KINK, GUIDE = 0, 1, 2, 3
+# What a watched number is. A condition or a mode's course brings a break where it leaves its band. A guide may not
+# leave its band within a step.
+CONDITION, MODE, GUIDE = 0, 1, 2
 ITEM = np.dtype([("role", np.int64), ("index", np.int64)])  # the condition's number, or the mode's place in the context
 # `noise` is the rounding error of the value. `outcome` is what a mode should now be.
 READING = np.dtype([(name, float) for name in ("value", "rate", "noise", "lower", "upper", "outcome")])

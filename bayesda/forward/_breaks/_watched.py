@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from pytensor.graph import Apply, Variable
 from pytensor.graph.traversal import toposort
 
-from bayesda.forward._breaks._records import CONDITION, GUIDE, ITEM, KINK, MODE
+from bayesda.forward._breaks._records import CONDITION, GUIDE, ITEM, MODE
 from bayesda.forward._functions import Function
 from bayesda.forward._rounding import EPSILON, UNDERFLOW, term_sizes
 from bayesda.forward._smoothness import SATURATING, denominator_of, reached_by
@@ -31,8 +31,10 @@ class Watched(NamedTuple):
     outcome: Variable
 
 
-def _by_sign(role: int, first: int, value: Variable) -> Watched:
-    return Watched(role, first, value, pt.switch(value < 0, -np.inf, 0.0), pt.switch(value < 0, 0.0, np.inf), value)
+def _condition(number: int, value: Variable) -> Watched:
+    return Watched(
+        CONDITION, number, value, pt.switch(value < 0, -np.inf, 0.0), pt.switch(value < 0, 0.0, np.inf), value
+    )
 
 
 def _guide(value: Variable, factor: float, allowance: float) -> Watched:
@@ -47,17 +49,13 @@ def _inside(node: Apply) -> Iterator[Watched]:
         yield _guide(first, 1.0, _MOST_RADIANS)
     elif name in SATURATING:
         yield _guide(first, _MOST_FACTOR, 1.0)
-    elif name == "Abs":
-        yield _by_sign(KINK, 0, first)
-    elif name in ("Maximum", "Minimum", "Clip"):
-        yield from (_by_sign(KINK, 0, first - other) for other in node.inputs[1:])
     elif (denominator := denominator_of(node)) is not None:
         yield _guide(denominator, _MOST_FACTOR, 0.0)
 
 
 def watched_values(trace: Trace, continuous: bool) -> list[Watched]:
     """List the conditions, the switches' courses, and what lies inside them."""
-    found = [_by_sign(CONDITION, number, condition) for number, condition in enumerate(trace.conditions)]
+    found = [_condition(number, condition) for number, condition in enumerate(trace.conditions)]
     for switch in trace.switches:
         found.append(Watched(MODE, switch.mode.offset, switch.course, switch.lower, switch.upper, switch.outcome))
     outer = [watched.value for watched in found]

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from bayesda.forward._equations._matrices import MATRIX, PATTERNS, absolute_product, with_signs
+from bayesda.forward._equations._matrices import MATRIX, PATTERNS, absolute_product, entries_of, with_signs
 from bayesda.forward._rounding import EPSILON, UNDERFLOW
 from bayesda.kernels import _factor_cache as caching
 from bayesda.kernels._abi import NOT_FINITE, OK, RAISED, record_type
@@ -23,7 +23,7 @@ UNDEFINED, SINGULAR, STUCK, UNFINISHED, RUNS_AWAY = 1, 2, 3, 4, 5
 MOST_ITERATIONS = 200
 
 TAPE = Layout("failure", "root", "factors")
-VECTORS = ("residual", "terms", "step", "trial", "trial_residual", "next_step", "peak", "stride", "strides")
+VECTORS = ("residual", "terms", "step", "trial", "trial_residual", "next_step", "peak", "stride", "strides", "worst")
 WORK = Layout("zero", *VECTORS, "values", "spare_factors", "inner")
 RECORD = record_type(
     residual=int,
@@ -37,7 +37,7 @@ RECORD = record_type(
     parameters=int,
     linear=int,
     least_pivot=int,  # where the factors hold it; or -1
-    tolerance=float,  # what a residual may be beside its terms, once it has stopped falling
+    noise=float,  # of the solvers inside F, beside its terms
     matrix=MATRIX,
     cache=caching.CACHE,
     tape=TAPE.dtype,
@@ -45,11 +45,14 @@ RECORD = record_type(
 )
 
 _ROUNDING = 4 * EPSILON  # a residual this small beside its terms says nothing more
+_TOLERANCE = 1e-13  # or this small, as that of a long sum, once it has stopped falling
 _SHORTEST_DAMPING = 1e-12
 _MOST_REFINEMENTS = 6
 _SINGULAR_GROWTH = 1e14  # a condition number that leaves the solution no more than a digit or two
 _SOUND_PIVOT = 1e-6  # a definite matrix that is singular has a far smaller one, beside its diagonal
 _POLISH = 1e-8  # of an element: a longer step from within rounding of a root is noise over a vanishing slope
+_FALLEN = 1e-7  # a residual that has fallen by this much was small for a better reason than a steep slope
+_NUDGE = 256 * EPSILON
 _RUNAWAY_STEPS = 8  # steps towards a root shrink; so many outwards that do not are following an asymptote
 
 
@@ -141,7 +144,7 @@ def _solve_linear(s: Any, work: Any, p: Any, tape: Any) -> tuple[int, int]:
         if status:
             break
         status, misfit = _misfit(s, work, p, x, step, float(refinement > 0))
-        if status or misfit <= s.tolerance:
+        if status or misfit <= _TOLERANCE + s.noise:
             return status, SINGULAR
         _without_rounding(s, work, residual, step)
     return status or NOT_FINITE, SINGULAR
@@ -189,11 +192,39 @@ def _note_strides(s: Any, work: Any, x: Any) -> bool:
 
 
 @driver
-def _finish(s: Any, work: Any, tape: Any, runs_away: bool) -> tuple[int, int]:
+def _check_slopes(s: Any, work: Any, p: Any, x: Any) -> int:
+    """The terms include how far the last digit of x moves F, which is all of F at a pole, or far out along a wave.
+
+    So each residual must have fallen a long way, or F must be straight over those last digits.
+    """
+    residual, worst, in_doubt = at(work, s.work.residual), at(work, s.work.worst), False
+    trial, moved, bend = at(work, s.work.trial), at(work, s.work.trial_residual), at(work, s.work.next_step)
+    for k in range(s.size):
+        in_doubt |= abs(residual[k]) > _FALLEN * worst[k]
+        trial[k] = x[k] * (1 + _NUDGE)
+    if not in_doubt:
+        return OK
+    status = _residual(s, work, p, trial, moved)
+    for k in range(s.size):
+        bend[k] = moved[k] - residual[k]
+    for entry in entries_of(s.matrix):
+        bend[entry.row] -= work[s.work.values + entry.source] * (trial[entry.column] - x[entry.column])
+    allowed = _NUDGE / 16 + 4 * s.noise
+    for k in range(s.size):
+        if abs(residual[k]) > _FALLEN * worst[k] and abs(bend[k]) > allowed * work[s.work.terms + k]:
+            return status or NOT_FINITE
+    return status
+
+
+@driver
+def _finish(s: Any, work: Any, p: Any, tape: Any, runs_away: bool) -> tuple[int, int]:
     """The residual is small. But so it is far along an asymptote, and anywhere on a line of solutions."""
     x, step, factors = at(tape, s.tape.root), at(work, s.work.step), at(tape, s.tape.factors)
+    status, is_loose = _check_slopes(s, work, p, x), False
+    if status:
+        return status, STUCK
     copy(step, at(work, s.work.residual), s.size)
-    status, is_loose = invoke(s.solve, (at(work, s.work.inner), factors, step)), False
+    status = invoke(s.solve, (at(work, s.work.inner), factors, step))
     noise = at(work, s.work.next_step)
     with_signs(s.matrix, 0, at(work, s.work.terms), noise)
     status = status or invoke(s.solve, (at(work, s.work.inner), factors, noise))
@@ -209,47 +240,54 @@ def _finish(s: Any, work: Any, tape: Any, runs_away: bool) -> tuple[int, int]:
 
 
 @driver
-def _search(s: Any, work: Any, guess: Any, p: Any, tape: Any) -> tuple[int, int]:
+def _search(s: Any, work: Any, p: Any, tape: Any) -> tuple[int, int]:
     """It ends just after a factorisation, so the factors are those at the root."""
     n, x, residual, step = s.size, at(tape, s.tape.root), at(work, s.work.residual), at(work, s.work.step)
-    peak, factors = at(work, s.work.peak), at(tape, s.tape.factors)
-    copy(x, guess, n)
-    for part in (s.work.peak, s.work.stride, s.work.strides):
+    peak, worst, factors = at(work, s.work.peak), at(work, s.work.worst), at(tape, s.tape.factors)
+    for part in (s.work.worst, s.work.peak, s.work.stride, s.work.strides):
         fill(at(work, part), 0.0, n)
     status, previous, runs_away = _residual(s, work, p, x, residual), np.inf, False
     if status:
         return status, UNDEFINED
-    for iteration in range(MOST_ITERATIONS):
+    for _ in range(MOST_ITERATIONS):
         for k in range(n):
-            peak[k] = max(peak[k], abs(x[k]))
+            peak[k], worst[k] = max(peak[k], abs(x[k])), max(worst[k], abs(residual[k]))
         status, misfit = _misfit(s, work, p, x, peak, EPSILON)
         _without_rounding(s, work, residual, step)
         status = status or poll() or _factorise(s, work, p, x, factors)
         status = status or invoke(s.solve, (at(work, s.work.inner), factors, step))
-        if status == NOT_FINITE and iteration == 0:  # a round guess often lies where F is flat
-            for k in range(n):
-                x[k] += 1e-2 * (abs(x[k]) or 1.0) * (1 + k / n)
-            status = _residual(s, work, p, x, residual)
-            if not status:
-                continue
         if status or not all_finite(step, n):
             return status or NOT_FINITE, RUNS_AWAY if runs_away else SINGULAR
-        if misfit <= _ROUNDING or previous / 2 < misfit <= s.tolerance:
-            return _finish(s, work, tape, runs_away)
+        if misfit <= _ROUNDING or previous / 2 < misfit <= _TOLERANCE + s.noise:
+            return _finish(s, work, p, tape, runs_away)
         runs_away, previous = _note_strides(s, work, x), misfit
         status = _damped_step(s, work, p, tape)
-        if status == NOT_FINITE and misfit <= s.tolerance:
-            return _finish(s, work, tape, runs_away)
+        if status == NOT_FINITE and misfit <= _TOLERANCE + s.noise:
+            return _finish(s, work, p, tape, runs_away)
         if status:
             return status, SINGULAR if status == NOT_FINITE and _check_regular(s, work, factors) else STUCK
     return NOT_FINITE, RUNS_AWAY if runs_away else UNFINISHED
 
 
 @driver
+def _solve_curved(s: Any, work: Any, guess: Any, p: Any, tape: Any) -> tuple[int, int]:
+    """A round guess often lies where F is flat, or at a pole. So a search that fails is made again from near by."""
+    x, status, failure = at(tape, s.tape.root), OK, 0
+    for attempt in range(2):
+        for k in range(s.size):
+            x[k] = guess[k] + attempt * 1e-2 * (abs(guess[k]) or 1.0) * (1 + k / s.size)
+        status, reason = _search(s, work, p, tape)
+        failure = failure if attempt and reason == UNDEFINED else reason
+        if status != NOT_FINITE or failure == UNDEFINED:
+            break
+    return status, failure
+
+
+@driver
 def forward(self: Any, work: Any, u: Any, x: Any, tape: Any) -> int:
     s = record_at(self, RECORD)
     work[s.work.zero], p = 0.0, at(u, s.size)
-    status, failure = _solve_linear(s, work, p, tape) if s.linear else _search(s, work, u, p, tape)
+    status, failure = _solve_linear(s, work, p, tape) if s.linear else _solve_curved(s, work, u, p, tape)
     tape[s.tape.failure] = failure if status else 0
     copy(x, at(tape, s.tape.root), s.size)
     fill(x, np.inf, s.size if status else 0)

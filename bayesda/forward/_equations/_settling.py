@@ -29,7 +29,9 @@ from bayesda.forward._integrator import Integrator
 from bayesda.forward._jacobian import Jacobian
 from bayesda.forward._method import Method
 from bayesda.forward._rounding import EPSILON, UNDERFLOW, term_sizes
+from bayesda.forward._runs import Breaks
 from bayesda.forward._step import Step
+from bayesda.forward._switches import with_switches
 from bayesda.forward._tape import ENTRY, SETTLED, UNSTABLE, read_summary
 from bayesda.forward._trace import Trace
 from bayesda.kernels._abi import OK, OUT_OF_STEPS, RAISED, Kernel, record_type
@@ -154,7 +156,7 @@ def _judge_stability(s: Any, work: Any, clock: Any, p: Any, x: Any) -> int:
 
 
 @driver
-def _watch(self: Any, work: Any, clock: Any, context: Any, p: Any, x: Any, x_new: Any, _error: Any, _curve: Any) -> int:
+def _watch(self: Any, work: Any, clock: Any, p: Any, x: Any, x_new: Any) -> int:
     s, entry = record_at(self, _RECORD), record_at(clock, ENTRY)
     peak, moved, is_last = at(work, s.work.peak), at(work, s.work.moved), entry.end >= s.horizon
     if entry.start == 0:
@@ -180,16 +182,15 @@ def _report_unstable(_time: np.ndarray) -> int:
 
 
 class _Watcher:
-    """Takes the place of a run's breaks."""
+    """Adds the check for rest to a run's own breaks."""
 
-    slot_size = 0
-
-    def __init__(self, run: "Settling") -> None:
-        self._run = run
+    def __init__(self, run: "Settling", switches: Breaks | None) -> None:
+        self._run, self._switches = run, switches
+        self.slot_size = switches.slot_size if switches else 0
 
     @functools.cached_property
     def _kernel(self) -> Kernel:
-        trace, change, jacobian = self._run.trace, self._run.drift.result, self._run.jacobian
+        trace, change, jacobian = self._run.drift.trace, self._run.drift.result, self._run.jacobian
         (terms,) = term_sizes([change], {trace.state: pt.zeros_like(trace.state)})
         both = pt.specify_shape(pt.concatenate([change.ravel(), terms.ravel()]), 2 * trace.size)
         kernels = {
@@ -206,7 +207,8 @@ class _Watcher:
         return driver_kernel(_watch, _RECORD, int(work["end"]), **kernels, **fields, work=work)
 
     def kernels(self, derivative: str | None) -> dict[str, Kernel]:
-        return {} if derivative else {"watch": self._kernel}
+        own = {} if derivative else {"rest": self._kernel}
+        return own | (self._switches.kernels(derivative) if self._switches else {})
 
 
 class Settling(Integrator):
@@ -214,19 +216,20 @@ class Settling(Integrator):
 
     def __init__(self, trace: Trace, method: Method, label: str) -> None:
         rules: dict[str, Any] = {"dt": None, "scheme": "stiff", "rtol": min(method.rtol, _RTOL), "max_step": np.inf}
-        super().__init__(trace, replace(method, settles=True, **({} if method.discrete else rules)), label)
+        stepped = trace if method.discrete else with_switches(trace)
+        super().__init__(stepped, replace(method, settles=True, **({} if method.discrete else rules)), label)
         self.span = np.array([0, method.dt * method.max_steps if method.discrete and method.dt else _FOREVER])
         self.drift = Function(trace, drift(trace, method.discrete))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Settling, (self.trace, self.method, self.label)
+        return Settling, (self.drift.trace, self.method, self.label)
 
     @functools.cached_property
     def jacobian(self) -> Jacobian:
         return Jacobian(self.drift)
 
     def breaks(self, step: Step) -> _Watcher:
-        return _Watcher(self)
+        return _Watcher(self, super().breaks(step))
 
     def failure(self, tape: np.ndarray) -> str:
         summary = read_summary(tape)

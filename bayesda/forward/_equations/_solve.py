@@ -30,8 +30,7 @@ from bayesda.kernels._machine import compile_procedure
 from bayesda.kernels._ops import Plan
 from bayesda.kernels._retrying import retrying
 
-# What a residual may be beside its terms: that of long sums, and that of someone else's code, which may iterate.
-_TOLERANCE, _EXTERNAL = 1e-13, 1e-8
+_EXTERNAL = 1e-8  # the relative noise allowed to someone else's code, which may iterate
 _FAILURES = {
     newton.RUNS_AWAY: "the residual falls only as an unknown grows without bound, so there may be none",
     newton.UNDEFINED: "the residual is not finite at the guess. Check params, and start inside the function's domain",
@@ -94,7 +93,7 @@ class Root(TracedSolver):
             "solve": self._jacobian.factors.solve,
             "matrix": matrix_fields(self._jacobian),
             "least_pivot": self._jacobian.factors.least_pivot,
-            "tolerance": max([_TOLERANCE, *(_EXTERNAL if s.external else 100 * s.noise for s in self.trace.solvers)]),
+            "noise": max([0.0, *(_EXTERNAL if s.external else 100 * s.noise for s in self.trace.solvers)]),
         }
         if self.is_linear:
             read = [p for p in self.trace.parameters if roles.depends_on(self._product, p.symbol)]

@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 from bayesda.kernels._drivers._expressions import Expressions
 from bayesda.kernels._drivers._operators import binary, compare
 from bayesda.kernels._drivers._values import ALIASING, INT, NOTHING, Code, Kind, Unsupported, Value, constant, tuple_of
+from bayesda.kernels._loading import NO_UNROLLING
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -86,7 +87,9 @@ class DriverModule:
 
     def text(self, head: str, entry: Code) -> str:
         """The module, whose entry point has this `head` and these instructions."""
-        return "\n".join([*self.declarations, *self._texts, f"{head} nounwind {{", *entry.lines, "}", ALIASING])
+        return "\n".join(
+            [NO_UNROLLING, *self.declarations, *self._texts, f"{head} nounwind {{", *entry.lines, "}", ALIASING]
+        )
 
 
 class _Body(Expressions):

@@ -52,7 +52,7 @@ def small_system() -> None:
         "predator-prey: time over Numba by hand",
         ours,
         lambda: by_hand.predator_prey(Z, OBSERVED, 0.01, 20, stages),
-        most=2,
+        most=1,
     )
     for form, state in {"an array": jnp.stack, "a tuple of scalars": tuple}.items():
         scan = _faster_form(

@@ -106,7 +106,7 @@ def reaction_and_diffusion() -> None:
 def population() -> None:
     problem = Population(1000)
     for error in (1e-4, 1e-7):
-        race("population of 1,000", {"": problem.gradient}, {"heyoka": problem.with_heyoka}, error, least=1.5)
+        race("population of 1,000", {"": problem.gradient}, {"heyoka": problem.with_heyoka}, error, least=2)
 
 
 def elliptic() -> None:

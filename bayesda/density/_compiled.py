@@ -1,5 +1,6 @@
 """Compiling graphs of a model's coordinates and data into kernels."""
 
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -42,7 +43,8 @@ class Compiled:
 def _windows(procedure: Procedure, shapes: Sequence[Shape]) -> list[Array]:
     sizes = [math.prod(shape) for shape in shapes]
     whole = procedure.argument((sum(sizes),))
-    return [arrays.window(whole, sum(sizes[:i]), shape) for i, shape in enumerate(shapes)]
+    starts = itertools.accumulate(sizes, initial=0)
+    return [arrays.window(whole, start, shape) for start, shape in zip(starts, shapes, strict=False)]
 
 
 def compile_groups(

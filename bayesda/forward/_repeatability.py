@@ -9,12 +9,16 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+from cachetools import LRUCache
 from pytensor.graph import Variable
 from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.random.type import RandomType
 
 from bayesda.errors import InputError
 from bayesda.kernels._graphs import fingerprint
+
+# Functions that gave the same constants twice. One that gives those again need not be asked a second time.
+_repeated = LRUCache[tuple[int, bytes], bool](64)
 
 
 def _within_reach(function: Any) -> Iterator[Any]:
@@ -53,11 +57,15 @@ def traced_twice(trace_once: Callable[[], Variable], function: Any, name: str) -
     if declared != (model and len(model.named_vars)):  # it declares variables, which cannot be done twice
         return result
     states.append(_generator_states(function))
-    same = _traits(result) == _traits(trace_once())
+    traits = _traits(result)
+    if states[0] == states[1] and not traits[1] and (id(function), traits[0]) in _repeated:
+        return result
+    same = traits == _traits(trace_once())
     if not same or states[0] != states[1] != _generator_states(function):
         raise InputError(
             f"{name} draws random numbers, or for another reason differs from one call to the next. It is called only "
             "to be compiled, so one draw would serve at every step. Declare the noise in the model, and pass it as "
             "model_error or in params, in a Forcing."
         )
+    _repeated[id(function), traits[0]] = True
     return result

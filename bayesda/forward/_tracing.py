@@ -1,13 +1,15 @@
 """Calling a user's functions on symbols, to make a `Trace` of them."""
 
+import collections
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import Apply, Constant, Variable
+from pytensor.graph.basic import equal_computations
 from pytensor.graph.replace import clone_replace, graph_replace
 from pytensor.graph.traversal import ancestors, graph_inputs, truncated_graph_inputs
 from pytensor.tensor.random.type import RandomType
@@ -27,6 +29,24 @@ from bayesda.kernels._graphs import building_graphs, fingerprint, interpreted, i
 from bayesda.kernels._stabilising import may_overflow, stabilised
 
 
+class _Finished(NamedTuple):
+    """A graph as it was traced, and as it became once its shape was found and its tails made safe."""
+
+    traced: Variable
+    symbols: list[Variable]
+    shape: Shape
+    constants: bytes
+    result: Variable
+
+    @property
+    def types(self) -> list[Any]:
+        return [symbol.type for symbol in self.symbols]
+
+
+# A function is traced at every call, and those two steps take far longer than the tracing.
+_finished = collections.deque[_Finished](maxlen=8)
+
+
 class _Tracer(Collector):
     def __init__(self, shape: Shape, params: Any) -> None:
         super().__init__()
@@ -44,11 +64,20 @@ class _Tracer(Collector):
 
         result = traced_twice(once, function, name)
         result = self._detached(result if timed else self._with_jumps_outside(result), name)
+        if result.type.shape == shape and not may_overflow([result]):
+            return result
+        symbols, constants = [self.state, *self.symbols], fingerprint([result])
+        for known in _finished:
+            is_alike = (known.shape, known.constants) == (shape, constants) and known.types == [s.type for s in symbols]
+            if is_alike and equal_computations([known.traced], [result], known.symbols, symbols):
+                return graph_replace(known.result, dict(zip(known.symbols, symbols, strict=True)), strict=False)
         found = self._shape_in_trial(result, name)
         if found != shape and not (math.prod(found) == math.prod(shape) == 1):
             raise InputError(f"{name} returns shape {found}, but {wanted}")
-        result = stabilised([result])[0] if may_overflow([result]) else result
-        return pt.specify_shape(result, shape) if found == shape else result.reshape(shape)
+        finished = stabilised([result])[0] if may_overflow([result]) else result
+        finished = pt.specify_shape(finished, shape) if found == shape else finished.reshape(shape)
+        _finished.appendleft(_Finished(result, symbols, shape, constants, finished))
+        return finished
 
     def _with_jumps_outside(self, result: Variable) -> Variable:
         """Let the caller of `solve` compare the parameters itself, so that a system can locate those switches."""
@@ -67,8 +96,11 @@ class _Tracer(Collector):
 
     def _detached(self, result: Variable, name: str) -> Variable:
         """Variables of the model that a function reads from its closure become parameters, and arrays are copied."""
-        own = [self.state, *self.symbols]
-        outer = [v for v in truncated_graph_inputs([result], own) if v not in own and not is_fixed(v)]
+        own = {self.state, *self.symbols}
+        is_closed = all(v in own or isinstance(v, Constant) for v in graph_inputs([result]))
+        outer = (
+            [] if is_closed else [v for v in truncated_graph_inputs([result], own) if v not in own and not is_fixed(v)]
+        )
         declared = [v for v in ancestors(outer) if v.name is not None]
         if any(isinstance(v.type, RandomType) for v in ancestors(outer, blockers=declared)):
             raise InputError(f"{name} draws random numbers. Declare the noise in the model, as model_error.")
@@ -78,9 +110,12 @@ class _Tracer(Collector):
                 symbol = symbol.astype(variable.dtype)
                 is_tensor = isinstance(variable.type, pt.TensorType)
                 self._outer[variable] = symbol if is_tensor else pt.scalar_from_tensor(symbol)
-        result = clone_replace(result, {variable: self._outer[variable] for variable in outer})
+        result = clone_replace(result, {variable: self._outer[variable] for variable in outer}) if outer else result
         arrays = [v for v in graph_inputs([result]) if isinstance(v, Constant) and isinstance(v.data, np.ndarray)]
-        return clone_replace(result, {v: v.type.make_constant(v.data.copy()) for v in arrays})
+        for number in [v for v in arrays if not v.data.ndim]:  # most are literals, and not worth a copy of the graph
+            number.data = number.data.copy()
+        copies = {v: v.type.make_constant(v.data.copy()) for v in arrays if v.data.ndim}
+        return clone_replace(result, copies) if copies else result
 
     def _shape_in_trial(self, result: Variable, name: str) -> Shape:
         if None not in result.type.shape:

@@ -93,11 +93,18 @@ class Module:
         return self._loops[body.key]
 
     def _define(self, procedure: Procedure, name: str, linkage: str) -> None:
-        body = _ProcedureFunction(self, procedure)
         arguments = "".join(f", ptr noalias %a{i}" for i in range(len(procedure.arguments)))
-        arguments += "" if procedure.order is None else ", ptr %rows"
-        head = f"define {linkage} i32 {name}(ptr %self, ptr noalias %work{arguments}) nounwind {{"
-        self._functions.append("\n".join([head, *body.stack, *body.lines, "}"]))
+        arguments = "ptr %self, ptr noalias %work" + arguments + ("" if procedure.order is None else ", ptr %rows")
+        body = _ProcedureFunction(self, procedure)
+        if len(procedure.chapters) == 1:
+            body.write(procedure.statements)
+        else:
+            names = [f"{name}.{number}" for number in range(len(procedure.chapters))]
+            for own, statements in zip(names, procedure.chapters, strict=True):
+                (chapter := _ProcedureFunction(self, procedure)).write(statements)
+                self._functions.append(chapter.text(f"define internal i32 {own}({arguments}) nounwind noinline"))
+            body.call_in_turn(names, arguments)
+        self._functions.append(body.text(f"define {linkage} i32 {name}({arguments}) nounwind"))
 
 
 class _Function:
@@ -283,10 +290,30 @@ class _ProcedureFunction(_Function):
         self.stack: list[str] = []
         self._offsets, self._callee_work = procedure.placement
         self._pointers = {buffer: f"%a{i}" for i, buffer in enumerate(procedure.arguments)}
-        if procedure.order is None:
-            self._in_sequence(procedure.statements)
+        self._order, self._status = procedure.order, "0"
+
+    def write(self, statements: list[Loop | Call]) -> None:
+        if self._order is None:
+            self._in_sequence(statements)
         else:
-            self._by_table(procedure.statements, procedure.order)
+            self._by_table(statements, self._order)
+
+    def call_in_turn(self, functions: list[str], arguments: str) -> None:
+        for number, function in enumerate(functions):
+            self._note(self.emit(f"call i32 {function}({arguments})"), number)
+        self._finish()
+
+    def text(self, head: str) -> str:
+        return "\n".join([f"{head} {{", *self.stack, *self.lines, "}"])
+
+    def _note(self, outcome: str, number: int) -> None:
+        """Add a call's status to the function's, and leave at once if an exception is being raised."""
+        self._status = self.emit(f"or i32 {self._status}, {outcome}")
+        raised = self.emit(f"icmp uge i32 {self._status}, {RAISED}")
+        self.lines += [f"br i1 {raised}, label %abort, label %next{number}", f"next{number}:"]
+
+    def _finish(self) -> None:
+        self.lines += [f"ret i32 {self._status}", "abort:", f"ret i32 {RAISED}"]
 
     def _arguments(self, statement: Loop | Call) -> str:
         return ", ".join(f"ptr {self.pointer(buffer)}" for buffer in statement.buffers)
@@ -321,7 +348,6 @@ class _ProcedureFunction(_Function):
         self.lines.append(f"ret i32 {self.emit('load i32, ptr %status')}")
 
     def _in_sequence(self, statements: list[Loop | Call]) -> None:
-        status = "0"
         for number, statement in enumerate(statements):
             if isinstance(statement, Loop):
                 self.lines.append(self._loop_call(statement))
@@ -330,10 +356,8 @@ class _ProcedureFunction(_Function):
             outcome = (
                 self._repeat(statement, pointers, number) if statement.repeat_while else self._call(statement, pointers)
             )
-            status = self.emit(f"or i32 {status}, {outcome}")
-            raised = self.emit(f"icmp uge i32 {status}, {RAISED}")
-            self.lines += [f"br i1 {raised}, label %abort, label %next{number}", f"next{number}:"]
-        self.lines += [f"ret i32 {status}", "abort:", f"ret i32 {RAISED}"]
+            self._note(outcome, number)
+        self._finish()
 
     def _repeat(self, call: Call, pointers: str, number: int) -> str:
         assert call.repeat_while is not None

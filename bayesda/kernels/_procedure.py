@@ -1,6 +1,8 @@
 """A procedure: loops and calls in sequence, over arguments and temporaries."""
 
+import collections
 import functools
+import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -17,6 +19,9 @@ Combine = Callable[[Expr, Expr], Expr]
 
 # Temporaries up to this size go on the stack, from where LLVM lifts them into registers.
 STACK_SIZE = 64
+# LLVM's time grows as the square of a function's length, so a long procedure becomes several. The length counts a
+# scalar statement as one.
+_LONGEST_CHAPTER, _LENGTH_OF_OTHERS = 400, 4
 
 
 @dataclass
@@ -195,9 +200,26 @@ class Procedure:
                 kept.append(statement)
         return kept[::-1]
 
+    @functools.cached_property
+    def chapters(self) -> list[list[Loop | Call]]:
+        """The statements, in runs of about equal length that each become a function."""
+        lengths = [1 if isinstance(s, Loop) and not s.lengths else _LENGTH_OF_OTHERS for s in self.statements]
+        count = 1 if self.order is not None else max(1, round(sum(lengths) / _LONGEST_CHAPTER))
+        chapters: list[list[Loop | Call]] = [[] for _ in range(count)]
+        total = sum(lengths)
+        for statement, end in zip(self.statements, itertools.accumulate(lengths), strict=True):
+            chapters[(end - 1) * count // total].append(statement)
+        return chapters
+
+    @functools.cached_property
+    def _shared_by_chapters(self) -> set[Buffer]:
+        roots = ({buffer.root for statement in own for buffer in statement.buffers} for own in self.chapters)
+        return {root for root, count in collections.Counter(itertools.chain(*roots)).items() if count > 1}
+
     def _temporaries(self, statement: Loop | Call) -> Iterator[Buffer]:
         for root in dict.fromkeys(buffer.root for buffer in statement.buffers):
-            if root.data is None and root.size > self._stack_size and root not in self.arguments:
+            is_in_work = root.size > self._stack_size or root in self._shared_by_chapters
+            if root.data is None and is_in_work and root not in self.arguments:
                 yield root
 
     @functools.cached_property
@@ -217,11 +239,16 @@ class Procedure:
                 slot = min((slot for slot in reusable if slot[0] >= buffer.size), default=None)
                 if slot is None:
                     # The padding keeps equal-sized fields from sharing cache sets.
-                    slot, end = (buffer.size, end), end + (buffer.size + 47) // 8 * 8
+                    room = (buffer.size + 47) // 8 * 8 if buffer.size > self._stack_size else buffer.size
+                    slot, end = (buffer.size, end), end + room
                 else:
                     free.remove(slot)
                 slots[buffer], offsets[buffer] = slot, slot[1]
-            free += [slots[buffer] for buffer in self._temporaries(statement) if last_use[buffer] == step]
+            free += [
+                slots[buffer]
+                for buffer in self._temporaries(statement)
+                if last_use[buffer] == step and buffer.size > STACK_SIZE
+            ]
         return offsets, end
 
     @functools.cached_property

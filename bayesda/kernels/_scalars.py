@@ -5,7 +5,7 @@ Every value is a float64. Truth values are 0 and 1, and integers are whole numbe
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from dataclasses import dataclass
 from typing import Any
 
@@ -26,12 +26,12 @@ class Expr:
     def equals(self, value: float) -> bool:
         return self.op == "literal" and self.data == value
 
-    def walk(self) -> list["Expr"]:
-        """Each distinct subexpression once, operands first."""
+    def walk(self, passed: Container["Expr"] = ()) -> list["Expr"]:
+        """Each distinct subexpression once, operands first, without going into operands that are `passed`."""
         order: dict[Expr, None] = {}
         pending = [self]
         while pending:
-            missing = [arg for arg in pending[-1].args if arg not in order]
+            missing = [arg for arg in pending[-1].args if arg not in order and arg not in passed]
             if missing:
                 pending.extend(missing)
             else:
@@ -79,7 +79,7 @@ def divide(x: Expr, y: Expr) -> Expr:
 
 def strict(expr: Expr, known: dict[Expr, Expr]) -> Expr:
     """`expr` with all its arithmetic `STRICT`. `known` keeps shared parts shared from one call to the next."""
-    for part in [] if expr in known else expr.walk():
+    for part in [] if expr in known else expr.walk(known):
         if part not in known:
             args = tuple(known[arg] for arg in part.args)
             data = STRICT if part.op in ("fadd", "fmul", "fdiv") else part.data

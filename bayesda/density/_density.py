@@ -9,6 +9,7 @@ import numpy as np
 import pymc as pm
 from cachetools import LRUCache
 from pytensor.graph import Constant, Variable
+from scipy.linalg.blas import ddot
 
 from bayesda.density._compiled import Compiled, Group, compile_groups
 from bayesda.density._graph import Edit
@@ -175,8 +176,9 @@ class Objective:
     def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         """The cost is infinite wherever it, or its gradient, could not be computed."""
         self._x[:] = x
-        usable = self._run() == 0 and abs(self._values[0]) < 1e300 and np.abs(self._gradient).max() < 1e150
-        return (-float(self._values[0]), -self._gradient) if usable else (np.inf, np.full(x.size, np.nan))
+        status, cost = self._run(), -self._values.item(0)
+        usable = status == 0 and abs(cost) < 1e300 and ddot(self._gradient, self._gradient) < 1e300  # NumPy's is slower
+        return (cost, -self._gradient) if usable else (np.inf, np.full(x.size, np.nan))
 
     @property
     def shares(self) -> np.ndarray:

@@ -17,8 +17,11 @@ from bayesda.errors import NoGradient
 from bayesda.forward._trace import Parameter, Trace
 from bayesda.kernels import _arrays as arrays, _graphs as graphs, _scalars as scalars
 from bayesda.kernels._arrays import Array, Index
+from bayesda.kernels._latency import scaled_and_added
 from bayesda.kernels._lowering import Lowering
 from bayesda.kernels._procedure import Procedure
+
+_SMALL = 4  # states; with more, the processor has other work while a stage waits for the last
 
 
 class _Writer(Procedure):
@@ -39,7 +42,7 @@ class _Writer(Procedure):
         shift = None if parameter.cursor is None else self._context.at((Index(parameter.cursor),))
         return arrays.window(vector, parameter.offset, parameter.shape, shift)
 
-    def finish(self, outputs: Sequence[Variable]) -> list[Array]:
+    def finish(self, outputs: Sequence[Variable], linear_in: Array | None = None) -> list[Array]:
         """Write the first output to the next argument, and return the others."""
         values = Lowering(self, self.given, absorbing=self._function.absorbing).evaluate(outputs)
         if self._function.finite:
@@ -47,7 +50,12 @@ class _Writer(Procedure):
         result, *others = values
         if self._function.fused:
             base, scales = self.argument(result.shape), self.argument((2,))
-            result, self.weight = base + result * arrays.sliced(scales, [0]), arrays.sliced(scales, [1])
+            scale, self.weight = arrays.sliced(scales, [0]), arrays.sliced(scales, [1])
+            if linear_in is not None and result.size <= _SMALL:
+                regrouped = functools.partial(scaled_and_added, late=linear_in.buffer)
+                result = arrays.elementwise(regrouped, base, scale, result)
+            else:
+                result = base + result * scale
         self.assign(self.argument(result.shape), result)
         return others
 
@@ -101,7 +109,7 @@ class Function:
     def _tangent(self, writer: _Writer, moves: dict[Variable, Array]) -> Procedure:
         directions = [symbol.type() for symbol in moves]
         writer.given |= dict(zip(directions, moves.values(), strict=True))
-        writer.finish(graphs.pushforward([self.result], list(moves), directions))
+        writer.finish(graphs.pushforward([self.result], list(moves), directions), moves[self.trace.state])
         return writer
 
     @functools.cached_property
@@ -122,7 +130,9 @@ class Function:
         cotangent = pt.tensor(dtype="float64", shape=self.result.type.shape)
         writer.given[cotangent] = writer.argument(cotangent.type.shape)
         try:
-            return writer.finish(graphs.pullback([self.result], [self.trace.state, *unknowns], [cotangent]))
+            return writer.finish(
+                graphs.pullback([self.result], [self.trace.state, *unknowns], [cotangent]), writer.given[cotangent]
+            )
         except (NullTypeGradError, NotImplementedError) as error:
             raise NoGradient(
                 f'The model holds an operation with no derivative ({error}). Replace it, or use method="am".'

@@ -4,6 +4,7 @@ places where a library has no public way to what is needed. Those libraries' ver
 
 import ctypes
 import importlib
+import importlib.metadata
 import sys
 import warnings
 from collections.abc import Sequence
@@ -21,12 +22,15 @@ from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import subtensor
 
-with warnings.catch_warnings():
-    warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
-    import arviz as az
-
 _PYTENSOR_3 = int(pytensor.__version__.split(".")[0]) >= 3
-_ARVIZ_1 = int(az.__version__.split(".")[0]) >= 1
+_ARVIZ_1 = int(importlib.metadata.version("arviz").split(".")[0]) >= 1
+
+
+def arviz() -> Any:
+    """The module. Under PyMC 6 nothing else imports it, and that takes a second."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
+        return importlib.import_module("arviz")
 
 
 class DifferentiableOp(Op):
@@ -129,7 +133,7 @@ def plain_graphs(outputs: Sequence[Any]) -> list[Any]:
 
 def inference_data(groups: dict[str, xr.Dataset]) -> Any:
     """The container that the installed `pm.sample` returns."""
-    return xr.DataTree.from_dict(groups) if _ARVIZ_1 else az.InferenceData(**groups)
+    return xr.DataTree.from_dict(groups) if _ARVIZ_1 else arviz().InferenceData(**groups)
 
 
 def groups_of(data: Any) -> dict[str, xr.Dataset]:
@@ -142,7 +146,7 @@ def groups_of(data: Any) -> dict[str, xr.Dataset]:
 def pareto_k(log_weights: np.ndarray) -> float:
     """The shape of the generalised Pareto tail fitted to importance weights."""
     if not _ARVIZ_1:
-        return float(az.psislw(log_weights.copy())[1])
+        return float(arviz().psislw(log_weights.copy())[1])
     from arviz_stats.base import array_stats
 
     # ArviZ 1 takes log likelihoods, as for cross-validation, and negates them.

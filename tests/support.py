@@ -1,11 +1,11 @@
 """Checks and small problems that many tests share."""
 
+import arviz as az
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 
-from bayesda._compat import az
 from bayesda.density._compiled import compile_groups
 from bayesda.kernels import _graphs as graphs
 

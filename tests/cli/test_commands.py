@@ -2,12 +2,12 @@ import subprocess
 import sys
 from dataclasses import replace
 
+import arviz as az
 import pandas as pd
 import pytest
 import xarray as xr
 
 import bayesda as bd
-from bayesda._compat import az
 from bayesda.cli import main
 from bayesda.sampling._samplers import samplers
 

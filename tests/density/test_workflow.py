@@ -1,5 +1,6 @@
 """Gradients that are finite or explained, checks that can fail, and the rest of the PyMC and ArviZ workflow."""
 
+import arviz as az
 import numpy as np
 import pymc as pm
 import pymc.dims as pmd
@@ -9,7 +10,6 @@ from scipy import stats
 from support import assert_moments
 
 import bayesda as bd
-from bayesda._compat import az
 from bayesda.density._density import Density, Objective
 
 TIMES, DECAY = np.arange(1.0, 13), bd.ODE(lambda t, x, p: -p * x)

@@ -1,5 +1,6 @@
 """R-hat and ESS, of every element."""
 
+import arviz as az
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -8,7 +9,6 @@ import xarray as xr
 from scipy import signal
 
 import bayesda as bd
-from bayesda._compat import az
 from bayesda.diagnostics._chains import health_of
 from bayesda.diagnostics._mixing import rhat_and_ess
 from bayesda.report._page import _is_worst

@@ -6,6 +6,7 @@ import sqlite3
 from contextlib import closing
 from pathlib import Path
 
+import arviz as az
 import numpy as np
 import pymc as pm
 import pytest
@@ -13,7 +14,6 @@ import xarray as xr
 from support import assert_moments
 
 import bayesda as bd
-from bayesda._compat import az
 
 HERE = Path(__file__).parent
 OPTIONS = {"chains": 2, "tune": 200, "random_seed": 0}

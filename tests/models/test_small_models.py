@@ -1,8 +1,8 @@
+import arviz as az
 import numpy as np
 import pytest
 
 import bayesda as bd
-from bayesda._compat import az
 from bayesda.models import influenza, lynx_hare, membrane, phenobarbital, predator_prey, theophylline
 
 

@@ -1,3 +1,4 @@
+import arviz as az
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -6,7 +7,6 @@ from scipy import signal
 from support import assert_moments, correlated_gaussian, mcse
 
 import bayesda as bd
-from bayesda._compat import az
 from bayesda.diagnostics._chains import health_of
 from bayesda.diagnostics._mixing import rhat_and_ess
 from bayesda.models import lynx_hare, predator_prey

@@ -8,7 +8,7 @@ from hypothesis import given, settings, strategies as st
 from support import assert_derivatives, lowered
 
 import bayesda as bd
-from bayesda.kernels import _graphs as graphs, _machine as machine, _scalars as scalars
+from bayesda.kernels import _graphs as graphs, _loading, _scalars as scalars
 
 X = np.random.default_rng(0).uniform(0.2, 0.9, (6, 20))
 MATRIX = np.random.default_rng(1).normal(size=(20, 20)) + 8 * np.eye(20)
@@ -96,13 +96,13 @@ def test_the_disk_cache_is_used_and_survives_damage(tmp_path, monkeypatch):
     x = pt.tensor(shape=(3,))
 
     def triple():
-        machine._load.cache_clear()
+        _loading.load_function.cache_clear()
         return lowered([x], [3 * x])([1, 2, 3])[0].tolist()
 
     assert triple() == [3, 6, 9]
     (entry,) = tmp_path.iterdir()
     with monkeypatch.context() as patch:
-        patch.setattr(machine, "_translate", None)
+        patch.setattr(_loading, "optimised", None)
         assert triple() == [3, 6, 9]
     entry.write_bytes(entry.read_bytes()[:100])
     assert triple() == [3, 6, 9]

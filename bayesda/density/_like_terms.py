@@ -48,7 +48,7 @@ def _unexpanded(parameter: Variable) -> Variable:
 def _transform_key(transform: Any, inputs: Sequence[Variable]) -> Hashable:
     """Return what equal transforms share. One that cannot be compared gets a key of its own."""
     if transform is None or type(transform) in (LogTransform, LogOddsTransform):
-        return type(transform)
+        return type(transform).__name__
     if isinstance(transform, IntervalTransform):
         bounds = transform.args_fn(*inputs)
         if all(bound is None or any(bound is own for own in inputs) for bound in bounds):

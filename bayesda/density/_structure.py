@@ -2,7 +2,7 @@
 
 import functools
 import uuid
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -60,7 +60,7 @@ class Structure:
         self._kernels = LRUCache[Hashable, Compiled](_REMEMBERED_KERNELS)
 
     def present_shapes(self) -> list[tuple[int, ...]]:
-        others = iter(self._other_shapes())
+        others: Iterator[Any] = iter(self._other_shapes())
         return [tuple(map(int, next(others))) if None in shape else shape for shape in self._static_shapes]
 
     def compiled(self, key: Hashable, data: Mapping[Variable, np.ndarray], build: Callable[[], Compiled]) -> Compiled:

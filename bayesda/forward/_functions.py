@@ -51,7 +51,7 @@ class _Writer(Procedure):
         if self._function.fused:
             base, scales = self.argument(result.shape), self.argument((2,))
             scale, self.weight = arrays.sliced(scales, [0]), arrays.sliced(scales, [1])
-            if linear_in is not None and result.size <= _SMALL:
+            if linear_in and linear_in.buffer and result.size <= _SMALL:
                 regrouped = functools.partial(scaled_and_added, late=linear_in.buffer)
                 result = arrays.elementwise(regrouped, base, scale, result)
             else:

@@ -2,6 +2,7 @@
 
 import ast
 import functools
+import threading
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -28,6 +29,9 @@ def summing_driver(function: Function) -> Function:
     return function
 
 
+_parsing = threading.Lock()  # in Python 3.11, `ast.parse` fails if two threads are in it at once
+
+
 @functools.cache
 def _source(path: str) -> str:
     return Path(path).read_text(encoding="utf-8")
@@ -36,7 +40,9 @@ def _source(path: str) -> str:
 @functools.cache
 def _definitions(path: str) -> dict[int, ast.FunctionDef]:
     """A file's functions, by their first lines."""
-    found = [node for node in ast.walk(ast.parse(_source(path))) if type(node) is ast.FunctionDef]
+    with _parsing:
+        tree = ast.parse(_source(path))
+    found = [node for node in ast.walk(tree) if type(node) is ast.FunctionDef]
     return {(node.decorator_list[0] if node.decorator_list else node).lineno: node for node in found}
 
 

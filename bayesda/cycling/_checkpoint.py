@@ -13,7 +13,7 @@ import numpy as np
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
-from bayesda._stores import REMEDY, Format, Store, checksum, damaged, guarded, pack
+from bayesda._stores import REMEDY, Format, Makeup, Store, checksum, damaged, guarded, pack
 from bayesda.cycling._estimate import Estimate, Row
 from bayesda.cycling._record import Record, Span
 from bayesda.errors import InputError
@@ -69,7 +69,7 @@ class _StoredResult(BackendArray):
         found = np.empty((numbers.size, *np.empty(self.shape[1:])[key[1:]].shape))
         if not self._path.exists():
             raise InputError(f"{self._name!r} is read from the checkpoint {self._path}, which is gone. Put it back.")
-        with guarded(self._path), closing(sqlite3.connect(f"{self._path.as_uri()}?mode=ro", uri=True)) as file:
+        with guarded(self._path), closing(sqlite3.connect(self._path)) as file:
             for place, number in enumerate(np.ravel(numbers).tolist()):
                 row = file.execute(
                     "SELECT * FROM results WHERE name = ? AND number = ?", (self._name, number)
@@ -89,11 +89,14 @@ class Checkpoint(Store):
         self.settings = self._parse(self._row("run")[0]) if self.version else {}
         self._probe = probe
 
-    def agree(self, settings: dict[str, Any], fingerprint: dict[str, np.ndarray], defaults: dict[str, Any]) -> None:
+    def agree(
+        self, settings: dict[str, Any], fingerprint: dict[str, np.ndarray], makeup: Makeup, defaults: dict[str, Any]
+    ) -> None:
         """Store what the results depend on, or check it against what is stored. `defaults` are those of `cycle`."""
+        self._makeup = makeup
         if self.version is None:
             with self._writing():
-                self._put("run", json.dumps(settings), pack(fingerprint))
+                self._put("run", json.dumps(settings | {"makeup": makeup.record()}), pack(fingerprint))
             self.commit()
             return
         self._require_same(self.settings, settings)
@@ -103,6 +106,7 @@ class Checkpoint(Store):
                 raise InputError(
                     f"The checkpoint {self.path} was made with another {_ARGUMENTS.get(name, name)}. {REMEDY}"
                 )
+        self._require_same_makeup(self.settings.get("makeup"), self._makeup)
         unrecorded = [name for name in settings if name not in self.settings and settings[name] != defaults[name]]
         unrecorded += ["balance"] if "balance" not in stored and fingerprint["balance"].size else []
         self._warn_of_unrecorded(unrecorded)
@@ -128,10 +132,27 @@ class Checkpoint(Store):
                     f"The checkpoint {self.path} was made with another {_ARGUMENTS['model']} in the window from "
                     f"t = {span.start:g}. Give that window's forcing as it was; or start again at another path."
                 )
-            if has_gained or not same_model:
-                self._require_whole(number, span, background)
+            has_other_blanks = self._has_other_blanks(number, span, number == record.first)
+            if has_other_blanks and not is_last:
+                raise self._other_observations(span)
+            if has_gained or has_other_blanks or not same_model:
+                self._require_whole(number, span, background, number == record.first)
                 done -= 1
+        self._renew_makeup(self._makeup)
         return done, Estimate.unpack(self._unpack(self._row("estimates", done - 1)[0])) if done else None
+
+    def _window(self, number: int) -> tuple[str, list[float], float | None, float | None]:
+        """A window's hash, its blank times, and the times of its first and last observations."""
+        text, first, last = self._row("windows", number)
+        digest, *blanks = text.split()
+        return digest, list(map(float, blanks)), first, last
+
+    def _blanks(self, span: Span) -> list[float]:
+        return span.blanks if self.version != 1 else []
+
+    def _has_other_blanks(self, number: int, span: Span, is_first: bool) -> bool:
+        """The record may begin in the middle of its first window."""
+        return self._blanks(span) != [t for t in self._window(number)[1] if not is_first or t >= span.times[0]]
 
     def _has_same_model(self, number: int, span: Span) -> bool:
         """A forcing may differ in any one window. Format 1 knew the model by the first alone."""
@@ -142,7 +163,7 @@ class Checkpoint(Store):
 
     def _has_gained(self, number: int, span: Span, background: np.ndarray, is_first: bool, is_last: bool) -> bool:
         """Whether a window has later observations than it had. Only the last may, and no other change is allowed."""
-        digest, first, last = self._row("windows", number)
+        digest, _, first, last = self._window(number)
         times = [item.time for item in span.observed]
         is_whole = first is None or not is_first or span.times[0] <= first
         has_more = bool(times) and (last is None or times[-1] > last)
@@ -152,11 +173,12 @@ class Checkpoint(Store):
             raise self._other_observations(span)
         return True
 
-    def _require_whole(self, number: int, span: Span, background: np.ndarray) -> None:
+    def _require_whole(self, number: int, span: Span, background: np.ndarray, is_first: bool) -> None:
         """A window can be done again only if all the observations that it has used are given again."""
-        digest, _, last = self._row("windows", number)
+        digest, blanks, _, last = self._window(number)
         earlier = [item for item in span.observed if last is not None and item.time <= last]
-        if replace(span, observed=earlier).digest(background) != digest:
+        lacks_blanks = is_first and any(time < span.times[0] for time in blanks)
+        if lacks_blanks or replace(span, observed=earlier).digest(background) != digest:
             raise self._other_observations(span)
 
     def _other_observations(self, span: Span) -> InputError:
@@ -169,8 +191,9 @@ class Checkpoint(Store):
     def add(self, number: int, span: Span, digest: str, row: Row, analysis: Estimate) -> None:
         times = [float(item.time) for item in span.observed]
         sums = None if self.version == 1 else _sums(self._probe(span.start))
+        text = " ".join([digest, *(repr(float(time)) for time in self._blanks(span))])
         with self._writing():
-            self._put("windows", number, digest, min(times, default=None), max(times, default=None))
+            self._put("windows", number, text, min(times, default=None), max(times, default=None))
             if sums is not None:
                 self._put("probes", number, sums.tobytes())
             for name, values in row.items():

@@ -20,6 +20,7 @@ from bayesda._checks import (
 )
 from bayesda._grids import aligned
 from bayesda._progress import progress
+from bayesda._stores import Makeup, Part
 from bayesda._workers import workers
 from bayesda.cov._base import as_covariance
 from bayesda.cov._explicit import covariance_for
@@ -31,6 +32,8 @@ from bayesda.cycling._models import FunctionModel, Learnt, Model, Pool, SystemMo
 from bayesda.cycling._record import Record, Timetable
 from bayesda.cycling._results import RESERVED, as_dataset, shapes_of
 from bayesda.cycling._variational import Variational
+from bayesda.density._code_digests import versions
+from bayesda.density._digests import Digests
 from bayesda.errors import InputError
 from bayesda.forward._arguments import as_numbers
 from bayesda.forward._schedule import check_times
@@ -100,6 +103,13 @@ def _fingerprint(method: Method, timetable: Timetable) -> dict[str, np.ndarray]:
         found[name] = np.zeros(0) if own is None else np.asarray(own @ np.cos(np.arange(own.shape[1])))
     first = _probe(method, timetable, timetable.t0)
     return found if first is None else found | {"model": first}
+
+
+def _parts(model: Model, record: Record) -> dict[str, Part]:
+    digests = Digests()
+    model.describe(digests)
+    record.describe(digests)
+    return digests.parts
 
 
 def _run(method: Method, record: Record, seed: int, store: Checkpoint | None, bar: bool | None) -> tuple[Any, Estimate]:
@@ -277,6 +287,10 @@ def cycle(
             numbers |= {"max_iterations": max_iterations, "inner_iterations": inner_iterations}
             settings = {name: float(value) for name, value in numbers.items()} | {"method": method, "seed": seed}
             settings["learnt"] = list(learnt.shapes)
-            store.agree(settings, _fingerprint(chosen, timetable), cycle.__kwdefaults__ or {})
+            before, fingerprint = _parts(model, record), _fingerprint(chosen, timetable)
+            record.span(record.first).digest(first)  # this runs the operator, as the fingerprint does the model
+            store.agree(
+                settings, fingerprint, Makeup(versions(), before, _parts(model, record)), cycle.__kwdefaults__ or {}
+            )
         results, last = _run(chosen, record, seed, store, progressbar)
         return as_dataset(results, chosen, last, timetable, like)

@@ -1,6 +1,7 @@
 """Running many states, each with its own values of the parameters that are being learnt."""
 
 import functools
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
@@ -13,6 +14,7 @@ import pytensor
 
 from bayesda._checks import finite
 from bayesda.cov._balance import parts_of
+from bayesda.density._digests import Digests
 from bayesda.errors import InputError, NumericalError
 from bayesda.forward._forcing import Forcing
 from bayesda.forward._integrator import Integrator
@@ -76,6 +78,10 @@ class Model(ABC):
     def run_one(self, start: float, times: Sequence[float], state: np.ndarray, learnt: np.ndarray) -> np.ndarray:
         """The flat state at each of `times`; not finite if the run fails."""
 
+    @abstractmethod
+    def describe(self, digests: Digests) -> None:
+        """Add what it is made of, but for its forcing."""
+
     def run_all(
         self, start: float, times: Sequence[float], states: np.ndarray, learnt: np.ndarray, pool: Pool | None
     ) -> np.ndarray:
@@ -111,6 +117,14 @@ class Model(ABC):
 class FunctionModel(Model):
     def __init__(self, function: Callable[..., Any], shape: Shape, params: Any, learnt: Learnt) -> None:
         self._function, self._shape, self._params, self._learnt = function, shape, params, learnt
+
+    def describe(self, digests: Digests) -> None:
+        digests.add_python("system", self._function)
+        if not isinstance(self._params, Mapping):
+            digests.add_python("params", self._params)
+            return
+        for name, value in self._params.items():
+            digests.add_python(f"params[{name!r}]", value)
 
     def run_one(self, start: float, times: Sequence[float], state: np.ndarray, learnt: np.ndarray) -> np.ndarray:
         params = {**self._params, **self._learnt.split(learnt)} if learnt.size else self._params
@@ -165,6 +179,14 @@ class SystemModel(Model):
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_in_lanes": {}}
+
+    def describe(self, digests: Digests) -> None:
+        trace = self.integrator.trace
+        digests.add_function_of("system", trace, self.integrator.method)
+        for parameter in trace.parameters:
+            if parameter.cursor is None:
+                start = self._size + parameter.offset
+                digests.add_graph(parameter.symbol.name, self._input[start : start + math.prod(parameter.shape)])
 
     def _clock(self, start: float, times: Sequence[float]) -> list[float]:
         """If the system does not change in time, every window is run from zero, so that they share their plans."""

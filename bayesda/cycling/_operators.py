@@ -12,6 +12,7 @@ from scipy import sparse
 from scipy.sparse.linalg import aslinearoperator
 
 from bayesda.density._compiled import Compiled, compile_groups
+from bayesda.density._digests import Digests
 from bayesda.density._jacobian import Product
 from bayesda.errors import InputError
 from bayesda.forward._arguments import as_tensor
@@ -28,6 +29,10 @@ class Operator(ABC):
     def derivatives(self, x: np.ndarray) -> tuple[Product, Product]:
         """The tangent and the adjoint at `x`."""
         raise NotImplementedError
+
+    def describe(self, digests: Digests) -> None:
+        """Add what it is made of. A matrix adds nothing, since its product with one vector shows any change."""
+        return
 
     def footprint(self, x: np.ndarray) -> Any:
         """How strongly each observation depends on each element of the state, near `x`; a sparse matrix."""
@@ -67,6 +72,9 @@ class _Traced(Operator):
         returned = call_on_symbols(function, "operator", self.state, self.state)
         self.predicted = as_tensor(returned, "What operator returns").ravel()
 
+    def describe(self, digests: Digests) -> None:
+        digests.add_graph("operator", self.predicted)
+
     @functools.cached_property
     def _value(self) -> Compiled:
         return compile_groups([{self.state: self.state.type.shape}], [[self.predicted]], {})
@@ -102,6 +110,9 @@ class _OnNumbers(Operator):
 
     def __init__(self, function: Callable[..., Any], shape: Shape) -> None:
         self._function, self._shape = function, shape
+
+    def describe(self, digests: Digests) -> None:
+        digests.add_python("operator", self._function)
 
     def predict(self, states: np.ndarray) -> np.ndarray:
         return np.array([np.ravel(self._function(x.reshape(self._shape).copy())) for x in states], float)

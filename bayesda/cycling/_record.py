@@ -8,6 +8,7 @@ import numpy as np
 
 from bayesda._checks import numbers
 from bayesda.cycling._operators import Operator, as_operator
+from bayesda.density._digests import Digests
 from bayesda.errors import InputError
 
 SLACK = 1e-9  # of the shift; times this close are one
@@ -43,6 +44,11 @@ class Span:
     @property
     def count(self) -> int:
         return sum(int(np.count_nonzero(item.weights)) for item in self.observed)
+
+    @property
+    def blanks(self) -> list[float]:
+        """The times inside it at which nothing is observed. Even so, the model stops at each, and gains its error."""
+        return sorted(set(self.times).difference((item.time for item in self.observed), (self.start, self.end)))
 
     def error_intervals(self) -> dict[float, float]:
         """The times at which this window adds a model error, each with the time over which it has built up."""
@@ -105,6 +111,10 @@ class Record:
                     f"The observations at t = {times[i]:g} fall between two windows, and would be lost. Make window "
                     "at least as long as shift; for 3D-Var, make every time t0 plus a whole number of shifts."
                 )
+
+    def describe(self, digests: Digests) -> None:
+        if self._common:
+            self._common.describe(digests)
 
     def _observed(self, i: int, time: float) -> Observed | None:
         row = numbers(self._values[i], "values")

@@ -13,9 +13,11 @@ from typing import Any
 import numpy as np
 
 from bayesda._checks import finite
-from bayesda._stores import REMEDY, Format, Store, damaged, pack
+from bayesda._stores import REMEDY, Format, Makeup, Part, Store, damaged, pack
+from bayesda.density._code_digests import versions
 from bayesda.density._datasets import data_groups
 from bayesda.density._density import Density
+from bayesda.density._digests import Digests
 from bayesda.density._starts import initial_point
 from bayesda.errors import InputError
 from bayesda.sampling._bends import Bent
@@ -84,6 +86,18 @@ def _marks(density: Density, points: np.ndarray, names: list[str]) -> dict[str, 
     return {"x": points, "fingerprint": _fingerprint(density, points, names), "level": density.logp(points[:1])}
 
 
+def _parts(density: Density, names: list[str]) -> dict[str, Part]:
+    """Digests of the terms and the stored variables. Other deterministics may change freely."""
+    model = density.graph.model
+    digests = Digests(model.basic_RVs)
+    for term in density.graph.terms:
+        digests.add_graph(repr(term.name), term.variable)
+    for name in names:
+        if name in model.named_vars and repr(name) not in digests.parts:
+            digests.add_graph(repr(name), model[name])
+    return digests.parts
+
+
 def _from_version_1(description: dict[str, Any]) -> dict[str, Any]:
     """Its NUTS was tuned in one block, and kept to the mode that it started in."""
     recipe = description["recipe"]
@@ -128,7 +142,8 @@ class Checkpoint(Store):
     def begin(self, density: Density, recipe: Recipe, search: dict[str, Any], points: np.ndarray) -> None:
         """The model is known again by its values at `points`, until the chains' starts are found."""
         self.description = {"recipe": asdict(recipe), "search": search, "layout": _layout(density)}
-        starts = _marks(density, points, recipe.var_names)
+        before, starts = _parts(density, recipe.var_names), _marks(density, points, recipe.var_names)
+        self.description["makeup"] = Makeup(versions(), before, _parts(density, recipe.var_names)).record()
         with self._writing():
             self._put("run", json.dumps(self.description), pack(starts))
         self.commit()
@@ -166,6 +181,7 @@ class Checkpoint(Store):
         if self.description["layout"] != _layout(density):
             raise another
         self._require_same(self.description["recipe"] | self.description.get("search", {}), asdict(recipe) | search)
+        before = _parts(density, recipe.var_names)
         found = _marks(density.integrating(notes.get("integrated", ())), starts["x"], recipe.var_names)
         # Adaptive solvers chose other steps in the release that wrote format 1.
         slack = 1e-2 if self.version == 1 and any(solver.noise for solver in density.graph.solvers) else 1e-6
@@ -173,6 +189,11 @@ class Checkpoint(Store):
             raise another
         if not np.allclose(found["level"], starts.get("level", found["level"]), rtol=slack, atol=_LEVEL_SLACK):
             raise another
+        makeup = Makeup(versions(), before, _parts(density, recipe.var_names))
+        self._require_same_makeup(self.description.get("makeup"), makeup)
+        self._renew_makeup(makeup)
+        if self._has_ledger and not notes:  # `keep` writes the description again
+            self.description = self._parse(self._row("run")[0])
         if "search" not in self.description:
             self._warn_of_unrecorded([name for name, usual in _USUAL_SEARCH.items() if search[name] != usual])
         if not notes:

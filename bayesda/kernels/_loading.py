@@ -1,11 +1,9 @@
 """Machine code from the text of an LLVM module, cached on disk under a digest of that text and of the processor."""
 
 import contextlib
-import ctypes
 import functools
 import hashlib
 import os
-import re
 import threading
 from collections.abc import Callable
 from pathlib import Path
@@ -15,10 +13,10 @@ import llvmlite.binding as llvm
 
 from bayesda._files import atomic
 from bayesda.errors import BayesdaError
+from bayesda.kernels._symbols import exported_address, undefined_symbols
 
 _OPTIMISATION_LEVEL = 3
 _DIGEST_SIZE = hashlib.sha256().digest_size
-_DECLARED = re.compile(r"^(?:declare \S+ @(?:llvm\.)?(\w+)|@(\w+) = external )", re.MULTILINE)
 _one_at_a_time = threading.RLock()
 
 #: Symbols that are not the C library's or Python's, each with a function that gives its address when it is first used.
@@ -76,8 +74,8 @@ def _resolve(name: str) -> None:
     """Make sure that LLVM can find a symbol. It would link a missing one to address zero, and the call would crash."""
     if name in OWN_SYMBOLS:
         llvm.add_symbol(name, OWN_SYMBOLS[name]())
-    elif name.startswith(("Py", "_Py")) and hasattr(ctypes.pythonapi, name):
-        llvm.add_symbol(name, ctypes.cast(ctypes.pythonapi[name], ctypes.c_void_p).value)
+    elif address := exported_address(name):
+        llvm.add_symbol(name, address)
     if not llvm.address_of_symbol(name):
         raise BayesdaError(
             f"Compiled code needs the function {name}, which neither this Python nor the system's C library exports. "
@@ -90,8 +88,9 @@ def load_function(text: str) -> tuple[int, Any]:
     """Return the address of the function "kernel" of a module, and the engine that keeps it alive."""
     with _one_at_a_time:
         engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target_machine())
-        for function, variable in _DECLARED.findall(text):
-            _resolve(function or variable)
-        engine.add_object_file(llvm.ObjectFileRef.from_data(_object_code(text)))
+        code = _object_code(text)
+        for name in undefined_symbols(code):
+            _resolve(name)
+        engine.add_object_file(llvm.ObjectFileRef.from_data(code))
         engine.finalize_object()
         return engine.get_function_address("kernel"), engine

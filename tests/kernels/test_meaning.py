@@ -1,6 +1,5 @@
 """Compiled code means what NumPy means: in rounding, in indices, in arrays that change, and under Ctrl-C."""
 
-import os
 import signal
 import threading
 import time
@@ -134,7 +133,7 @@ def test_ctrl_c_ends_a_run_that_would_take_hours(kind, size):
 
     def interrupt():
         time.sleep(3)
-        os.kill(os.getpid(), signal.SIGINT)
+        signal.raise_signal(signal.SIGINT)
 
     system.simulate(np.ones(size), [0.1], 1.0, t0=0)
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -23,7 +23,7 @@ def _free_bytes() -> float:
     free = [psutil.virtual_memory().available + psutil.swap_memory().free]
     for path in _CONTAINER_LIMITS:
         with contextlib.suppress(OSError, ValueError):  # "max" is no limit
-            free.append(int(Path(path).read_text()) - used.rss)
+            free.append(int(Path(path).read_bytes()) - used.rss)
     if hasattr(psutil, "RLIMIT_AS") and (limit := process.rlimit(psutil.RLIMIT_AS)[0]) != psutil.RLIM_INFINITY:
         free.append(limit - used.vms)
     return max(min(free), 0)

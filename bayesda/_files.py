@@ -1,15 +1,37 @@
 """Writing files so that a reader never sees half of one."""
 
 import os
+import time
 import uuid
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from bayesda.errors import InputError
+from bayesda.errors import BayesdaError, InputError
 
 FORMAT_VERSION = 1
+_PAUSES = (0.01, 0.03, 0.1, 0.3, 0.6)  # seconds; a virus scanner or an indexer holds a new file for a moment
+
+
+class FileInUse(BayesdaError, PermissionError):
+    """A file could not be replaced or moved."""
+
+
+def move(source: Path, target: Path, named: Path | None = None) -> None:
+    """Rename a file, in place of any other. Windows refuses while either is open; the error then speaks of `named`."""
+    for pause in _PAUSES:
+        with suppress(PermissionError):
+            source.replace(target)
+            return
+        time.sleep(pause)
+    try:
+        source.replace(target)
+    except PermissionError as error:
+        raise FileInUse(
+            f"{named or target} cannot be replaced ({error.strerror}). Close any program or dataset that has it open, "
+            "check that you may write there, and try again."
+        ) from error
 
 
 @contextmanager
@@ -25,9 +47,10 @@ def atomic(path: str | os.PathLike[str], durable: bool = True) -> Iterator[Path]
         if durable:
             with scratch.open("r+b") as written:
                 os.fsync(written.fileno())
-        scratch.replace(target)
+        move(scratch, target)
     finally:
-        scratch.unlink(missing_ok=True)
+        with suppress(PermissionError):  # a writer that failed may still hold it, and its error is the one to show
+            scratch.unlink(missing_ok=True)
 
 
 def write_netcdf(groups: Mapping[str, Any], path: str | os.PathLike[str], content: str) -> None:

@@ -33,7 +33,7 @@ def read(folder: Path) -> tuple[xr.DataArray, dict[str, Any]]:
     heat, light, extinction = (
         bd.read_observations(folder / f"{name}.dat") for name in ("heatflux", "swr", "extinction")
     )
-    lines = [line.split() for line in (folder / "tprof.dat").read_text().splitlines() if line.strip()]
+    lines = [line.split() for line in (folder / "tprof.dat").read_text(encoding="utf-8").splitlines() if line.strip()]
     blocks = {
         np.datetime64("T".join(row[:2]).replace("/", "-")): np.array(lines[i + 1 : i + 1 + int(row[2])], float)
         for i, row in enumerate(lines)

@@ -65,10 +65,12 @@ def test_an_interrupted_run_resumes_to_the_same_draws_without_tuning(model, meth
 
 @pytest.mark.parametrize("ending", ["kill", "interrupt", "full disk"])
 def test_a_process_that_dies_leaves_a_checkpoint_that_resumes(model, ending, tmp_path):
+    if sys.platform == "win32" and ending != "kill":
+        pytest.skip("Windows has no limit on a file's size, and cannot send Ctrl-C to one process")
     options, path = OPTIONS | {"method": "am", "draws": 10_000, "thin": 40, "var_names": ["path"]}, tmp_path / "run"
-    limit = "resource.setrlimit(resource.RLIMIT_FSIZE, (4_500_000,) * 2)" if ending == "full disk" else "0"
+    limit = "import resource as r; r.setrlimit(r.RLIMIT_FSIZE, (4_500_000,) * 2)" if ending == "full disk" else "0"
     script = f"""
-import resource, signal, bayesda as bd, bayesda._stores as stores
+import signal, bayesda as bd, bayesda._stores as stores
 from bayesda.models import lynx_hare
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits it as ignored
 stores._COMMIT_INTERVAL = 0.05
@@ -79,7 +81,7 @@ bd.sample(lynx_hare.build(), checkpoint={str(path)!r}, **{options})
         while ending != "full disk" and process.poll() is None and not stored_blocks(path):
             time.sleep(0.02)
         if ending != "full disk":
-            process.send_signal(signal.SIGKILL if ending == "kill" else signal.SIGINT)
+            process.kill() if ending == "kill" else process.send_signal(signal.SIGINT)
         errors = process.communicate()[1]
     assert process.returncode != 0 and (ending != "full disk" or "What it already holds is intact" in errors)
     with closing(sqlite3.connect(path)) as db:

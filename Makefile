@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint experiments notebooks benchmarks
+.PHONY: demo test lint lowest experiments notebooks benchmarks
 
 demo: $(VENV)/installed
 	$(BIN)/bayesda run predator-prey --seed 1
@@ -15,6 +15,13 @@ lint: $(VENV)/installed-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# The oldest release of each dependency that pyproject.toml allows, with the newest of whatever those need in turn.
+lowest:
+	$(MAKE) VENV=.venv-lowest .venv-lowest/bin/pip
+	.venv-lowest/bin/pip install --quiet --prefer-binary uv
+	.venv-lowest/bin/uv pip install --quiet --python .venv-lowest --resolution lowest-direct --editable '.[test]'
+	.venv-lowest/bin/pytest $(or $(ONLY),-n auto --dist loadfile)
 
 experiments: $(VENV)/installed-test
 	$(BIN)/pytest -m slow -s
@@ -32,11 +39,11 @@ $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
 
 # pip compiles bytecode as it installs, which saves seconds on every import.
+# A dependency's newest release may be only source, which needs a compiler and libraries to build.
 $(VENV)/installed: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --compile --editable .
+	$(BIN)/pip install --quiet --compile --prefer-binary --editable .
 	touch $@
 
-# A peer's newest release may be only source, which needs C++ libraries to build.
 $(VENV)/installed-%: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --compile --prefer-binary --editable '.[$*]'
 	touch $@

@@ -1,6 +1,8 @@
 """The places where a library has no public way. If one fails, that library has changed: mend `_compat`, or its cap."""
 
 import ctypes
+import subprocess
+import sys
 
 import numba
 import pymc as pm
@@ -34,3 +36,10 @@ def test_a_pymc_model_still_reads_its_lists_of_variables():
         kept, _ = pm.Normal("kept"), pm.Normal("dropped")
     view = compat.model_view(model, free_RVs=[kept])
     assert [v.name for v in view.value_vars] == ["kept"] and len(model.value_vars) == 2, "PyMC holds them otherwise"
+
+
+@pytest.mark.parametrize("step", [1, -1])
+def test_our_ops_join_the_numba_backend_whichever_is_imported_first(step):
+    modules = ", ".join(["pytensor.link.numba.dispatch", "bayesda.density._density"][::step])
+    code = f"import sys, {modules}; assert 'bayesda.kernels._in_numba' in sys.modules"
+    subprocess.run([sys.executable, "-c", code], check=True)

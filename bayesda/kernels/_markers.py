@@ -5,9 +5,7 @@ from typing import Any
 
 from pytensor.graph import Apply, Variable
 
-from bayesda._compat import DifferentiableOp, with_numba_backend
-
-with_numba_backend("bayesda.kernels._in_numba")
+from bayesda._compat import DifferentiableOp
 
 
 class Marker(DifferentiableOp):

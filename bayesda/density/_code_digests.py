@@ -64,7 +64,11 @@ def array_digest(value: Any) -> str:
 @functools.cache
 def _is_users(file: str | None) -> bool:
     homes = [sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages(), _PACKAGE]
-    return file is not None and not file.startswith("<frozen") and not any(map(Path(file).is_relative_to, homes))
+    return (
+        file is not None
+        and not file.startswith("<frozen")
+        and not any(Path(file).is_relative_to(str(home)) for home in homes)
+    )
 
 
 def is_users_class(kind: type) -> bool:

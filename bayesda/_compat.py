@@ -8,7 +8,6 @@ import importlib.metadata
 import sys
 import warnings
 from collections.abc import Sequence
-from types import FunctionType
 from typing import Any
 
 import numpy as np
@@ -199,15 +198,6 @@ def forget_uniform_values(outputs: Sequence[Any]) -> None:
     """PyTensor remembers that a constant's elements are all equal, even after the user's array has changed."""
     for variable in ancestors(outputs):
         vars(variable).pop("_unique_value", None)
-
-
-def functions_behind(op: Op) -> list[FunctionType]:
-    """The Python functions that an op calls and that no graph shows: that of `wrap_py`, or a `CustomDist`'s `logp`."""
-    from pymc.logprob.abstract import _logprob
-
-    cells = getattr(_logprob.registry.get(type(op)), "__closure__", None) or ()
-    found = [getattr(op, "_FromFunctionOp__fn", None), *(cell.cell_contents for cell in cells)]
-    return [function for function in found if isinstance(function, FunctionType)]
 
 
 def model_view(model: Any, **lists: list[Any]) -> Any:

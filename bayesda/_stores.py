@@ -11,9 +11,9 @@ import os
 import sqlite3
 import time
 import zipfile
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -77,6 +77,9 @@ def guarded(path: Path) -> Iterator[None]:
         raise damaged(path, f"SQLite cannot read it ({error!s:.100})") from error
 
 
+Makeup = Mapping[str, Mapping[str, str]]  # a digest of each of a model's "parts", and the "versions" that made them
+
+
 @dataclass(frozen=True)
 class Format:
     """The layout of one function's checkpoints."""
@@ -101,36 +104,6 @@ class Format:
     def key_of(self, table: str, row: Sequence[Any]) -> str:
         """How the ledger and the messages name a row, such as "chain 0, block 3"."""
         return ", ".join(f"{name} {value}" for name, value in zip(self.key_names(table), row, strict=False))
-
-
-@dataclass(frozen=True)
-class Part:
-    """The digest of one part of a model. It is not firm if the model's own code could have changed that part."""
-
-    digest: str  # a single value is shown, after "= "
-    is_firm: bool
-    rows: int | None = None  # of an array, to which later ones may be added
-    digest_of_first: Callable[[int], str] | None = field(default=None, compare=False)
-
-    def agrees_with(self, digest: str, rows: int | None) -> bool:
-        has_grown = rows is not None and self.rows is not None and self.rows > rows
-        return digest == (self.digest_of_first(rows or 0) if has_grown and self.digest_of_first else self.digest)
-
-
-@dataclass(frozen=True)
-class Makeup:
-    """What a model is made of, seen before and after it has run. A part that the run changed is its working memory."""
-
-    versions: Mapping[str, str]
-    before: Mapping[str, Part]
-    after: Mapping[str, Part]
-
-    @property
-    def parts(self) -> dict[str, Part]:
-        return {name: part for name, part in self.after.items() if self.before.get(name) == part}
-
-    def record(self) -> dict[str, Any]:
-        return {"versions": self.versions, "parts": {name: [p.digest, p.rows] for name, p in self.parts.items()}}
 
 
 class Store:
@@ -275,33 +248,24 @@ class Store:
                     f"The checkpoint {self.path} was made with {argument} = {stored[name]}, not {value}. {REMEDY}"
                 )
 
-    def _require_same_makeup(self, stored: Mapping[str, Any] | None, makeup: Makeup) -> None:
+    def _require_same_makeup(self, stored: Makeup | None, makeup: Makeup) -> None:
         """Refuse a model that has been edited. Under other versions the digests say nothing, and the probes decide."""
-        if stored is None or stored["versions"] != makeup.versions:
+        if stored is None or stored["versions"] != makeup["versions"]:
             return
-        old = stored["parts"]
-        changed = {name: p for name, p in makeup.parts.items() if name in old and not p.agrees_with(*old[name])}
-        for name, part in changed.items():
-            if part.is_firm:
-                was = f" (it was {old[name][0][2:]})" if old[name][0].startswith("= ") else ""
+        for name, digest in makeup["parts"].items():
+            if stored["parts"].get(name, digest) != digest:
                 raise InputError(
-                    f"The checkpoint {self.path} is of another model: {name} has changed{was}. Undo the change to "
-                    f"resume. {REMEDY}"
+                    f"The checkpoint {self.path} is of another model: {name} has changed. Undo the change to resume. "
+                    f"{REMEDY}"
                 )
-        if changed:
-            warn(
-                f"The model's Python code reads {', '.join(list(changed)[:5])}, which held other values when the "
-                f"checkpoint {self.path} was made. If they bear on its results, what the checkpoint holds is not the "
-                f"result of this call. {REMEDY}"
-            )
 
     def _renew_makeup(self, makeup: Makeup) -> None:
         """After an upgrade, record the model anew, so that later edits show. A read-only file stays as it is."""
         text, blob = self._row("run")
         stored = self._parse(text)
-        if self._has_ledger and stored.get("makeup", {}).get("versions") != makeup.versions:
+        if self._has_ledger and stored.get("makeup", {}).get("versions") != makeup["versions"]:
             with suppress(CheckpointError), self._writing():
-                self._put("run", json.dumps(stored | {"makeup": makeup.record()}), blob)
+                self._put("run", json.dumps(stored | {"makeup": makeup}), blob)
             if self._is_half_written:
                 self._db.rollback()
                 self._is_half_written = False

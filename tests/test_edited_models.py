@@ -1,4 +1,4 @@
-"""A checkpoint notices an edit that changes nothing at the few points where the model is probed."""
+"""A checkpoint notices an edit that acts only in part of the model's range."""
 
 import json
 import os
@@ -13,9 +13,7 @@ import pytest
 import xarray as xr
 
 import bayesda as bd
-from bayesda.cycling import _cycle as cycling
 from bayesda.density._digests import Digests
-from bayesda.sampling import _checkpoint as sampling
 
 
 def kinked(v):
@@ -34,8 +32,6 @@ PIECES = {
     "forcing": lambda x, v: bd.ODE(lambda t, x, p: p)(x, [1.0], bd.Forcing([0, v], [0.0, 1]), t0=0),
     "equation": lambda x, v: bd.solve(lambda u, p: u - pt.minimum(p, v), 0.0, x),
     "scan": lambda x, v: pytensor.scan(lambda y: pt.minimum(y, v), outputs_info=x, n_steps=2, return_updates=False),
-    "external": lambda x, v: bd.External(lambda y: np.minimum(y, v), shape=())(x),
-    "logp": lambda x, v: pm.CustomDist("c", x, logp=lambda y, m: -pt.minimum((y - m) ** 2, v), observed=0.0),
 }
 
 
@@ -44,7 +40,7 @@ def parts(piece, v):
         output = PIECES[piece](pm.Normal("x"), v)
     digests = Digests(model.basic_RVs)
     digests.add_graph("output", output)
-    return {name: part.digest for name, part in digests.parts.items()}
+    return digests.parts
 
 
 @pytest.mark.parametrize("piece", PIECES)
@@ -81,22 +77,9 @@ def test_sample_refuses_an_edit_and_does_so_again_after_an_upgrade(tmp_path, mon
     for _ in range(2):
         with pytest.raises(bd.InputError, match="'over' has changed"):
             sample(tmp_path / "run", 51)
-        monkeypatch.setattr(sampling, "versions", lambda: {"bayesda": "later"})
-        monkeypatch.setattr("bayesda.density._digests.short_hash", lambda plain: str(hash(repr(plain))))
+        monkeypatch.setattr("bayesda.density._digests.versions", lambda: {"bayesda": "later"})
+        monkeypatch.setattr("bayesda.density._digests._short_hash", lambda plain: str(hash(repr(plain))))
         xr.testing.assert_equal(sample(tmp_path / "run", 50, other=1.0).posterior["x"], first)
-
-
-def written(source, **names):
-    exec(source, names)
-    return names["step"]
-
-
-class Capped:
-    def __init__(self, cap):
-        self.cap = cap
-
-    def __call__(self, x, start, end):
-        return np.minimum(x, self.cap)
 
 
 STILL, BY_PARAMS = bd.Discrete(lambda t, x, p: x), bd.Discrete(lambda t, x, p: pt.minimum(x, p["cap"]))
@@ -104,10 +87,6 @@ EDITS = {
     "system": lambda v: {"system": bd.Discrete(lambda t, x, p: pt.minimum(x, v))},
     r"params\['cap'\]": lambda v: {"system": BY_PARAMS, "params": {"cap": v}},
     "operator": lambda v: {"system": STILL, "operator": lambda x: pt.minimum(x, v)},
-    "v": lambda v: {"system": STILL, "operator": lambda x: np.array([min(float(x[0]), v)])},
-    "the code of system": lambda v: {"system": written(f"def step(x, start, end): return x.clip(None, {v})")},
-    r"system\(cap\)": lambda v: {"system": lambda x, start, end, cap=v: np.minimum(x, cap)},
-    "CAP": lambda v: {"system": written("def f(x): return x.clip(None, CAP)\nstep = lambda x, *_: f(x)", CAP=v)},
 }
 
 
@@ -119,22 +98,40 @@ def test_cycle_refuses_an_edit_by_name(name, tmp_path):
     xr.testing.assert_identical(cycle(tmp_path / "run", **EDITS[name](50.0)), first)
 
 
-def test_what_python_code_could_have_changed_itself_only_warns(tmp_path):
-    cycle(tmp_path / "object", Capped(50))
-    with pytest.warns(bd.BayesdaWarning, match="system.cap"):
-        cycle(tmp_path / "object", Capped(51))
-    source = "def step(x, start, end):\n    calls[0] += 1\n    return x.clip(None, caps[0])"
-    cycle(tmp_path / "run", written(source, caps=np.array([50.0]), calls=[0]))
-    commented = source.replace("\n", "\n    'A docstring.'  # and a comment\n", 1)
-    cycle(tmp_path / "run", written(commented, caps=np.array([50.0, 7]), calls=[9]))  # a longer record is no change
-    with pytest.warns(bd.BayesdaWarning, match="reads caps, which"):
-        cycle(tmp_path / "run", written(source, caps=np.array([51.0]), calls=[0]))
+@pytest.mark.parametrize(
+    "edited",
+    [
+        lambda v: {"system": lambda x, start, end: x + 0.5 - 0.1 * np.maximum(x - v, 0)},
+        lambda v: {"system": STILL, "operator": lambda x: np.array([x[0] + max(float(x[0]) - v, 0)])},
+    ],
+)
+def test_plain_python_is_probed_where_the_cycle_has_been(edited, tmp_path):
+    """The thresholds are far from the background, and the observations draw the analysis past them."""
+    record = {"times": [1.0, 2, 3], "values": [[60.0]] * 3, "cov": bd.cov.Diagonal(3.0), "members": 8}
+    first = cycle(tmp_path / "run", **edited(20.0), **record)
+    with pytest.raises(bd.InputError, match="another model .* or operator"):
+        cycle(tmp_path / "run", **edited(21.0), **record)
+    xr.testing.assert_identical(cycle(tmp_path / "run", **edited(20.0), **record), first)
+
+
+@pytest.mark.filterwarnings("ignore::bayesda.errors.BayesdaWarning")
+@pytest.mark.parametrize("side", [-1, 1])
+def test_an_external_is_probed_in_both_tails_of_the_posterior(side, tmp_path):
+    def run(v):
+        with pm.Model():
+            bent = bd.External(lambda y: np.maximum(side * y - v, 0), shape=())(pm.Normal("x"))
+            pm.Normal("y", bent, 1, observed=0.0)
+            return bd.sample(method="am", draws=20, tune=20, chains=2, random_seed=0, checkpoint=tmp_path / "run")
+
+    run(2.0)
+    with pytest.raises(bd.InputError, match="another model"):
+        run(2.2)
 
 
 def test_a_cycle_goes_on_after_an_upgrade_and_then_refuses_an_edit(tmp_path, monkeypatch):
     first = cycle(tmp_path / "run", **EDITS["system"](50.0))
-    monkeypatch.setattr(cycling, "versions", lambda: {"bayesda": "later"})
-    monkeypatch.setattr("bayesda.density._digests.short_hash", lambda plain: str(hash(repr(plain))))
+    monkeypatch.setattr("bayesda.density._digests.versions", lambda: {"bayesda": "later"})
+    monkeypatch.setattr("bayesda.density._digests._short_hash", lambda plain: str(hash(repr(plain))))
     xr.testing.assert_identical(cycle(tmp_path / "run", **EDITS["system"](50.0)), first)
     with pytest.raises(bd.InputError, match="system has changed"):
         cycle(tmp_path / "run", **EDITS["system"](51.0))

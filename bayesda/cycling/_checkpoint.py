@@ -35,8 +35,8 @@ _MOST_LOADED = 100_000  # numbers of one result; a larger one is read from the f
 _ARGUMENTS = {"model": "model (system or params)"}
 _PROBE_SUMS = 4  # of a state, under different weights; one alone could miss a change by chance
 
-# The model's run of one fixed state over the window from a time; None if its forcing does not cover that window.
-Probe = Callable[[float], np.ndarray | None]
+# What the model and the operator give, from a window's start and its analysis; None where they cannot be tried.
+Probe = Callable[[float, np.ndarray], list[np.ndarray | None]]
 
 
 def _close(new: np.ndarray, old: np.ndarray) -> bool:
@@ -46,8 +46,8 @@ def _close(new: np.ndarray, old: np.ndarray) -> bool:
 def _sums(state: np.ndarray | None) -> np.ndarray:
     """A few numbers that stand for a state. The first is its size, which sets the scale of their rounding errors."""
     if state is None:
-        return np.zeros(0)
-    flat, places = state.ravel(), np.arange(state.size)
+        return np.full(1 + _PROBE_SUMS, np.nan, "<f8")
+    flat, places = np.nan_to_num(state.ravel(), posinf=0, neginf=0), np.arange(state.size)
     return np.array([np.abs(flat).sum(), *(flat @ np.cos(k * places) for k in range(_PROBE_SUMS))], "<f8")
 
 
@@ -96,7 +96,7 @@ class Checkpoint(Store):
         self._makeup = makeup
         if self.version is None:
             with self._writing():
-                self._put("run", json.dumps(settings | {"makeup": makeup.record()}), pack(fingerprint))
+                self._put("run", json.dumps(settings | {"makeup": makeup}), pack(fingerprint))
             self.commit()
             return
         self._require_same(self.settings, settings)
@@ -129,8 +129,8 @@ class Checkpoint(Store):
             same_model = self._has_same_model(number, span)
             if not (same_model or is_last):
                 raise InputError(
-                    f"The checkpoint {self.path} was made with another {_ARGUMENTS['model']} in the window from "
-                    f"t = {span.start:g}. Give that window's forcing as it was; or start again at another path."
+                    f"The checkpoint {self.path} was made with another {_ARGUMENTS['model']} or operator in the "
+                    f"window from t = {span.start:g}. Give them as they were, with that window's forcing. {REMEDY}"
                 )
             has_other_blanks = self._has_other_blanks(number, span, number == record.first)
             if has_other_blanks and not is_last:
@@ -158,8 +158,10 @@ class Checkpoint(Store):
         """A forcing may differ in any one window. Format 1 knew the model by the first alone."""
         if self.version == 1:
             return True
-        old, new = np.frombuffer(self._row("probes", number)[0], "<f8"), _sums(self._probe(span.start))
-        return not (old.size and new.size) or _close(new, old)
+        analysis = np.frombuffer(self._row("results", "analysis", number)[0], "<f8").copy()
+        stored = np.frombuffer(self._row("probes", number)[0], "<f8").reshape(-1, 1 + _PROBE_SUMS)
+        pairs = zip(map(_sums, self._probe(span.start, analysis)), stored, strict=True)
+        return all(np.isnan(new[0] + old[0]) or _close(new, old) for new, old in pairs)
 
     def _has_gained(self, number: int, span: Span, background: np.ndarray, is_first: bool, is_last: bool) -> bool:
         """Whether a window has later observations than it had. Only the last may, and no other change is allowed."""
@@ -190,7 +192,7 @@ class Checkpoint(Store):
 
     def add(self, number: int, span: Span, digest: str, row: Row, analysis: Estimate) -> None:
         times = [float(item.time) for item in span.observed]
-        sums = None if self.version == 1 else _sums(self._probe(span.start))
+        sums = None if self.version == 1 else np.array(list(map(_sums, self._probe(span.start, row["analysis"]))))
         text = " ".join([digest, *(repr(float(time)) for time in self._blanks(span))])
         with self._writing():
             self._put("windows", number, text, min(times, default=None), max(times, default=None))

@@ -20,7 +20,6 @@ from bayesda._checks import (
 )
 from bayesda._grids import aligned
 from bayesda._progress import progress
-from bayesda._stores import Makeup, Part
 from bayesda._workers import workers
 from bayesda.cov._base import as_covariance
 from bayesda.cov._explicit import covariance_for
@@ -32,7 +31,6 @@ from bayesda.cycling._models import FunctionModel, Learnt, Model, Pool, SystemMo
 from bayesda.cycling._record import Record, Timetable
 from bayesda.cycling._results import RESERVED, as_dataset, shapes_of
 from bayesda.cycling._variational import Variational
-from bayesda.density._code_digests import versions
 from bayesda.density._digests import Digests
 from bayesda.errors import InputError
 from bayesda.forward._arguments import as_numbers
@@ -79,15 +77,24 @@ def _model(system: Any, method: str, first: np.ndarray, params: Any, learnt: Lea
     return FunctionModel(system, first.shape, params, learnt)
 
 
-def _probe(method: Method, timetable: Timetable, start: float) -> np.ndarray | None:
-    """What the model makes of one fixed state in the window from `start`."""
+def _fixed_state(method: Method) -> np.ndarray:
     root = method.cov.sqrt
-    moved = method.background.ravel() + root.matvec(0.1 * np.cos(np.arange(root.shape[1])))
+    return method.background.ravel() + root.matvec(0.1 * np.cos(np.arange(root.shape[1])))
+
+
+def _trial_run(method: Method, timetable: Timetable, start: float, state: np.ndarray) -> np.ndarray | None:
+    """What the model makes of a state in the window from `start`."""
     later = [start + (timetable.window or timetable.shift)]
     try:
-        return np.nan_to_num(method.model.run_one(start, later, moved, method.learnt.guess), posinf=0, neginf=0)
+        return np.nan_to_num(method.model.run_one(start, later, state, method.learnt.guess), posinf=0, neginf=0)
     except InputError:  # a forcing need not reach back to t0 when a cycle goes on
         return None
+
+
+def _probe(method: Method, record: Record, start: float, analysis: np.ndarray) -> list[np.ndarray | None]:
+    """The model at one fixed state; and the model and the operator where the cycle has really been."""
+    runs = [_trial_run(method, record.timetable, start, state) for state in (_fixed_state(method), analysis.ravel())]
+    return [*runs, record.predicted(analysis)]
 
 
 def _fingerprint(method: Method, timetable: Timetable) -> dict[str, np.ndarray]:
@@ -101,15 +108,8 @@ def _fingerprint(method: Method, timetable: Timetable) -> dict[str, np.ndarray]:
         "balance": method.balance,
     }.items():
         found[name] = np.zeros(0) if own is None else np.asarray(own @ np.cos(np.arange(own.shape[1])))
-    first = _probe(method, timetable, timetable.t0)
+    first = _trial_run(method, timetable, timetable.t0, _fixed_state(method))
     return found if first is None else found | {"model": first}
-
-
-def _parts(model: Model, record: Record) -> dict[str, Part]:
-    digests = Digests()
-    model.describe(digests)
-    record.describe(digests)
-    return digests.parts
 
 
 def _run(method: Method, record: Record, seed: int, store: Checkpoint | None, bar: bool | None) -> tuple[Any, Estimate]:
@@ -278,7 +278,7 @@ def cycle(
             limits=limits,
             pool=pool,
         )
-        probe = functools.partial(_probe, chosen, timetable)
+        probe = functools.partial(_probe, chosen, record)
         store = None if checkpoint is None else cleanup.enter_context(contextlib.closing(Checkpoint(checkpoint, probe)))
         seed = store.settings["seed"] if store and store.settings and random_seed is None else seed_of(random_seed)
         if store:
@@ -287,10 +287,8 @@ def cycle(
             numbers |= {"max_iterations": max_iterations, "inner_iterations": inner_iterations}
             settings = {name: float(value) for name, value in numbers.items()} | {"method": method, "seed": seed}
             settings["learnt"] = list(learnt.shapes)
-            before, fingerprint = _parts(model, record), _fingerprint(chosen, timetable)
-            record.span(record.first).digest(first)  # this runs the operator, as the fingerprint does the model
-            store.agree(
-                settings, fingerprint, Makeup(versions(), before, _parts(model, record)), cycle.__kwdefaults__ or {}
-            )
+            model.describe(digests := Digests())
+            record.describe(digests)
+            store.agree(settings, _fingerprint(chosen, timetable), digests.makeup(), cycle.__kwdefaults__ or {})
         results, last = _run(chosen, record, seed, store, progressbar)
         return as_dataset(results, chosen, last, timetable, like)

@@ -78,9 +78,9 @@ class Model(ABC):
     def run_one(self, start: float, times: Sequence[float], state: np.ndarray, learnt: np.ndarray) -> np.ndarray:
         """The flat state at each of `times`; not finite if the run fails."""
 
-    @abstractmethod
     def describe(self, digests: Digests) -> None:
-        """Add what it is made of, but for its forcing."""
+        """Add its graph and its parameters, but for its forcing. Plain Python has none."""
+        return
 
     def run_all(
         self, start: float, times: Sequence[float], states: np.ndarray, learnt: np.ndarray, pool: Pool | None
@@ -117,14 +117,6 @@ class Model(ABC):
 class FunctionModel(Model):
     def __init__(self, function: Callable[..., Any], shape: Shape, params: Any, learnt: Learnt) -> None:
         self._function, self._shape, self._params, self._learnt = function, shape, params, learnt
-
-    def describe(self, digests: Digests) -> None:
-        digests.add_python("system", self._function)
-        if not isinstance(self._params, Mapping):
-            digests.add_python("params", self._params)
-            return
-        for name, value in self._params.items():
-            digests.add_python(f"params[{name!r}]", value)
 
     def run_one(self, start: float, times: Sequence[float], state: np.ndarray, learnt: np.ndarray) -> np.ndarray:
         params = {**self._params, **self._learnt.split(learnt)} if learnt.size else self._params

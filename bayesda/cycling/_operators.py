@@ -31,7 +31,7 @@ class Operator(ABC):
         raise NotImplementedError
 
     def describe(self, digests: Digests) -> None:
-        """Add what it is made of. A matrix adds nothing, since its product with one vector shows any change."""
+        """Add its graph, if it has one."""
         return
 
     def footprint(self, x: np.ndarray) -> Any:
@@ -110,9 +110,6 @@ class _OnNumbers(Operator):
 
     def __init__(self, function: Callable[..., Any], shape: Shape) -> None:
         self._function, self._shape = function, shape
-
-    def describe(self, digests: Digests) -> None:
-        digests.add_python("operator", self._function)
 
     def predict(self, states: np.ndarray) -> np.ndarray:
         return np.array([np.ravel(self._function(x.reshape(self._shape).copy())) for x in states], float)

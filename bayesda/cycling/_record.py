@@ -112,6 +112,10 @@ class Record:
                     "at least as long as shift; for 3D-Var, make every time t0 plus a whole number of shifts."
                 )
 
+    def predicted(self, state: np.ndarray) -> np.ndarray | None:
+        """Apply the operator, if one serves all times."""
+        return self._common.predict(state.reshape(1, -1)) if self._common else None
+
     def describe(self, digests: Digests) -> None:
         if self._common:
             self._common.describe(digests)

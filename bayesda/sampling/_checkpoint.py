@@ -13,8 +13,7 @@ from typing import Any
 import numpy as np
 
 from bayesda._checks import finite
-from bayesda._stores import REMEDY, Format, Makeup, Part, Store, damaged, pack
-from bayesda.density._code_digests import versions
+from bayesda._stores import REMEDY, Format, Makeup, Store, damaged, pack
 from bayesda.density._datasets import data_groups
 from bayesda.density._density import Density
 from bayesda.density._digests import Digests
@@ -46,6 +45,7 @@ FORMAT = Format(
     },
 )
 _LEVEL_SLACK = 1e-3  # in the log density; releases of PyMC round its constants differently
+_PROBE_DISTANCES = (0.01, 0.5, 1, 2, 3)  # in standard deviations
 _USUAL_SEARCH = {"starts": None, "initvals": None, "stages": 1, "rank": None}
 
 
@@ -86,7 +86,7 @@ def _marks(density: Density, points: np.ndarray, names: list[str]) -> dict[str, 
     return {"x": points, "fingerprint": _fingerprint(density, points, names), "level": density.logp(points[:1])}
 
 
-def _parts(density: Density, names: list[str]) -> dict[str, Part]:
+def _makeup(density: Density, names: list[str]) -> Makeup:
     """Digests of the terms and the stored variables. Other deterministics may change freely."""
     model = density.graph.model
     digests = Digests(model.basic_RVs)
@@ -95,7 +95,7 @@ def _parts(density: Density, names: list[str]) -> dict[str, Part]:
     for name in names:
         if name in model.named_vars and repr(name) not in digests.parts:
             digests.add_graph(repr(name), model[name])
-    return digests.parts
+    return digests.makeup()
 
 
 def _from_version_1(description: dict[str, Any]) -> dict[str, Any]:
@@ -142,8 +142,8 @@ class Checkpoint(Store):
     def begin(self, density: Density, recipe: Recipe, search: dict[str, Any], points: np.ndarray) -> None:
         """The model is known again by its values at `points`, until the chains' starts are found."""
         self.description = {"recipe": asdict(recipe), "search": search, "layout": _layout(density)}
-        before, starts = _parts(density, recipe.var_names), _marks(density, points, recipe.var_names)
-        self.description["makeup"] = Makeup(versions(), before, _parts(density, recipe.var_names)).record()
+        starts = _marks(density, points, recipe.var_names)
+        self.description["makeup"] = _makeup(density, recipe.var_names)
         with self._writing():
             self._put("run", json.dumps(self.description), pack(starts))
         self.commit()
@@ -158,10 +158,11 @@ class Checkpoint(Store):
 
     def keep(self, density: Density, recipe: Recipe, prepared: Preparation) -> None:
         assert self.description is not None
-        # The first is a chain's start, where the density is finite; the others lie about it.
+        # The first is a chain's start, where the density is finite, and the next is beside it. The rest span its mode.
         frame, z = prepared.frames[prepared.frame_of[0]], prepared.positions[0]
-        spread = np.array([[0], [1], [0.3], [0.1], [0.01]]) * np.random.default_rng(0).normal(size=(5, z.size))
-        points = frame.colour(z + spread)
+        directions = np.random.default_rng(0).normal(size=(len(_PROBE_DISTANCES), z.size))
+        offsets = np.reshape(_PROBE_DISTANCES, (-1, 1)) * directions / np.sqrt((directions**2).mean(1, keepdims=True))
+        points = frame.colour(np.vstack([z, z + offsets[0], offsets[1:], -offsets[1:]]))
         starts = {"z": prepared.positions} | _marks(density.integrating(prepared.integrated), points, recipe.var_names)
         notes = {name: value for name, value in vars(prepared).items() if name not in ("frames", "positions")}
         frames = [pack({field.name: getattr(own, field.name) for field in fields(own)}) for own in prepared.frames]
@@ -181,7 +182,6 @@ class Checkpoint(Store):
         if self.description["layout"] != _layout(density):
             raise another
         self._require_same(self.description["recipe"] | self.description.get("search", {}), asdict(recipe) | search)
-        before = _parts(density, recipe.var_names)
         found = _marks(density.integrating(notes.get("integrated", ())), starts["x"], recipe.var_names)
         # Adaptive solvers chose other steps in the release that wrote format 1.
         slack = 1e-2 if self.version == 1 and any(solver.noise for solver in density.graph.solvers) else 1e-6
@@ -189,7 +189,7 @@ class Checkpoint(Store):
             raise another
         if not np.allclose(found["level"], starts.get("level", found["level"]), rtol=slack, atol=_LEVEL_SLACK):
             raise another
-        makeup = Makeup(versions(), before, _parts(density, recipe.var_names))
+        makeup = _makeup(density, recipe.var_names)
         self._require_same_makeup(self.description.get("makeup"), makeup)
         self._renew_makeup(makeup)
         if self._has_ledger and not notes:  # `keep` writes the description again

@@ -57,11 +57,7 @@ def test_another_problem_is_refused_and_nothing_is_lost(change, message, tmp_pat
     xr.testing.assert_identical(run(checkpoint=tmp_path / "cycle"), before)
 
 
-STARTS = []
-
-
 def dying(x, start, end):
-    STARTS.append(start)
     if start > 1 and "DIE" in os.environ:
         psutil.Process().kill()
     time.sleep(0.003 * ("DIE" in os.environ))
@@ -77,9 +73,11 @@ def test_a_killed_cycle_resumes_to_the_last_bit(tmp_path):
     )
     killed = subprocess.run([sys.executable, "-c", code], env=os.environ | {"DIE": "1"})
     assert killed.returncode not in (0, 1)  # 1 is for an exception
-    STARTS.clear()
-    found = run(system=dying, checkpoint=tmp_path / "cycle", **options)
-    assert STARTS.count(0.1) < 20  # the first window, which takes some sixty runs, was not done again
+    starts = []
+    found = run(
+        system=lambda *given: starts.append(given[1]) or dying(*given), checkpoint=tmp_path / "cycle", **options
+    )
+    assert starts.count(0.1) < 20  # the first window, which takes some sixty runs, was not done again
     xr.testing.assert_identical(found, run(system=dying, **options))
 
 

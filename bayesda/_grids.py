@@ -89,7 +89,13 @@ def _agree(first: xr.DataArray, second: xr.DataArray, dim: Hashable) -> bool:
         return False
     if dim not in first.coords or dim not in second.coords:
         return True
-    own, other = first[dim].to_numpy(), second[dim].to_numpy()
+    return agree(first[dim].to_numpy(), second[dim].to_numpy())
+
+
+def agree(own: np.ndarray, other: np.ndarray) -> bool:
+    """Tell whether two coordinates are the same."""
+    if own.shape != other.shape:
+        return False
     if {own.dtype.kind, other.dtype.kind} <= set("fiu"):  # one of them may have been stored in single precision
         return np.allclose(own, other, rtol=1e-6, atol=1e-6 * np.ptp(own))
     return np.array_equal(own, other)

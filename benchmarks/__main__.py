@@ -8,6 +8,7 @@ NAMES = (
     "scaling",
     "variational",
     "covariances",
+    "observing",
     "reading",
     "sampling",
     "cycling",

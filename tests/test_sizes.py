@@ -34,7 +34,7 @@ CASES = {
     "normalization": lambda: bd.cov.Diffusion(SMALL, 1.0, 1.0, normalization=10**12),
     "spectral": lambda: bd.cov.Spectral((10**7,) * 3, 1.0, 3.0),
     "spherical": lambda: bd.cov.Spherical(*DEGREES.values(), 1e6, truncation=10**7),
-    "temporal": lambda: bd.cov.Temporal(MANY, 1.0),
+    "temporal": lambda: bd.cov.Temporal(MANY, 1.0, "soar"),
     "a range": lambda: bd.cov.Temporal(range(10**13), 1.0),
     "vertical": lambda: bd.cov.Vertical(samples=np.stack([MANY, MANY + 1])),
     "dense": lambda: bd.cov.Dense(HUGE),

@@ -7,9 +7,10 @@ from bayesda.cov._diffusion import Diffusion
 from bayesda.cov._ensemble import Ensemble, Hybrid
 from bayesda.cov._explicit import Dense, Diagonal
 from bayesda.cov._geostrophy import atmospheric_balance, geostrophic_balance
-from bayesda.cov._profiles import Temporal, Vertical
+from bayesda.cov._profiles import Vertical
 from bayesda.cov._single_observation import single_observation
 from bayesda.cov._spectral import Spectral, Spherical
+from bayesda.cov._temporal import Temporal
 
 __all__ = [
     "Balance",

@@ -9,7 +9,7 @@ import scipy.sparse as sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from bayesda._checks import finite
-from bayesda.cov._base import Covariance, Root, as_covariance, same_field
+from bayesda.cov._base import Covariance, Root, as_covariance, masked, same_field
 from bayesda.cov._composite import stacked_shape
 from bayesda.errors import InputError
 
@@ -155,3 +155,7 @@ class Balanced(Covariance):
         if like is not None and like.shape[1:] == balance.field_shape[1:]:
             like = like[0].drop_vars(like.dims[0], errors="ignore").expand_dims({like.dims[0]: list(balance.variables)})
         super().__init__(balance @ inner.sqrt, balance.field_shape, like=like)
+        if inner.shape == self.shape:
+            self._land = masked(inner)
+        elif inner.field_shape[1:] == self.field_shape[1:] != ():  # other variables, on the same grid
+            self._land = np.resize(masked(inner).reshape(inner.field_shape).all(axis=0), self.shape[0])

@@ -49,6 +49,8 @@ class Covariance(LinearOperator):
     ``c * B`` for a positive number c is a covariance again.
     """
 
+    _land: np.ndarray | None = None  # flat; where a mask among its parts has land
+
     def __init__(self, sqrt: Any, shape: tuple[int, ...] | None = None, *, like: Any = None) -> None:
         try:
             self.sqrt = aslinearoperator(sqrt)
@@ -72,7 +74,9 @@ class Covariance(LinearOperator):
 
     def __rmul__(self, other: Any) -> Any:
         if isinstance(other, int | float | np.number) and 0 < other < np.inf:
-            return Covariance(self.sqrt * math.sqrt(other), self.field_shape, like=self.like)
+            scaled = Covariance(self.sqrt * math.sqrt(other), self.field_shape, like=self.like)
+            scaled._land = self._land
+            return scaled
         return super().__rmul__(other)
 
     def __mul__(self, other: Any) -> Any:
@@ -89,6 +93,16 @@ def as_covariance(value: Any, what: str = "cov") -> Covariance:
         f"{what} must be a covariance from bayesda.cov. A bare matrix or operator could be B or its root: "
         "write cov.Dense(B) for a matrix, cov.Diagonal(sd) for standard deviations, or cov.Covariance(U)."
     )
+
+
+def masked(covariance: Covariance) -> np.ndarray:
+    """Return, flat, where a mask among the covariance's parts has land."""
+    return np.zeros(covariance.shape[0], bool) if covariance._land is None else covariance._land
+
+
+def without_variance(covariance: Covariance) -> np.ndarray:
+    """Return, flat, where the field cannot vary."""
+    return covariance.sqrt.matvec(np.random.default_rng(0).normal(size=covariance.sqrt.shape[1])) == 0
 
 
 def same_field(first: tuple[int, ...], second: tuple[int, ...]) -> bool:

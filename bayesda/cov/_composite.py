@@ -1,5 +1,6 @@
 """Covariances made of others."""
 
+import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -9,7 +10,7 @@ import xarray as xr
 
 from bayesda._checks import finite, numbers
 from bayesda._grids import aligned, laid_out_alike
-from bayesda.cov._base import Covariance, Root, as_covariance, same_field
+from bayesda.cov._base import Covariance, Root, as_covariance, masked, same_field, without_variance
 from bayesda.errors import InputError
 
 
@@ -35,6 +36,7 @@ class Scaled(Covariance):
             values = np.broadcast_to(values, shape).ravel()
         except ValueError:
             raise InputError(f"sd has shape {values.shape}, which does not fit a field of shape {shape}.") from None
+        self._land = masked(inner) | np.isnan(values)
         values = finite(zero_on_land(values, inner), "sd, on water,")
         if (values < 0).any():
             raise InputError(f"A standard deviation cannot be negative, but sd holds {values.min():g}.")
@@ -46,8 +48,7 @@ def zero_on_land(values: np.ndarray, cov: Covariance) -> np.ndarray:
     """`values` with NaN set to zero wherever the covariance has no variance."""
     if not np.isnan(values).any() or values.size != cov.shape[0]:
         return values
-    draw = cov.sqrt.matvec(np.random.default_rng(0).normal(size=cov.sqrt.shape[1]))
-    return np.where(np.isnan(values) & (draw.reshape(values.shape) == 0), 0.0, values)
+    return np.where(np.isnan(values) & without_variance(cov).reshape(values.shape), 0.0, values)
 
 
 def monthly_sd(run: xr.DataArray) -> xr.DataArray:
@@ -104,6 +105,7 @@ class Blocks(Covariance):
         if like is not None:  # the first block's labels serve for all, unless another's contradict them
             like = like.expand_dims(variable=names) if all(laid_out_alike(like, p.like) for p in parts) else None
         super().__init__(root, stacked_shape([part.field_shape for part in parts]), like=like)
+        self._land = np.concatenate([masked(part) for part in parts])
 
 
 def _along_axes(operators: Sequence[Any], x: np.ndarray) -> np.ndarray:
@@ -142,3 +144,4 @@ class Separable(Covariance):
         shape = sum((part.field_shape for part in parts), ())
         root = Root((rows, columns), lambda v: _along_axes(roots, v), lambda x: _along_axes(transposes, x))
         super().__init__(root, shape, like=_joined_labels(parts, shape))
+        self._land = functools.reduce(np.logical_or.outer, map(masked, parts)).ravel()

@@ -92,6 +92,7 @@ class Diffusion(Covariance):
             factors = np.divide(1, np.sqrt(variance), out=np.zeros(volume.shape), where=volume)
             self.normalization = factors.reshape(water.shape)
         super().__init__(Root((water.size, water.size), self._apply, self._transposed), water.shape, like=mask)
+        self._land = ~water.ravel()
 
     def _along_depth(self, field: np.ndarray, transposed: bool = False) -> np.ndarray:
         return (

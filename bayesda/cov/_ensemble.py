@@ -9,7 +9,7 @@ import xarray as xr
 from bayesda._checks import numbers
 from bayesda._grids import aligned, laid_out_alike
 from bayesda.cov._balance import Balance
-from bayesda.cov._base import Covariance, Root, as_covariance, same_field
+from bayesda.cov._base import Covariance, Root, as_covariance, masked, same_field
 from bayesda.cov._explicit import Dense
 from bayesda.errors import InputError
 
@@ -72,6 +72,9 @@ class Ensemble(Covariance):
             root = Root((values[0].size, len(values) * localization.sqrt.shape[1]), self._apply, self._transposed)
         like = members[0].drop_vars(members.dims[0], errors="ignore") if isinstance(members, xr.DataArray) else None
         super().__init__(root if balance is None else balance @ root, shape, like=like)
+        self._land = land.ravel()
+        if localization is not None and land.size % localization.shape[0] == 0:
+            self._land = self._land | np.resize(masked(localization), land.size)
 
     def _apply(self, v: np.ndarray) -> np.ndarray:
         controls, total = v.reshape(len(self._departures), -1), np.zeros(self._departures.shape[1:])
@@ -119,3 +122,4 @@ class Hybrid(Covariance):
         )
         shape = max(first.field_shape, second.field_shape, key=len)
         super().__init__(root, shape, like=first.like if second.like is None else second.like)
+        self._land = masked(first) | masked(second)

@@ -1,4 +1,4 @@
-"""Correlations along one short axis, depth or time, through their eigenvectors."""
+"""Correlations in depth, through their eigenvectors."""
 
 from typing import Any
 
@@ -7,8 +7,7 @@ import xarray as xr
 
 from bayesda._checks import finite, require_count, require_positive
 from bayesda.cov._base import Covariance
-from bayesda.cov._explicit import require_dense, symmetric_root
-from bayesda.cov._shapes import correlation_function
+from bayesda.cov._explicit import require_dense
 from bayesda.errors import InputError
 
 
@@ -87,22 +86,3 @@ class Vertical(Covariance):
             )
         self.explained = float(explained[count - 1])
         super().__init__(root[:, :count] / lengths, like=like)
-
-
-class Temporal(Covariance):
-    """Correlation in time, for the values of a forcing or a model error. `Separable` joins it to one in space.
-
-    Parameters
-    ----------
-    times : array_like
-        They need not be evenly spaced.
-    length : float
-        The time scale.
-    kind : {"exponential", "soar", "gaussian"}
-        "exponential" is a first-order autoregression.
-    """
-
-    def __init__(self, times: Any, length: float, kind: str = "exponential") -> None:
-        require_positive("length", length)
-        distances, like = _axis(times, "times")
-        super().__init__(symmetric_root(correlation_function(kind)(distances / length)), like=like)

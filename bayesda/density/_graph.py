@@ -31,6 +31,7 @@ from bayesda.kernels._abi import Shape
 from bayesda.kernels._ops import Forward, forward_nodes
 from bayesda.kernels._stabilising import mark_comparisons, stabilised
 from bayesda.terms._background import CONTROL_SUFFIX
+from bayesda.terms._correlated import form_of
 
 # Given a solver's node, what should stand in for its result, if anything.
 Edit = Callable[[Apply], Variable | None]
@@ -240,4 +241,6 @@ def _log_gamma_density(rv: Variable, logarithm: Variable) -> Variable:
 def _standardised(term: Term, difference: Variable, scale: Variable) -> Variable:
     if term.family == "mvnormal":  # with a constant covariance, the inverse is taken once, while compiling
         return pt.matmul(pt.linalg.inv(scale), difference[..., None])[..., 0]
+    if term.family == "correlated":
+        return term.variable.owner.op.whitened(difference / scale, *form_of(term.variable))
     return difference / scale

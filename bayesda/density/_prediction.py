@@ -15,6 +15,8 @@ from bayesda.density._density import Density
 from bayesda.errors import InputError
 from bayesda.kernels._graphs import interpreted, shape_of
 from bayesda.kernels._stabilising import stabilised
+from bayesda.terms._correlated import CorrelatedRV
+from bayesda.terms._labels import labels_of
 
 Draws = Mapping[str, np.ndarray]
 
@@ -47,6 +49,14 @@ def read_from_draws(
     return [variable for variable in reached if variable in stand_ins and variable not in known]
 
 
+def _with_land(density: Density, variable: Variable, values: np.ndarray) -> np.ndarray:
+    """Results are NaN on land, where the model itself holds numbers that no unknown of the sea moves."""
+    if not np.isnan(values).any():
+        return values
+    land = labels_of([variable], density.graph.model, value=density.fixed_value)[0].land
+    return values if land is None else np.where(land, density.fixed_value(variable), values)
+
+
 def evaluate_on_draws(
     density: Density,
     outputs: Sequence[Variable],
@@ -67,7 +77,7 @@ def evaluate_on_draws(
                 f"The draws of {variable.name!r} have shape {values.shape[1:]}, but the model now gives it {shape}. "
                 "Fit the model again with its present data."
             )
-    given |= extra
+    given = {variable: _with_land(density, variable, values) for variable, values in given.items()} | extra
     reached = set(ancestors(outputs, blockers=[*given, *model.observed_RVs]))
     inputs, replacements = _stand_ins(list(given))
     replacements |= {rv: model.rvs_to_values[rv] for rv in model.observed_RVs if rv in reached}
@@ -114,7 +124,7 @@ def _restored(outputs: Sequence[Variable], originals: Mapping[Variable, Variable
 
 
 def log_likelihoods(density: Density, draws: Draws) -> dict[str, np.ndarray]:
-    """The log density of each observation, for each draw."""
+    """The log density of each observation, for each draw. One with correlated errors is taken given the others."""
     model = density.graph.model
     if not model.observed_RVs:
         return {}
@@ -123,4 +133,7 @@ def log_likelihoods(density: Density, draws: Draws) -> dict[str, np.ndarray]:
         transform = model.rvs_to_transforms[rv]
         unconstrained[model.rvs_to_values[rv]] = transform.forward(rv, *rv.owner.inputs) if transform else rv
     pointwise = _restored(density.graph.term_densities(model.observed_RVs), unconstrained)
+    for number, rv in enumerate(model.observed_RVs):
+        if isinstance(op := rv.owner.op, CorrelatedRV):
+            pointwise[number] = op.given_the_others(model.rvs_to_values[rv], *op.dist_params(rv.owner))
     return dict(zip((rv.name for rv in model.observed_RVs), evaluate_on_draws(density, pointwise, draws), strict=True))

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from bayesda.density._density import Density
+from bayesda.density._limits import stray_at
 from bayesda.errors import InputError, NumericalError
 from bayesda.kernels._graphs import graph_lock
 from bayesda.kernels._ops import forward_nodes
@@ -108,6 +109,7 @@ def _no_start(density: Density, point: np.ndarray, tried: int) -> str:
         if succeeded[0]
         else f"the forward model fails. {_failure(density, point)} Narrow the priors"
     )
+    cause = stray_at(density, point, within=0) or cause
     return (
         f"No finite starting point was found among the initial point and {tried} draws from the priors. "
         f"At the initial point, {cause}; or give initvals."

@@ -11,6 +11,7 @@ from pymc.logprob.transforms import LogTransform
 from pytensor.graph import Variable
 
 from bayesda.kernels._graphs import is_random
+from bayesda.terms._correlated import CorrelatedRV
 from bayesda.terms._huber import HuberRV, huber_cost
 from bayesda.terms._penalty import weighted_residual
 
@@ -27,9 +28,7 @@ class Term:
 
     variable: Variable
     kind: str
-    family: str | None = (
-        None  # "normal", "mvnormal", "lognormal", "huber", "student", "laplace", "uniform", "flat", "walk"
-    )
+    family: str | None = None  # a value of `_FAMILIES`, or "walk"
     centre: Any = None
     scale: Any = None  # for "mvnormal", the Cholesky factor
     shape_parameter: Any = None
@@ -44,7 +43,7 @@ class Term:
 
     @property
     def gaussian(self) -> bool:
-        return self.family in ("normal", "mvnormal", "lognormal", "walk")
+        return self.family in ("normal", "mvnormal", "lognormal", "walk", "correlated")
 
     @property
     def has_residual(self) -> bool:
@@ -69,6 +68,7 @@ _FAMILIES = {
     pm.Uniform: "uniform",
     pm.Flat: "flat",
     HuberRV: "huber",
+    CorrelatedRV: "correlated",
 }
 
 
@@ -85,6 +85,10 @@ def _variable_term(model: pm.Model, rv: Variable, kind: str, standardise: bool) 
         return Term(rv, kind, refusal=f"has the transform {transform.name!r}")
     if family == "flat":
         return Term(rv, kind, family)
+    if family == "correlated":
+        if any(map(is_random, parameters[1:])):
+            return Term(rv, kind, refusal="has an sd or a correlation that is itself unknown", unknown_scale=True)
+        return Term(rv, kind, family, *parameters[:2])
     shape_parameter = parameters.pop({"student": 0, "huber": 2}[family]) if len(parameters) == 3 else None
     centre, scale = parameters
     if is_random(scale) or (shape_parameter is not None and is_random(shape_parameter)):

@@ -133,11 +133,12 @@ def compare(
         columns = {
             "map": analysis.point[name],
             "mean": values.mean(("chain", "draw")),
-            "sd": values.std(("chain", "draw")),
+            "sd": values.std(("chain", "draw"), skipna=False),
         }
         columns["laplace_sd"] = np.full(values.shape[2:], np.nan) if flat else analysis.sd(name)
         tables.append(pd.DataFrame({key: np.ravel(v) for key, v in columns.items()}, element_labels(name, values)))
     table = pd.concat(tables).rename_axis("variable")
+    table.loc[table["mean"].isna(), ["map", "laplace_sd"]] = np.nan  # land
     spread = table["sd"].where(table["sd"] > 1e-12 * table["mean"].abs())  # land, say, has none
     table.insert(3, "distance", (table["map"] - table["mean"]).abs() / spread)
     table["sd_ratio"] = table["laplace_sd"] / spread

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pytensor.tensor as pt
 from scipy import stats
 from scipy.sparse.linalg import LinearOperator, cg
 
@@ -15,6 +16,7 @@ from bayesda.density._linearisation import LeastSquares, Linearisation, refusal
 from bayesda.density._terms import Term
 from bayesda.diagnostics._robust import Laws, law_of_two_j
 from bayesda.errors import InputError, NumericalError, warn
+from bayesda.terms._correlated import form_of
 from bayesda.variational._analysis import Analysis, solution_of
 from bayesda.variational._eigenpairs import leading_eigenpairs
 
@@ -43,7 +45,7 @@ class Diagnostics:
         For each observed variable: its `count`; the root mean square of `innovation` and of `residual`, in units
         of the stated scale and unweighted; and `desroziers`, the error's estimated scale over its stated one. Under a
         Huber or Student-t term that is weighted, so that it is near 1 if the stated law is right, and a further column
-        has the mean `weight`.
+        has the mean `weight`. Correlated errors are whitened first.
     """
 
     two_j: float
@@ -163,7 +165,11 @@ def diagnose(analysis: Analysis) -> Diagnostics:
 
 
 def _impact(density: Density, term: Term, innovation: np.ndarray, sensitivity: np.ndarray) -> np.ndarray:
-    """Both are of the standardised residuals, each of which mixes several observations under an MvNormal."""
+    """Both are of the standardised residuals, each of which mixes several observations if errors are correlated."""
+    if term.family == "correlated":
+        op, form = term.variable.owner.op, form_of(term.variable)
+        own_innovation = op.coloured(innovation, *map(density.fixed_value, form))
+        return own_innovation * density.fixed_value(op.transposed(pt.constant(sensitivity), *form))
     if term.family != "mvnormal":
         return innovation * sensitivity
     root = density.fixed_value(term.scale)

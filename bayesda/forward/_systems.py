@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+import xarray as xr
 from pytensor.graph import Variable
 
 from bayesda._checks import numbers, require_count, require_feasible, require_positive
@@ -62,7 +63,7 @@ class System:
         x0 : array_like or tensor
             The state at `t0`, of any shape.
         times : array_like or pm.Data
-            In order, and none before `t0`. They may repeat.
+            In order, and none before `t0`. They may repeat. A DataArray whose coordinate is dates lends them to results.
         params : dict or tensor, optional
             Reaches the model as `p`. Values may be numbers, tensors or `Forcing`.
         t0 : float
@@ -80,7 +81,9 @@ class System:
         integrator, pieces = self._bind(x0, params, model_error, events, present[0])
         integrator.plan(present, taped=True)  # a bad time is reported here, at the user's line
         self._warn_of_jumps(integrator)
-        return integrator.apply(pt.concatenate(pieces), setting)
+        path = integrator.apply(pt.concatenate(pieces), setting)
+        path.tag.times = times if isinstance(times, xr.DataArray) else None  # its dates label the results
+        return path
 
     def simulate(
         self, x0: Any, times: Any, params: Any = None, *, t0: Any, model_error: Any = None, events: Sequence[Event] = ()

@@ -9,7 +9,7 @@ from scipy.interpolate import LinearNDInterpolator
 from bayesda._grids import is_global, wrapped
 from bayesda.errors import InputError
 
-_SLACK = 1e-6  # of a cell
+SLACK = 1e-6  # of a cell
 
 
 def axis_positions(axis: Any, values: Any, longitude: bool = False) -> np.ndarray:
@@ -24,14 +24,14 @@ def axis_positions(axis: Any, values: Any, longitude: bool = False) -> np.ndarra
     axis, values = axis.astype(float), values.astype(float)
     if longitude:
         axis = np.unwrap(axis, period=360)
-        values = wrapped(values, axis.min() - _SLACK)
+        values = wrapped(values, axis.min() - SLACK)
         axis = np.append(axis, axis[0] + 360) if is_global(axis) and axis[1] > axis[0] else axis
     if axis.size == 1:
         return np.where(np.isclose(values, axis[0]), 0.0, np.nan)
     sign = np.sign(axis[-1] - axis[0])
     if not (sign * np.diff(axis) > 0).all():
         raise InputError("A grid's coordinates must rise, or fall, strictly along each axis.")
-    slack = _SLACK * np.abs(np.diff(axis)).min()
+    slack = SLACK * np.abs(np.diff(axis)).min()
     inside = (values >= axis.min() - slack) & (values <= axis.max() + slack)
     return np.where(inside, np.interp(sign * values, sign * axis, np.arange(axis.size)), np.nan)
 
@@ -51,14 +51,14 @@ def interpolation(positions: np.ndarray, water: np.ndarray) -> tuple[np.ndarray,
     Land takes no weight, and is never indexed, so it may hold NaN. A row of weights is zero where the
     nearest cell is land.
     """
-    positions = np.where(np.abs(positions - np.rint(positions)) < _SLACK, np.rint(positions), positions)
+    positions = np.where(np.abs(positions - np.rint(positions)) < SLACK, np.rint(positions), positions)
     low = np.floor(positions).astype(int)
     fraction = positions - low
     corners = np.array(list(itertools.product(*[(0, 1) if f.any() else (0,) for f in fraction.T])))
     cells = np.moveaxis((low[:, None] + corners) % water.shape, -1, 0)
     weights = np.where(corners, fraction[:, None], 1 - fraction[:, None]).prod(axis=2)
     wet = weights * water[tuple(cells)]
-    wet[wet.max(axis=1) < weights.max(axis=1) - _SLACK] = 0
+    wet[wet.max(axis=1) < weights.max(axis=1) - SLACK] = 0
     indices = np.ravel_multi_index(tuple(cells), water.shape)
     nearest = np.take_along_axis(indices, wet.argmax(axis=1)[:, None], axis=1)
     return np.where(wet > 0, indices, nearest), wet / wet.sum(axis=1, keepdims=True).clip(1e-300)

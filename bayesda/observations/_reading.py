@@ -14,6 +14,7 @@ from bayesda.observations._argo import argo_dataset, is_argo
 from bayesda.observations._bulk import HEAD, Bulk, joined_lines, split_lines
 from bayesda.observations._cf import cf_dataset
 from bayesda.observations._dart import dart_dataset, is_dart
+from bayesda.observations._grib import grib_dataset, is_grib
 from bayesda.observations._header import find_table
 from bayesda.observations._merging import merged
 from bayesda.observations._names import words_of
@@ -33,7 +34,6 @@ _LONGEST_HEADER = 2000  # lines; Sea-Bird lists every sensor's calibration
 _REFUSED = {
     b"\xd0\xcf\x11\xe0": "it is an old .xls workbook, or is locked with a password. Save it as xlsx or CSV.",
     b"\x1f\x8b": "it is compressed with gzip. Unpack it first.",
-    b"GRIB": "it is GRIB. Convert it to NetCDF first.",
 }
 
 
@@ -96,6 +96,8 @@ def _read(reading: Reading) -> xr.Dataset:
         if set(raw.variables) >= REQUIRED:
             return roms_dataset(raw, reading)
         return argo_dataset(raw, reading) if is_argo(raw) else cf_dataset(raw, reading)
+    if is_grib(reading):
+        return grib_dataset(reading)
     if not signature:
         raise reading.error("the file is empty. Export it again.")
     for start, message in _REFUSED.items():
@@ -133,8 +135,8 @@ def read_observations(
 ) -> xr.Dataset:
     """Read a file of observations, whose kind is told by its content.
 
-    It may be a table (CSV, TSV, aligned text, xlsx, Parquet), a Sea-Bird, ODV or DART text file, or NetCDF (CF grids,
-    tracks and profiles, Argo, ROMS).
+    It may be a table (CSV, TSV, aligned text, xlsx, Parquet), a Sea-Bird, ODV or DART text file, NetCDF (CF grids,
+    tracks and profiles, Argo, ROMS), or GRIB, which needs the extra ``bayesda[grib]``.
 
     The arguments apply to tables, and are needed only where a file is ambiguous; the error then names the one
     to give.

@@ -20,8 +20,9 @@ from bayesda.errors import InputError
 from bayesda.forward._integrator import runs_behind
 from bayesda.report._style import DATA, POSTERIOR, panels, say_if_partial, styled
 from bayesda.sampling._continuation import carried_on, direct_runs
+from bayesda.variational._analysis import Analysis, solution_of
 
-_DRAWS = 500
+_DRAWS, _LAPLACE_DRAWS = 500, 300
 _MOST_PANELS = 12
 _LONGEST_SERIES = 400
 _CURVE, _CURVE_DRAWS = 300, 50
@@ -30,10 +31,11 @@ _MOST_BARS = 2000
 _CUTS = 8  # times at which the order of a series is tested
 
 
-def _with_gaps(model: pm.Model, rv: Variable, observed: xr.DataArray, bands: np.ndarray) -> tuple[Any, np.ndarray]:
+def _with_gaps(density: Density, rv: Variable, observed: xr.DataArray, bands: np.ndarray) -> tuple[Any, np.ndarray]:
     """Give observations among which some were missing, and their bands, their shape back."""
+    model = density.graph.model
     name, values = as_given(model, rv, observed.to_numpy(), np.nan)
-    return to_array(model, name, values), as_given(model, rv, bands, np.nan)[1]
+    return to_array(density, name, values), as_given(model, rv, bands, np.nan)[1]
 
 
 def _is_in_order(density: Density, rv: Variable, run: Apply, draws: Draws) -> bool:
@@ -95,13 +97,17 @@ def _curves(density: Density, rv: Variable, draws: Draws, times: np.ndarray) -> 
 
 
 def predictions(posterior: Any, model: pm.Model | None) -> list[Panel]:
-    density = Density.of(model, jacobian=True)
+    if isinstance(posterior, Analysis):
+        density = solution_of(posterior).density if model is None else Density.of(model, jacobian=True)
+        posterior = posterior.sample(_LAPLACE_DRAWS, random_seed=0, var_names=list(density.graph.slices))
+    else:
+        density = Density.of(model, jacobian=True)
     draws = pooled_draws(posterior, list(density.graph.named), _DRAWS)
     data, found = data_groups(density).get("observed_data", {}), list[Panel]()
     for rv, observed in zip(density.graph.model.observed_RVs, data.values(), strict=True):
         predicted = predictive_draws(density, rv, draws, np.random.default_rng(0))
         bands = np.nanquantile(predicted.astype(float), [0.05, 0.25, 0.5, 0.75, 0.95], axis=0)
-        observed, bands = _with_gaps(density.graph.model, rv, observed, bands)
+        observed, bands = _with_gaps(density, rv, observed, bands)
         narrow = observed.ndim and 1 < len(observed) <= _LONGEST_SERIES and observed[0].size <= _MOST_PANELS
         if not (narrow and (times := _times(density, rv, observed, draws))):
             found.append(Panel(str(observed.name), observed.to_numpy().ravel(), bands.reshape(5, -1)))
@@ -193,5 +199,6 @@ def fit(posterior: Any, model: pm.Model | None = None) -> Figure:
     """Bands of the posterior predictive distribution over the observations.
 
     A series is drawn against time, about the model's own curve. Others are drawn as predicted against observed.
+    `posterior` may be an `Analysis`, which gives Laplace draws and its own model.
     """
     return fit_figure(predictions(posterior, model))

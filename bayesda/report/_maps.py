@@ -1,5 +1,7 @@
 """Figures of fields."""
 
+import itertools
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,13 +10,37 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 from matplotlib.patches import Ellipse
+from scipy.ndimage import map_coordinates
 
 from bayesda._grids import wrapped
 from bayesda.errors import InputError
 from bayesda.ocean._eddies import anomaly, detect_eddies
-from bayesda.report._style import POSTERIOR, panels, styled
+from bayesda.report._style import DATA, POSTERIOR, panels, say_if_partial, styled
 
 _LAND = "#d9d4c7"
+_INK = 40  # the dots' size times the root of their number, so that many do not hide the map
+_MOST_TIMES, _MOST_SLICES = 3, 3
+
+
+def _axes_of(array: xr.DataArray) -> list[tuple[Any, np.ndarray]]:
+    """Give the name and the coordinate that run up a map, and then those that run across it."""
+    names = ("lat", "lon") if "lon" in array.coords and array["lon"].ndim == 2 else array.dims
+    axes = [array[name].transpose(*array.dims, missing_dims="ignore").to_numpy() for name in names]
+    return [
+        (n, axis if axis.dtype.kind in "fiuM" else np.arange(axis.size)) for n, axis in zip(names, axes, strict=True)
+    ]
+
+
+def mark_places(axis: Any, field: xr.DataArray, places: np.ndarray) -> None:
+    """Put a dot on a field's map at each of these fractional rows and columns."""
+    up, across = (
+        map_coordinates(values.astype(float), places if values.ndim == 2 else places[[n]], order=1, mode="nearest")
+        if values.dtype.kind != "M"
+        else values[np.rint(places[n]).astype(int)]
+        for n, (_, values) in enumerate(_axes_of(field))
+    )
+    size = np.clip(_INK / np.sqrt(places.shape[1]), 0.5, 4)
+    axis.plot(across, up, "o", color=DATA, ms=size, mec="white", mew=size / 8, label="observed", rasterized=True)
 
 
 def _draw_field(axis: Any, field: Any, label: str = "", limits: tuple[float, float] | None = None) -> None:
@@ -28,13 +54,11 @@ def _draw_field(axis: Any, field: Any, label: str = "", limits: tuple[float, flo
         axis.plot(array[array.dims[0]], array, color=POSTERIOR)
         axis.set(xlabel=array.dims[0], ylabel=label)
         return
-    curvilinear = "lon" in array.coords and array["lon"].ndim == 2
-    y, x = ("lat", "lon") if curvilinear else array.dims
+    (y, up), (x, across) = _axes_of(array)
     low, high = limits or (float(array.min()), float(array.max()))
     signed = low < -0.02 * abs(high) and high > 0.02 * abs(low)
     low, high = (-max(-low, high), max(-low, high)) if signed else (low, high)
     colours = plt.get_cmap("RdBu_r" if signed else "viridis").with_extremes(bad=_LAND)
-    across, up = (array[name] if array[name].dtype.kind in "fiuM" else np.arange(array[name].size) for name in (x, y))
     mesh = axis.pcolormesh(across, up, array, cmap=colours, vmin=low, vmax=high, shading="nearest", rasterized=True)
     axis.figure.colorbar(mesh, ax=axis, label=label or array.attrs.get("units", ""), shrink=0.85)
     axis.set(xlabel=x, ylabel=y)
@@ -64,6 +88,29 @@ def fields(fields: Mapping[str, Any], *, label: str = "", same_scale: bool = Fal
     for axis, (title, field) in zip(axes, fields.items(), strict=True):
         _draw_field(axis, field, label, (np.nanmin(values), np.nanmax(values)) if same_scale else None)
         axis.set_title(title)
+    return figure
+
+
+def forecast_maps(forecast: xr.Dataset, truth: Any) -> Figure:
+    """Draw a column for each of a few times, and rows for the mean, the sd and any error, each on one scale."""
+    mean = forecast["mean"]
+    layers = {"mean": mean, "sd": forecast["sd"]}
+    if truth is not None:
+        layers["mean less truth"] = mean.copy(data=mean.to_numpy() - np.reshape(np.asarray(truth), mean.shape))
+    times = np.unique(np.linspace(0, len(mean) - 1, _MOST_TIMES).round().astype(int))
+    when = forecast["date" if "date" in forecast.coords else "time"].to_numpy()[times]
+    if when.dtype.kind == "M":
+        when = np.datetime_as_string(when, "auto")
+    slices = list(itertools.islice(np.ndindex(mean.shape[1:-2]), _MOST_SLICES))
+    figure, axes = panels(len(slices) * len(layers) * times.size, times.size, (3.9, 3.1))
+    unused = iter(axes)
+    for index, (title, layer) in itertools.product(slices, layers.items()):
+        where = "".join(f", {mean[dim].to_numpy()[i]}" for dim, i in zip(mean.dims[1:-2], index, strict=True))
+        row = layer[(times, *index)]
+        for field, time in zip(row, when, strict=True):
+            _draw_field(axis := next(unused), field, limits=(float(row.min()), float(row.max())))
+            axis.set_title(f"{title}{where}, at {f'{time:g}' if when.dtype.kind == 'f' else time}")
+    say_if_partial(figure, len(slices) * times.size, math.prod(mean.shape[:-2]), "maps")
     return figure
 
 

@@ -19,19 +19,22 @@ from matplotlib.figure import Figure
 
 import bayesda
 from bayesda.density._datasets import to_array
-from bayesda.density._draws import stored_draws
-from bayesda.density._graph import ModelGraph
+from bayesda.density._density import Density
+from bayesda.density._draws import pooled_draws, stored_draws
 from bayesda.density._structure import structure_of
 from bayesda.report._fit import Panel, fit_figure, predictions, residual_figure
-from bayesda.report._maps import fields
+from bayesda.report._maps import fields, mark_places
+from bayesda.report._observed import observed_places
 from bayesda.report._posterior import corner, mode_table, prior_and_posterior, traces
 from bayesda.report._style import say_if_partial
 from bayesda.report._variational import history
-from bayesda.variational._analysis import Analysis
+from bayesda.variational._analysis import Analysis, solution_of
+from bayesda.variational._maps import backgrounds, described
 
 _MOST_ROWS = 24
 _SMALLEST_FIELD = 16
 _MOST_SLICES = 3
+_DRAWS = 50  # for the mean of positions that are unknowns
 
 
 @dataclass
@@ -47,21 +50,35 @@ class Results:
     warnings: list[str]
 
 
-def _field_figure(results: Results, graph: ModelGraph, name: str) -> Figure:
-    if results.posterior is not None:
-        draws = stored_draws(results.posterior, [name])[name]
-        layers = {"posterior mean": draws.mean(("chain", "draw")), "posterior sd": draws.std(("chain", "draw"))}
+def _field_figure(results: Results, name: str) -> Figure:
+    """The field, its increment over the background and its sd, with a dot wherever it was observed."""
+    density, posterior = Density.of(results.model, jacobian=True), results.posterior
+    if posterior is not None:
+        stored = stored_draws(posterior, [name])[name]
+        centre, spread = stored.mean(("chain", "draw"), keep_attrs=True), stored.std(("chain", "draw"), skipna=False)
+        titles, draws = ("posterior mean", "posterior sd"), pooled_draws(posterior, list(density.graph.named), _DRAWS)
     else:
         assert results.analysis is not None
-        values = {"MAP": results.analysis.point[name], "Laplace sd": results.analysis.sd(name)}
-        layers = {key: to_array(graph.model, name, v) for key, v in values.items()}
-    centre, spread = layers.values()
-    layers = {key: layer.where(spread > 1e-12 * abs(centre)) for key, layer in layers.items()}
+        point = results.analysis.point
+        centre, spread = to_array(density, name, point[name]), results.analysis.sd(name)
+        titles, draws = ("MAP", "Laplace sd"), {key: value[None] for key, value in point.items()}
+    x = np.zeros(density.size) if results.analysis is None else solution_of(results.analysis).minimum.x
+    fitted = density if results.analysis is None else solution_of(results.analysis).density
+    layers = {titles[0]: centre}
+    if (background := backgrounds(fitted, x).get(name)) is not None:
+        layers["increment"] = described(centre, centre.to_numpy() - background, "increment")
+    layers[titles[1]] = described(centre, np.asarray(spread), "sd")
     leading, shown = centre.dims[:-2], dict[str, Any]()
     for index in itertools.islice(np.ndindex(centre.shape[:-2]), _MOST_SLICES):
         where = ", ".join(str(centre[dim].to_numpy()[i]) for dim, i in zip(leading, index, strict=True))
         shown |= {f"{name}{f'[{where}]' if where else ''}: {key}": layer[index] for key, layer in layers.items()}
-    figure = fields(shown, columns=2)
+    figure = fields(shown, columns=len(layers))
+    places = observed_places(density, name, centre.shape, draws)
+    for axis, (title, field) in zip(figure.axes, shown.items(), strict=False):
+        if places.size and not title.endswith(titles[0]):
+            mark_places(axis, field, places)
+    if places.size:
+        figure.legend(*figure.axes[1].get_legend_handles_labels(), loc="outside upper right")
     say_if_partial(figure, len(shown) // len(layers), math.prod(centre.shape[:-2]), "slices")
     return figure
 
@@ -72,8 +89,7 @@ def _figures(results: Results) -> Iterator[tuple[str, Callable[[], Figure]]]:
 
         @functools.cache
         def found() -> list[Panel]:
-            by_laplace = draws is None and analysis is not None and analysis.sample(300, random_seed=0)
-            return predictions(by_laplace if draws is None else draws, results.model)
+            return predictions(analysis if draws is None else draws, results.model)
 
         yield "Fit" if draws is not None else "Fit, by the Laplace approximation", lambda: fit_figure(found())
         yield "Residuals", lambda: residual_figure(found())
@@ -81,7 +97,7 @@ def _figures(results: Results) -> Iterator[tuple[str, Callable[[], Figure]]]:
     if draws is None and analysis is not None:
         sizes = {name: analysis.point[name].size for name in graph.headline_names}
     for name in [name for name, size in sizes.items() if size >= _SMALLEST_FIELD]:
-        yield f"Field {name}", functools.partial(_field_figure, results, graph, name)
+        yield f"Field {name}", functools.partial(_field_figure, results, name)
     if draws is not None:
         yield "Prior and posterior", lambda: prior_and_posterior(draws, results.model, list(sizes))
         yield "Corner plot", lambda: corner(draws, analysis, list(sizes))

@@ -14,10 +14,10 @@ from bayesda.variational._analysis import Analysis, solution_of
 
 
 def analysis_summary(analysis: Analysis) -> pd.DataFrame:
-    graph, tables = solution_of(analysis).density.graph, []
-    for name in graph.headline_names:
-        value = to_array(graph.model, name, analysis.point[name])
-        sd = np.nan if analysis.ill_posed else analysis.sd(name).ravel()
+    density, tables = solution_of(analysis).density, []
+    for name in density.graph.headline_names:
+        value = to_array(density, name, analysis.point[name])
+        sd = np.nan if analysis.ill_posed else np.where(value.isnull(), np.nan, analysis.sd(name)).ravel()
         tables.append(pd.DataFrame({"map": value.to_numpy().ravel(), "laplace_sd": sd}, element_labels(name, value)))
     return pd.concat(tables).rename_axis("variable")
 

@@ -7,9 +7,11 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from bayesda.density._draws import element_labels
+from bayesda.report._maps import forecast_maps
 from bayesda.report._style import ANALYSIS, DATA, POSTERIOR, TRUTH, log_scale, panels, say_if_partial, styled
 from bayesda.variational._analysis import Analysis
 
+_NARROWEST_MAP = 4  # cells; a shorter axis is more likely one of variables
 _COSTS = {
     "J": ("total", DATA),
     "Jb": ("priors", POSTERIOR),
@@ -44,13 +46,18 @@ def history(analysis: Analysis) -> Figure:
 def forecast(forecast: xr.Dataset, truth: Any = None) -> Figure:
     """The median and bands of what `bayesda.forecast` returns, for up to six elements of the state.
 
-    `truth`, if given, has the shape of the forecast's mean.
+    A field is drawn as maps of its mean and sd, at up to three times; select a point for its series. `truth`, if
+    given, has the shape of the forecast's mean.
     """
+    shape = forecast["mean"].shape
+    if len(shape) > 2 and min(shape[-2:]) >= _NARROWEST_MAP and "individual" not in forecast["mean"].dims[-2:]:
+        return forecast_maps(forecast, truth)
     bands, time = forecast["bands"], forecast["time"]
     labels = element_labels("x", forecast["mean"].isel(time=0))
     values, levels = bands.to_numpy().reshape(len(bands), time.size, -1), bands["quantile"].to_numpy()
     median = forecast["ensemble"].median("member").to_numpy().reshape(time.size, -1)
-    chosen = np.unique(np.linspace(0, len(labels) - 1, 6).astype(int))
+    wet = np.flatnonzero(~np.isnan(median).all(axis=0))
+    chosen = wet[np.unique(np.linspace(0, wet.size - 1, 6).astype(int))]
     figure, axes = panels(chosen.size)
     for axis, i in zip(axes, chosen, strict=True):
         for k in range(len(levels) // 2):

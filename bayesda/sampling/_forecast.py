@@ -19,6 +19,8 @@ from bayesda.density._structure import given_or_enclosing
 from bayesda.errors import InputError, NumericalError, warn
 from bayesda.forward._arguments import as_numbers
 from bayesda.sampling._continuation import carried_on, direct_runs, is_population, run_to, runs_and_populations
+from bayesda.terms._dates import Calendar, as_dates, times_of
+from bayesda.terms._labels import Labels, holder_of, labels_of
 from bayesda.variational._analysis import Analysis, solution_of
 
 
@@ -34,12 +36,6 @@ def _only_run(model: pm.Model) -> Apply:
             'carried on with pm.Deterministic("path", ...), and pass path="path".'
         )
     return runs[0]
-
-
-def _name_of(model: pm.Model, run: Apply) -> str | None:
-    """That of the deterministic that holds the run's path, if there is one."""
-    path = run.outputs[0]
-    return next((v.name for v in model.deterministics if path in [v, *v.owner.inputs] and v.ndim == path.ndim), None)
 
 
 def _present(model: pm.Model | None) -> Density:
@@ -77,16 +73,27 @@ def _require_fresh(density: Density, outputs: list[Any], draws: Draws, posterior
             )
 
 
-def _ensemble(
-    density: Density, path: str | None, times: np.ndarray, posterior: Any, members: int
-) -> tuple[np.ndarray, list[str]]:
-    """By member and time, with the names of its other dimensions."""
-    model = density.graph.model
+def _runs_of(model: pm.Model, path: str | None) -> list[Apply]:
     if path is not None and path not in model.named_vars:
         raise InputError(f"The model has no variable {path!r}. Name the path with pm.Deterministic.")
     runs = [_only_run(model)] if path is None else direct_runs(model[path])
     if not runs:
         raise InputError(f"{path!r} holds no run of an ODE or a Discrete system, so there is nothing to carry on.")
+    return runs
+
+
+def _calendar(density: Density, run: Apply, labels: Labels) -> Calendar | None:
+    """Give the dates of a run, by any dated axis of what is carried on."""
+    times = density.fixed_value(run.inputs[1])[1:]
+    calendars = (Calendar.of(times, labels.axis(axis)) for axis in range(len(labels.dims)))
+    return None if is_population(run) else next(filter(None, calendars), None)
+
+
+def _ensemble(
+    density: Density, runs: list[Apply], path: str | None, times: np.ndarray, posterior: Any, members: int
+) -> tuple[np.ndarray, int]:
+    """By member, time and individual; and which axis of the path was that of time."""
+    model = density.graph.model
     inputs = [run.inputs[0] for run in runs]
     is_random = not set(model.free_RVs).isdisjoint(ancestors(inputs if path is None else [model[path]]))
     draws = (
@@ -98,13 +105,8 @@ def _ensemble(
     require_feasible(f"{count:,} members at {times.size:,} times", "Use fewer.", floats=count * times.size * state_size)
     _require_fresh(density, inputs if path is None else [*inputs, *model[path].owner.inputs], draws, posterior)
     if path is None:
-        (ensemble,), time_axis, path = run_to(density, runs, times, draws), 0, _name_of(model, runs[0])
-    else:
-        ensemble, time_axis = carried_on(density, model[path], times, draws)
-    declared = list(model.named_vars_to_dims.get(path, [None] * (ensemble.ndim - 2)))
-    del declared[time_axis]
-    dims = [dim or f"state_dim_{axis}" for axis, dim in enumerate(declared)]
-    return (ensemble, ["individual", *dims]) if is_population(runs[0]) else (ensemble[:, :, 0], dims)
+        return run_to(density, runs, times, draws)[0], 0
+    return carried_on(density, model[path], times, draws)
 
 
 def forecast(
@@ -129,7 +131,7 @@ def forecast(
     posterior : what `sample` returns, or an Analysis
         An analysis gives Laplace draws.
     times : array_like
-        Inside the window or beyond it.
+        Inside the window or beyond it. They may be dates, if the model's path has dates.
     model : pymc.Model, optional
         By default that of the analysis, which then keeps the `t0` of its fit; or that of the enclosing ``with`` block.
     members : int
@@ -145,7 +147,7 @@ def forecast(
     -------
     xarray.Dataset
         `ensemble` by member and time, its `mean` and `sd`, and `bands` by quantile. The members of a
-        system's `each` lie along `individual`.
+        system's `each` lie along `individual`. A field keeps its coordinates and units, and is NaN on land.
     """
     require_count("members", members)
     if isinstance(posterior, Analysis):
@@ -154,19 +156,40 @@ def forecast(
         posterior = posterior.sample(members, random_seed=random_seed, var_names=list(fitted.graph.slices))
     else:
         density = _present(model)
-    times = np.atleast_1d(as_numbers(times, "times"))
-    ensemble, dims = _ensemble(density, path, times, posterior, members)
+    model = density.graph.model
+    runs = _runs_of(model, path)
+    carried = holder_of(model, runs[0].outputs[0]) if path is None else model[path]
+    (labels,) = labels_of([carried], model, value=density.fixed_value)
+    calendar, dates = _calendar(density, runs[0], labels), as_dates(times)
+    times = np.atleast_1d(as_numbers(times, "times")) if dates is None else times_of(dates, calendar)
+    ensemble, time_axis = _ensemble(density, runs, path, times, posterior, members)
+    labels = labels.at_times(time_axis, times if dates is None else dates)
+    dims = [dim or f"state_dim_{axis}" for axis, dim in enumerate(labels.dims[1:])]
+    ensemble, dims = (ensemble, ["individual", *dims]) if is_population(runs[0]) else (ensemble[:, :, 0], dims)
+    has_land = labels.land is not None and not is_population(runs[0])
+    water = xr.DataArray(~labels.land, dims=("time", *dims)) if labels.land is not None and has_land else True
+    ensemble = np.where(water, ensemble, 0) if has_land else ensemble
 
     finite = np.isfinite(ensemble).reshape(len(ensemble), -1).all(axis=1)
     if not finite.any():
         raise NumericalError("Every member overflowed or failed. Shorten the forecast, or try a smaller dt.")
     if not finite.all():
         warn(f"{(~finite).sum()} of {finite.size} members overflowed and are left out, so the bands are too narrow.")
-    coords = {dim: list(labels) for dim in dims if (labels := density.graph.model.coords.get(dim)) is not None}
-    array = xr.DataArray(ensemble[finite], coords | {"time": times}, ("member", "time", *dims))
-    summaries = {
+    coords: dict[str, Any] = dict(labels.coords)
+    if is_population(runs[0]) and model.coords.get("individual") is not None:
+        coords["individual"] = list(model.coords["individual"])
+    if calendar is not None and dates is None:
+        coords["date"] = "time", calendar.dates(times)
+    array = xr.DataArray(ensemble[finite], coords, ("member", "time", *dims))
+    parts = {
+        "ensemble": array,
         "mean": array.mean("member"),
         "sd": array.std("member"),
-        "bands": array.quantile(sorted(quantiles), "member"),
+        "bands": array.quantile(sorted(quantiles), "member").assign_coords(array.coords),
     }
-    return xr.Dataset({"ensemble": array, **summaries})
+    result = xr.Dataset(
+        {k: (part.where(water) if has_land else part).assign_attrs(labels.attrs) for k, part in parts.items()}
+    )
+    if "standard_name" in labels.attrs:
+        result["sd"].attrs["standard_name"] += " standard_error"
+    return result

@@ -17,6 +17,7 @@ from bayesda._workers import one_blas_thread
 from bayesda.density._datasets import by_observation, data_groups, to_dataset
 from bayesda.density._density import Density
 from bayesda.density._gradient_check import gradient_problems
+from bayesda.density._limits import cut_by_a_limit
 from bayesda.density._singularities import singularity
 from bayesda.density._starts import find_starts
 from bayesda.density._step_check import step_problems_of_draws
@@ -241,11 +242,11 @@ def sample(
 
     approximate = sampler.why_approximate(density, result.prepared.frames[0])
     problems = _start_problems(result) + ([approximate] if approximate else [])
-    problems += _draw_problems(density, result, health, check_step)
+    problems += _draw_problems(density, result, health, check_step) + cut_by_a_limit(density, result.all_probes)
     for problem in problems:
         warn(problem)
     values = derived.variables(result.values, np.random.default_rng([recipe.seed, 2]))
-    posterior = to_dataset(density.graph.model, values, ("chain", "draw")).assign_attrs(
+    posterior = to_dataset(density, values, ("chain", "draw")).assign_attrs(
         inference_library="bayesda",
         method=result.recipe.method,
         **_findings(density, result),
@@ -258,7 +259,5 @@ def sample(
     sample_stats = xr.Dataset(statistics, {dim: posterior[dim] for dim in ("chain", "draw")})
     groups = {"posterior": posterior, "sample_stats": sample_stats, **data_groups(density)}
     if log_likelihood:
-        groups["log_likelihood"] = by_observation(
-            density.graph.model, derived.log_likelihood(result.values), ("chain", "draw")
-        )
+        groups["log_likelihood"] = by_observation(density, derived.log_likelihood(result.values), ("chain", "draw"))
     return inference_data(groups)

@@ -10,13 +10,14 @@ from pytensor.graph import Variable
 
 from bayesda._checks import finite, numbers, require_choice
 from bayesda._grids import aligned
-from bayesda.cov._base import Covariance, as_covariance
+from bayesda.cov._base import Covariance, as_covariance, masked, without_variance
 from bayesda.cov._composite import zero_on_land
 from bayesda.cov._explicit import Dense, Diagonal, covariance_for
 from bayesda.errors import InputError
 from bayesda.kernels._abi import Shape
 from bayesda.kernels._graphs import shape_of
 from bayesda.kernels._linear import LinearSolver
+from bayesda.terms._labels import label_field
 
 CONTROL_SUFFIX = "_control"
 
@@ -30,7 +31,8 @@ def Background(name: str, mean: Any, cov: Any, *, dims: Any = None, norm: str = 
     ----------
     name : str
     mean : array_like, xarray.DataArray or tensor
-        The background field, or one number for all of it. A DataArray lends its coordinates to the results.
+        The background field, or one number for all of it. A DataArray lends its coordinates and units to the
+        results. They are NaN on land, which is where the mean is NaN or the covariance's mask is false.
     cov : cov.Covariance
         For a square root of your own, from SciPy or PyLops, write ``cov.Covariance(U)``.
     dims : tuple of str, optional
@@ -43,15 +45,22 @@ def Background(name: str, mean: Any, cov: Any, *, dims: Any = None, norm: str = 
     like = covariance.like
     if isinstance(mean, xr.DataArray) and mean.ndim:
         like = mean = aligned(mean, like, f"The mean of {name!r} and its covariance")
+    given, is_missing = mean, np.array(False)
     if not isinstance(mean, Variable):
-        mean = pt.constant(finite(zero_on_land(numbers(mean, "mean"), covariance), f"The mean of {name!r}"))
+        values = numbers(mean, "mean")
+        is_missing = np.isnan(values)
+        mean = pt.constant(finite(zero_on_land(values, covariance), f"The mean of {name!r}"))
     shape = shape_of(mean) or covariance.field_shape
     covariance = covariance_for(covariance, shape, f"The mean of {name!r}")
     size = covariance.sqrt.shape[1]
     control = (pm.Normal if norm == "l2" else pm.Laplace)(name + CONTROL_SUFFIX, 0.0, 1.0, shape=size)
-    if dims is None and like is not None and like.shape == shape:
+    like = like if like is not None and like.shape == shape else None
+    if dims is None and like is not None:
         dims = _declare_coordinates(like)
-    return pm.Deterministic(name, mean + _increment(covariance, control, shape, name), dims=dims)
+    field = mean + _increment(covariance, control, shape, name)
+    land = masked(covariance).reshape(shape) | is_missing
+    label_field(field, like, given, land & without_variance(covariance).reshape(shape) if land.any() else None)
+    return pm.Deterministic(name, field, dims=dims)
 
 
 def _declare_coordinates(field: xr.DataArray) -> tuple[str, ...]:

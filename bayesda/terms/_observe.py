@@ -1,5 +1,6 @@
-"""The likelihood of scattered observations of a field."""
+"""The likelihood of observations of a field."""
 
+import itertools
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,12 +9,15 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph import Variable
 
-from bayesda._checks import numbers
-from bayesda._grids import water_mask
+from bayesda._checks import finite, numbers
 from bayesda.errors import InputError
-from bayesda.kernels._graphs import shape_of
-from bayesda.observations._grids import axis_positions, interpolation
+from bayesda.kernels._abi import Shape
+from bayesda.kernels._graphs import is_fixed, shape_of, value_of
+from bayesda.terms._axes import coordinates_for, in_axis_order, laid_on, water_of
+from bayesda.terms._correlated import correlated_normal
 from bayesda.terms._huber import Huber
+from bayesda.terms._interpolating import Axis, Places, interpolated, require_water
+from bayesda.terms._labels import Labels, labels_of
 
 
 def observe(
@@ -22,94 +26,164 @@ def observe(
     values: Any,
     sd: Any,
     *,
-    at: Mapping[str, Any],
+    at: Mapping[str, Any] | None = None,
     grid: Mapping[str, Any] | None = None,
     mask: Any = None,
     huber: float | None = None,
+    correlation: Any = None,
+    offset: Any = 0,
 ) -> Variable:
     """Observe a field at scattered places and times, by multilinear interpolation.
 
-    The interpolation is a sparse operator, and its adjoint is derived with the rest. Observations whose value
-    is NaN drop out; the coordinate of the variable's axis then holds the positions of the others in `values`.
+    Observations whose value is NaN drop out; the coordinate of the variable's axis then holds the positions of the
+    others in `values`.
 
     Parameters
     ----------
     name : str
     field : tensor
+        It has the names, the coordinates and the land of the `Background` that it comes from.
     values : array_like, shape (n,)
+        Without `at`, in the shape of `field`.
     sd : float, array_like or tensor
-    at : dict
-        For each axis of `field`, in order: a name, and where the observations lie along it.
+    at : dict, optional
+        For each axis of `field`: a name, and where the observations lie along it, as numbers or as a tensor. The
+        field's own names may come in any order; other names take its remaining axes in turn. Without `at`, the field
+        already holds one prediction for each value.
     grid : dict, optional
-        The coordinates of the axes, by the same names. Along an axis left out, `at` holds fractional indices.
+        The coordinates of the axes, by the same names; None stands for fractional indices. An axis left out has
+        indices too, unless `at` holds dates, labels, or values that only fit the field's coordinate of that name.
         An axis named "lon" or "longitude" takes either convention.
-    mask : array_like of bool, optional
-        True on water, for the last axes of `field`. Land takes no part in the interpolation.
+    mask : array_like of bool, or xarray.DataArray, optional
+        True on water, for the last axes of `field` or for those that it names. Land, of the mask or of the field,
+        takes no part in the interpolation. ``mask=True`` says that there is none.
     huber : float, optional
         Use a `Huber` likelihood with this `k`, in place of a Normal one.
+    correlation : cov.Covariance, matrix or tensor, optional
+        C, in the order of `values`; the errors' covariance is diag(sd) C diag(sd). An exponential `cov.Temporal`
+        costs in proportion to n. Any other is factorised.
+    offset : float, array_like or tensor
+        Added to the predictions, as a bias is.
 
     Examples
     --------
     ``observe("ssh", zeta, obs["value"], obs["sd"], at={"time": hours, "y": obs["y"], "x": obs["x"]},
-    grid={"time": output_hours}, mask=water)``
+    grid={"time": output_hours}, offset=bias[satellite], correlation=cov.Temporal(km, 50.0, groups=track))``
     """
-    field, grid = pt.as_tensor(field), dict(grid or {})
-    shape, observed = shape_of(field), numbers(values, "values")
-    if len(at) != len(shape) or not set(grid) <= set(at):
-        raise InputError(f"The field has shape {shape}, so at needs {len(shape)} entries, and grid the same names.")
-    if observed.ndim != 1 or any(np.shape(where) not in ((), observed.shape) for where in at.values()):
-        raise InputError("values and each entry of at must be flat, and of one length.")
+    model, field, grid = pm.modelcontext(None), pt.as_tensor(field), dict(grid or {})
+    shape, (labels,) = shape_of(field), labels_of([field], model)
+    if at is None:
+        given = {"values": values, "sd": sd, "offset": offset}
+        values, sd, offset = (laid_on(array, labels, shape, what) for what, array in given.items())
+    observed = np.atleast_1d(numbers(values, "values"))
     known = ~np.isnan(observed)
     if not known.any():
         raise InputError(f"Every value of {name!r} is missing, so there is nothing to observe.")
-    columns = []
-    for (axis, where), length in zip(at.items(), shape, strict=True):
-        coordinates = np.asarray(grid.get(axis, np.arange(length)))
-        if coordinates.shape != (length,):
-            raise InputError(f"The field has {length} points along {axis!r}, but grid gives shape {coordinates.shape}.")
-        where = np.broadcast_to(np.asarray(where), observed.shape)[known]
-        columns.append(axis_positions(coordinates, where, axis in grid and axis.lower() in ("lon", "longitude")))
-        if (outside := np.isnan(columns[-1])).any():
-            raise InputError(
-                f"{outside.sum()} observations of {name!r} lie outside the grid along {axis!r}, the first at "
-                f"{where[outside][0]}. Drop them, as prepare_observations does, or extend the grid."
-            )
-    water = water_mask(True if mask is None else mask)
-    if water.shape != shape[len(shape) - water.ndim :]:
-        raise InputError(f"The mask has shape {water.shape}, which is not the end of the field's, {shape}.")
-    indices, weights = interpolation(np.column_stack(columns), np.broadcast_to(water, shape))
-    if dry := np.count_nonzero(~weights.any(axis=1)):
-        raise InputError(f"{dry} observations of {name!r} lie on land. Drop them, as prepare_observations does.")
-    predicted = (field.ravel()[indices] * weights).sum(axis=1)
-    if not isinstance(sd, Variable):
-        sd = numbers(sd, "sd")
-        if sd.shape not in ((), (1,), observed.shape):
-            raise InputError(f"sd must be one number, or one for each of the {observed.size} values of {name!r}.")
-        sd = np.broadcast_to(sd, observed.shape)[known]
-        if not (sd > 0).all():
-            raise InputError(f"The sd of {name!r} must be positive wherever there is a value.")
-    elif sd.ndim:
-        sd = pt.broadcast_to(sd, observed.shape)[np.flatnonzero(known)]
-    if huber is None:
-        rv = pm.Normal(name, predicted, sd, observed=observed[known])
+    if huber is not None and correlation is not None:
+        raise InputError("Huber's likelihood is for independent errors. Give huber or correlation, and not both.")
+
+    if at is None:
+        if grid:
+            raise InputError("grid gives the coordinates in which at is written. Give at too, or leave grid out.")
+        predicted = _as_it_is(name, field, known, water_of(labels, shape, mask, (), grid))
     else:
+        axes = _axes(at, grid, labels, shape, known)
+        predicted = interpolated(name, field, axes, water_of(labels, shape, mask, [a.name for a in axes], grid))
+    sd, offset = _for_each(sd, known, f"The sd of {name!r}"), _for_each(offset, known, f"The offset of {name!r}")
+    if not isinstance(sd, Variable) and not (sd > 0).all():
+        raise InputError(f"The sd of {name!r} must be positive wherever there is a value.")
+    if isinstance(offset, Variable) or finite(offset, f"The offset of {name!r}").any():
+        predicted = predicted + offset
+
+    if correlation is not None:
+        rv = correlated_normal(name, predicted, sd, correlation, known.ravel(), observed[known])
+    elif huber is not None:
         rv = Huber(name, predicted, sd, huber, observed=observed[known])
-    if not known.all():
-        _record_known(pm.modelcontext(None), rv.name, known)
+    else:
+        rv = pm.Normal(name, predicted, sd, observed=observed[known])
+    if not known.all() or known.ndim > 1:
+        _record_known(model, rv.name, known)
     return rv
+
+
+def _kept(tensor: Variable, known: np.ndarray) -> Variable:
+    flat = (tensor if tensor.type.shape == known.shape else pt.broadcast_to(tensor, known.shape)).ravel()
+    return flat if known.all() else flat[np.flatnonzero(known)]
+
+
+def _as_it_is(name: str, field: Variable, known: np.ndarray, water: np.ndarray) -> Variable:
+    if water.shape not in ((), known.shape):
+        raise InputError(
+            f"The field has shape {water.shape}, and the values of {name!r} have {known.shape}. Give one prediction "
+            "for each value, or say with at= where they lie."
+        )
+    require_water(name, np.broadcast_to(water, known.shape)[known])
+    predicted = _kept(field, known)
+    if known.ndim > 1:
+        predicted.tag.places = Places(known.shape[-2:], np.argwhere(known.reshape(-1, *known.shape[-2:]).any(0)).T)
+    return predicted
+
+
+def _for_each(value: Any, known: np.ndarray, what: str) -> Any:
+    """Give one number or one for each value, as numbers or a tensor, for the values that are known."""
+    value = value if isinstance(value, Variable) else numbers(value, what)
+    shape = shape_of(value) if isinstance(value, Variable) else value.shape
+    if len(shape) > known.ndim or any(n not in (1, m) for n, m in zip(shape[::-1], known.shape[::-1], strict=False)):
+        raise InputError(f"{what} must be one number, or one for each of the {known.size} values; got shape {shape}.")
+    if isinstance(value, Variable):
+        return _kept(pt.specify_shape(value, shape), known) if shape else value
+    return np.broadcast_to(value, known.shape)[known]
+
+
+def _axes(
+    at: Mapping[str, Any], grid: Mapping[str, Any], labels: Labels, shape: Shape, known: np.ndarray
+) -> list[Axis]:
+    if len(at) != len(shape) or not set(grid) <= set(at):
+        raise InputError(f"The field has shape {shape}, so at needs {len(shape)} entries, and grid the same names.")
+    axes = []
+    for number, (name, length) in enumerate(zip(in_axis_order(list(at), labels), shape, strict=True)):
+        where = _where(name, at[name], known)
+        coordinates = coordinates_for(name, where, labels, number, grid)
+        if coordinates is not None and coordinates.shape != (length,):
+            raise InputError(f"The field has {length} points along {name!r}, but grid gives shape {coordinates.shape}.")
+        axes.append(Axis(name, where, length, coordinates))
+    return axes
+
+
+def _where(name: str, where: Any, known: np.ndarray) -> Any:
+    if isinstance(where, list | tuple) and any(isinstance(part, Variable) for part in where):
+        where = pt.stack(where)
+    if isinstance(where, Variable) and is_fixed(where):
+        where = value_of(where)
+    shape = shape_of(where) if isinstance(where, Variable) else np.shape(where)
+    if known.ndim != 1 or shape not in ((), known.shape):
+        raise InputError("values and each entry of at must be flat, and of one length.")
+    if isinstance(where, Variable):
+        return _kept(where, known)
+    if hidden := np.count_nonzero(np.ma.getmask(where) & known) if np.ma.is_masked(where) else 0:
+        raise InputError(
+            f"at[{name!r}] is masked for {hidden} observations that have a value. Set those values to NaN."
+        )
+    return np.broadcast_to(np.asarray(where), known.shape)[known]
+
+
+def _given_dim(name: str, axis: int) -> str:
+    return f"{name}_given_{axis}" if axis else f"{name}_given"
 
 
 def _record_known(model: pm.Model, name: str, known: np.ndarray) -> None:
     """Coordinates outlast a copy of the model, and label PyMC's own results too."""
     model.add_coord(f"{name}_dim_0", np.flatnonzero(known).tolist())
-    model.add_coord(f"{name}_given", length=known.size)
+    for axis, length in enumerate(known.shape):
+        model.add_coord(_given_dim(name, axis), length=length)
     model.named_vars_to_dims[name] = (f"{name}_dim_0",)
 
 
 def known_values(model: pm.Model, name: str) -> np.ndarray | None:
-    """Return which of the values given to `observe` it kept, if it dropped any."""
-    if f"{name}_given" not in model.dim_lengths or f"{name}_dim_0" not in model.coords:
+    """Return which of the values given to `observe` it kept, if it dropped any or flattened them."""
+    dims = list(itertools.takewhile(model.dim_lengths.__contains__, (_given_dim(name, n) for n in itertools.count())))
+    if not dims or f"{name}_dim_0" not in model.coords:
         return None
-    known = np.zeros(int(model.dim_lengths[f"{name}_given"].get_value()), bool)
-    known[list(model.coords[f"{name}_dim_0"])] = True
+    known = np.zeros([int(model.dim_lengths[dim].get_value()) for dim in dims], bool)
+    known.flat[list(model.coords[f"{name}_dim_0"])] = True
     return known

@@ -14,11 +14,12 @@ from bayesda._checks import names_or, require_count, require_feasible, require_r
 from bayesda._compat import inference_data
 from bayesda._files import write_netcdf
 from bayesda._workers import one_blas_thread
-from bayesda.density._datasets import data_groups, to_dataset
+from bayesda.density._datasets import data_groups, layout_of, to_dataset
 from bayesda.density._linearisation import term_costs
 from bayesda.density._terms import KINDS
 from bayesda.errors import InputError
 from bayesda.variational._evidence import log_mass, modes_of
+from bayesda.variational._maps import add_trajectories, backgrounds, described
 from bayesda.variational._search import Search
 from bayesda.variational._solution import Solution
 
@@ -37,7 +38,8 @@ class Analysis:
         standardised residuals, if it is Gaussian. Any other term counts as its negative log density.
     cost_by_term : pandas.Series
     history : pandas.DataFrame
-        J, Jb (priors), Jo (observations) and Jc (penalties) at the start and after each iteration or outer loop.
+        J, Jb (priors), Jo (observations) and Jc (penalties) at the background (or `initvals`), and after each
+        iteration or outer loop. If only another start reached the best minimum, the iterations are that start's.
     inner_history : pandas.DataFrame
         The same for each inner iteration, by the quadratic model, with its outer loop. Empty for L-BFGS.
     minima : pandas.DataFrame
@@ -56,12 +58,16 @@ class Analysis:
         self.cost = float(costs.sum())
         self.cost_by_term = pd.Series(costs, [term.name for term in graph.terms], name="cost")
 
-        history = np.array(best.history)
+        shown = found.from_background if found.from_background and best.converged else best
+        history = np.array([*shown.history[:-1], best.history[-1]])
+        membership = np.array([[term.kind == kind for kind in KINDS] for term in graph.terms])
         if self.method == "lbfgs":
-            membership = np.array([[term.kind == kind for kind in KINDS] for term in graph.terms])
             history = (history - history[-1] + costs) @ membership
+        if not np.array_equal(background := found.starts.points[0], best.x):
+            later = history[1:] if len(history) > 1 else history
+            history = np.vstack([term_costs(self._density, background) @ membership, later])
         self.history = _cost_table(history).rename_axis("iteration")
-        inner = np.array(best.inner_history).reshape(-1, 4)
+        inner = np.array(shown.inner_history).reshape(-1, 4)
         self.inner_history = _cost_table(inner[:, 1:]).assign(outer=inner[:, 0].astype(int))
         self.inner_history.index = pd.RangeIndex(1, len(inner) + 1, name="iteration")
         minima = [m for m in found.minima if m.converged or m is best]
@@ -78,7 +84,7 @@ class Analysis:
         return {name: values[0, ...] for name, values in self._density.variables(x[None], names).items()}
 
     def _dataset(self, values: dict[str, np.ndarray], leading: Sequence[str] = ()) -> xr.Dataset:
-        return to_dataset(self._density.graph.model, values, leading, self._coords)
+        return to_dataset(self._density, values, leading, self._coords)
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "NOT converged"
@@ -145,9 +151,40 @@ class Analysis:
             require_repeats("draws", draws)
         return np.asarray(np.sqrt(self._solution.variances(quantity, draws, np.random.default_rng(random_seed))))
 
-    def to_dataset(self) -> xr.Dataset:
-        """`point`, with the model's dimensions and coordinates."""
-        dataset = self._dataset(self.point)
+    def to_dataset(
+        self, *, increment: bool = False, sd: bool | Sequence[str] = False, trajectory: Any = False
+    ) -> xr.Dataset:
+        """Return `point` with the model's dimensions and coordinates. Fields keep their units, and are NaN on land.
+
+        Parameters
+        ----------
+        increment : bool
+            Add ``name_increment``, the analysis less the background, for each `Background` and each other prior with
+            a known centre.
+        sd : bool or sequence of str
+            Add the Laplace ``name_sd`` of these variables; if True, of each `Background` and each other unknown.
+        trajectory : bool or array_like
+            Add `trajectory`, the system's run from the analysis: at the model's times, or at these times or dates.
+            Several runs are numbered.
+        """
+        density, x = self._density, self._solution.minimum.x
+        layout = layout_of(density, self.point, labelled=self._coords)
+        if trajectory is not False and trajectory is not None:
+            if "trajectory" in self.point:
+                raise InputError("The model has its own variable 'trajectory'. Rename it, or leave trajectory out.")
+            add_trajectories(layout, density, x, trajectory, self._coords)
+        dataset, added = layout.dataset(), {}
+        for name, background in backgrounds(density, x).items() if increment else ():
+            added[f"{name}_increment"] = described(dataset[name], self.point[name] - background, "analysis increment")
+        for name in density.graph.headline_names if sd is True else names_or(sd or None, ()):
+            spread = self.sd(name)
+            added[f"{name}_sd"] = described(dataset[name], spread, "standard deviation", "standard_error")
+            dataset[name].attrs["ancillary_variables"] = f"{name}_sd"
+        if taken := sorted(set(added) & set(dataset.variables)):
+            raise InputError(f"The model has its own {taken}, which this would replace. Rename those.")
+        dataset = dataset.assign(added)
+        if set(dataset) != set(self.point):
+            dataset.attrs["Conventions"] = "CF-1.8"
         return dataset.assign_attrs(
             method=self.method, converged=int(self.converged), cost=self.cost, starts=self.starts
         )

@@ -11,6 +11,7 @@ from pytensor.graph.traversal import ancestors
 from bayesda._checks import names_or, require_count, require_positive
 from bayesda.density._density import Density
 from bayesda.density._gradient_check import gradient_problems
+from bayesda.density._limits import stray_at
 from bayesda.density._singularities import singularity_near
 from bayesda.density._step_check import step_problems_of_minimum
 from bayesda.errors import InputError, warn
@@ -119,6 +120,8 @@ def _integrated(density: Density, integrate: Sequence[str] | None, method: str) 
 
 def _why_unconverged(analysis: Analysis, iterations: int, wrong_gradient: bool) -> str:
     solution = solution_of(analysis)
+    if stray := stray_at(solution.density, solution.minimum.x):
+        return f"Any further, and {stray}."
     if cause := singularity_near(solution.density, solution.minimum.x, solution.scale):
         return cause
     if wrong_gradient:

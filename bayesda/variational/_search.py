@@ -57,6 +57,7 @@ class Search:
     starts: Starts
     runs: list[Minimum]  # one for each start, best first
     ran_out: bool = False  # whether the budget ended before the best minimum was confirmed
+    from_background: Minimum | None = None  # the first start's run, if it reached the best minimum
 
     @property
     def problems(self) -> list[str]:
@@ -196,4 +197,7 @@ def search(
             advance,
         )
         minima = _distinct(density, method, scouting, origins.scale, limits, by_mass)
-    return Search(density, method, minima, origins, sorted(scouting.runs, key=lambda run: run.cost), scouting.ran_out)
+        first = scouting.runs[0]
+        arrived = first.cost < minima[0].cost + scouting.same_cost and scouting.no_barrier(minima[0], first)
+    runs = sorted(scouting.runs, key=lambda run: run.cost)
+    return Search(density, method, minima, origins, runs, scouting.ran_out, first if arrived else None)

@@ -21,9 +21,9 @@ _CF_AXES = {
 class Layout:
     """Gathers labelled arrays, so that two axes share a name only if they share a coordinate."""
 
-    def __init__(self, model: pm.Model, labelled: Coords, leading: Sequence[str] = ()) -> None:
+    def __init__(self, model: pm.Model, labelled: Coords, leading: Sequence[str], order: Sequence[str]) -> None:
         self._model, self._labelled, self._leading = model, labelled, list(leading)
-        self._variables: dict[str, Any] = {}
+        self._variables: dict[str, Any] = dict.fromkeys(order)
         self._coords: dict[str, xr.Variable] = {}
 
     def _is_free(self, name: str, values: xr.Variable) -> bool:
@@ -77,13 +77,13 @@ def layout_of(
     derived = [variable for variable in model.deterministics if variable.name in values]
     found = zip(derived, labels_of(derived, model, labelled, density.fixed_value), strict=True)
     fields = {variable.name: labels for variable, labels in found if labels.is_field}
-    layout = Layout(model, labelled, leading)
-    for name, value in values.items():
+    layout = Layout(model, labelled, leading, list(values))
+    for name in sorted(values, key=lambda name: -np.size(values[name])):  # a whole names an axis before its parts do
         dims = tuple(model.named_vars_to_dims.get(name, ()))
         coords = {
             d: xr.Variable(d, as_coordinate(own)) for d in dims if (own := labelled.get(d)) is not None and len(own)
         }
-        layout.add(name, np.asarray(value), fields.get(name, Labels(dims, coords)))
+        layout.add(name, np.asarray(values[name]), fields.get(name, Labels(dims, coords)))
     return layout
 
 

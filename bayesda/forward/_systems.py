@@ -63,7 +63,7 @@ class System:
         x0 : array_like or tensor
             The state at `t0`, of any shape.
         times : array_like or pm.Data
-            In order, and none before `t0`. They may repeat. A DataArray whose coordinate is dates lends them to results.
+            In order, and none before `t0`. They may repeat. A DataArray lends its dates to results.
         params : dict or tensor, optional
             Reaches the model as `p`. Values may be numbers, tensors or `Forcing`.
         t0 : float

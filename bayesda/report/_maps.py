@@ -66,6 +66,7 @@ def _draw_field(axis: Any, field: Any, label: str = "", limits: tuple[float, flo
         axis.invert_yaxis()
     if (y, x) == ("lat", "lon"):
         axis.set_aspect(1 / np.cos(np.radians(float(array["lat"].mean()))))
+        axis.locator_params("x", nbins=5)
     elif (y, x) in (("row", "column"), ("y", "x")) and 0.3 < array.shape[0] / array.shape[1] < 3:
         axis.set_aspect(1)
 

@@ -9,7 +9,7 @@ from bayesda.terms._interpolating import tagged
 
 
 def observed_places(density: Density, name: str, shape: tuple[int, ...], draws: Draws) -> np.ndarray:
-    """Return the fractional rows and columns at which `observe` read maps that come from this field, and share its grid.
+    """Return the fractional rows and columns at which `observe` read this field, or others made of it on its grid.
 
     Positions that are unknowns are given by their mean over the draws.
     """

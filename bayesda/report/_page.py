@@ -78,7 +78,7 @@ def _field_figure(results: Results, name: str) -> Figure:
         if places.size and not title.endswith(titles[0]):
             mark_places(axis, field, places)
     if places.size:
-        figure.legend(*figure.axes[1].get_legend_handles_labels(), loc="outside upper right")
+        figure.legend(*figure.axes[1].get_legend_handles_labels(), loc="outside upper right", frameon=False)
     say_if_partial(figure, len(shown) // len(layers), math.prod(centre.shape[:-2]), "slices")
     return figure
 

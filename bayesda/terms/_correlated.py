@@ -23,7 +23,8 @@ from bayesda.kernels._graphs import is_fixed, shape_of, value_of
 
 _LOG_TWO_PI = np.log(2 * np.pi)
 _LEAST_CONDITION = 1e-13  # the reciprocal condition number at which C⁻¹ keeps three digits
-_LEAST_REPEATS = 8  # intervals that recur this often on average have their exponentials and logarithms taken once
+_LEAST_REPEATS = 16  # intervals that recur this often on average have their exponentials and logarithms taken once
+_COPIES = 8  # of each such interval, used in turn, so that a sum in the gradient does not wait for the one before
 
 
 class CorrelatedRV(RandomVariable):
@@ -75,8 +76,9 @@ class MarkovRV(CorrelatedRV):
     @staticmethod
     def _weights(decay: Variable) -> tuple[Variable, Variable]:
         """Give those of an element and of the one before it, for each value of `which`."""
-        own = 1 / pt.sqrt(-pt.expm1(-2 * decay))
-        return pt.concatenate([np.ones(1), own]), pt.concatenate([np.zeros(1), -own * pt.exp(-decay)])
+        memory, variance = _step(decay)
+        own = 1 / pt.sqrt(variance)
+        return pt.concatenate([np.ones(1), own]), pt.concatenate([np.zeros(1), -own * memory])
 
     def whitened(self, z: Variable, *form: Variable) -> Variable:
         decay, which, previous = form
@@ -91,7 +93,7 @@ class MarkovRV(CorrelatedRV):
     def log_determinant(self, *form: Variable) -> Variable:
         decay, which, _ = form
         counts = pt.zeros(shape_of(decay)[-1] + 1)[which].inc(1.0)[1:]
-        return -0.5 * (counts * pt.log(-pt.expm1(-2 * decay))).sum()
+        return -0.5 * (counts * pt.log(_step(decay)[1])).sum()
 
     def precisions(self, *form: Variable) -> Variable:
         decay, which, previous = form
@@ -104,6 +106,12 @@ class MarkovRV(CorrelatedRV):
         which, previous = (indices.reshape(-1, e.shape[-1])[0] for indices in (which, previous))
         decay = np.insert(decay.astype(float), 0, np.inf, axis=-1)[..., which]
         return recurrence(np.exp(-decay), previous, np.sqrt(-np.expm1(-2 * decay)) * e)
+
+
+def _step(decay: Variable) -> tuple[Variable, Variable]:
+    """Return φ and 1 - φ², from one exponential, and without cancellation where φ is near 1."""
+    fall = pt.expm1(-decay)
+    return 1 + fall, -fall * (2 + fall)
 
 
 def _earlier(z: Variable, which: Variable, previous: Variable) -> Variable:
@@ -220,6 +228,8 @@ def correlated_normal(
     distinct, places = np.unique(intervals, return_inverse=True)
     if distinct.size * _LEAST_REPEATS > intervals.size:
         distinct, places = intervals, np.arange(intervals.size)
+    else:
+        distinct, places = distinct.repeat(_COPIES), _COPIES * places + np.arange(places.size) % _COPIES
     which = np.zeros(rows.size, int)
     which[follows] = places + 1
     return _Markov(name, mu, sigma, distinct / series.length, which, previous, observed=observed)

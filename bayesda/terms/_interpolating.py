@@ -86,7 +86,7 @@ def _weights(name: str, positions: np.ndarray, water: np.ndarray) -> tuple[np.nd
     return indices, weights
 
 
-def require_water(name: str, is_wet: np.ndarray) -> None:
+def require_water(name: str, is_wet: Any) -> None:
     if dry := np.count_nonzero(~is_wet):
         raise InputError(f"{dry} observations of {name!r} lie on land. Drop them, as prepare_observations does.")
 

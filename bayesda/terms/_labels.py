@@ -186,7 +186,7 @@ class _Walk:
             return replace(merged, land=np.broadcast_to(functools.reduce(np.logical_or, lands), shape))
         # A field fills the land of one that is added to it, as a regional correction is; so does the other branch.
         parts = node.inputs[1:] if name == "Switch" else [v for v in node.inputs if self.of(v).is_field]
-        covering = [self.of(part).land for part in parts if shape_of(part) == shape]
+        covering: list[Any] = [self.of(part).land for part in parts if shape_of(part) == shape]
         if any(land is None for land in covering):
             return merged
         return replace(merged, land=np.broadcast_to(functools.reduce(np.logical_and, covering or lands), shape))
@@ -215,7 +215,7 @@ class _Walk:
         return replace(part, coords=coords).with_dims([d for d, e in entries if not isinstance(e, int | np.integer)])
 
 
-def _on_land(labels: Labels, move: Callable[[np.ndarray], np.ndarray]) -> Labels:
+def _on_land(labels: Labels, move: Callable[[np.ndarray], Any]) -> Labels:
     return labels if labels.land is None else replace(labels, land=move(labels.land))
 
 

@@ -22,6 +22,7 @@ from bayesda.errors import InputError
 from bayesda.kernels._graphs import is_fixed, shape_of, value_of
 
 _LOG_TWO_PI = np.log(2 * np.pi)
+_BATCH = 128  # columns of a covariance that are formed at once: enough for a fast product, and little memory
 _LEAST_CONDITION = 1e-13  # the reciprocal condition number at which C⁻¹ keeps three digits
 _LEAST_REPEATS = 16  # intervals that recur this often on average have their exponentials and logarithms taken once
 _COPIES = 8  # of each such interval, used in turn, so that a sum in the gradient does not wait for the one before
@@ -239,8 +240,11 @@ def _submatrix(correlation: Any, rows: np.ndarray) -> Any:
     if isinstance(correlation, Variable):
         return correlation[rows][:, rows]
     require_dense(rows.size, "observations")
-    columns = [correlation.matvec(np.eye(1, correlation.shape[0], row)[0])[rows] for row in rows.tolist()]
-    return np.array(columns)
+    columns = []
+    for batch in np.array_split(rows, -(-rows.size // _BATCH)):
+        units = (np.arange(correlation.shape[0])[:, None] == batch).astype(float)
+        columns.append(correlation.sqrt.matmat(correlation.sqrt.rmatmat(units))[rows])
+    return np.hstack(columns)
 
 
 def _blocks(series: Series) -> tuple[Any, np.ndarray]:

@@ -4,7 +4,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from scipy import sparse, stats
+from scipy import linalg, sparse, stats
 from scipy.interpolate import RegularGridInterpolator
 from support import assert_derivatives, assert_moments, assert_transpose, lowered
 
@@ -47,6 +47,10 @@ FORMS = {
     "exponential": (lambda: bd.cov.Temporal(TIMES, 2.0, groups=np.array([*"abc"])[GAUGE]), matrix("exponential", 2)),
     "in order": (lambda: bd.cov.Temporal(np.arange(COUNT), 2), matrix("exponential", 2, np.arange(COUNT), 0 * GAUGE)),
     "soar": (lambda: bd.cov.Temporal(EVEN, 0.7, "soar", groups=IN_TURN), matrix("soar", 0.7, EVEN, IN_TURN)),
+    "composite": (
+        lambda: bd.cov.Blocks([bd.cov.Dense(np.eye(15) + 0.3), bd.cov.Scaled(bd.cov.Temporal(TIMES[15:], 2.0), 1.0)]),
+        linalg.block_diag(np.eye(15) + 0.3, matrix("exponential", 2, TIMES[15:], np.zeros(15))),
+    ),
     "any": (lambda: 2 * bd.cov.Temporal(TIMES, 2.0, groups=GAUGE), 2 * matrix("exponential", 2)),
 }
 

@@ -3,6 +3,7 @@ places where a library has no public way to what is needed. Those libraries' ver
 """
 
 import ctypes
+import functools
 import importlib
 import importlib.metadata
 import sys
@@ -177,6 +178,13 @@ def linear_algebra_address(name: str) -> int:
     """Of a routine of the BLAS or the LAPACK that SciPy ships."""
     libraries = [importlib.import_module(f"scipy.linalg.cython_{part}").__pyx_capi__ for part in ("blas", "lapack")]
     return next(_capsule(library[name])[1] for library in libraries if name in library)
+
+
+@functools.cache
+def random_address(name: str) -> int:
+    """Of one of NumPy's C functions of a bit generator, found as its guide to extending `numpy.random` finds them."""
+    library = ctypes.CDLL(importlib.import_module("numpy.random._generator").__file__)
+    return ctypes.cast(getattr(library, name), ctypes.c_void_p).value or 0
 
 
 # Python's monotonic clock in nanoseconds, for C code without the GIL. From 3.13 it is public, and writes its result.

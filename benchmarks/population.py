@@ -30,16 +30,17 @@ class Population:
         self.log_own = np.log(TYPICAL)[:, None] + rng.normal(0, 0.25, (len(NAMES), count))
         self.log_observed = self.log_concentration(self.log_own, 1e-10).eval() + rng.normal(0, NOISE, self.times.shape)
 
-    def log_concentration(self, log_own: Any, rtol: float = 1e-6) -> Any:
+    def log_concentration(self, log_own: Any, rtol: float = 1e-6, scheme: str | None = None) -> Any:
         own, member = pt.exp(log_own), np.arange(self.count).repeat(SCHEDULE.size)
-        system, x0 = bd.ODE(lambda t, x, p: kinetics(t, x, p["rates"]), rtol=rtol), np.tile(X0, (self.count, 1))
+        system = bd.ODE(lambda t, x, p: kinetics(t, x, p["rates"]), rtol=rtol, scheme=scheme)
+        x0 = np.tile(X0, (self.count, 1))
         by_member = {"rates": pt.stack(rates([own[i] for i in range(len(NAMES))]), axis=1)}
         blood = system.each(x0, self.times.ravel(), t0=0, member=member, own=by_member)[:, 1]
         return pt.log(blood.reshape(self.times.shape)) - log_own[2][:, None]
 
-    def gradient(self, rtol: float) -> Any:
+    def gradient(self, rtol: float, scheme: str | None = None) -> Any:
         def cost(log_own: Any) -> Any:
-            return 0.5 * ((self.log_concentration(log_own, rtol) - self.log_observed) ** 2).sum()
+            return 0.5 * ((self.log_concentration(log_own, rtol, scheme) - self.log_observed) ** 2).sum()
 
         return value_and_gradient(cost, self.log_own)
 

@@ -105,8 +105,12 @@ def reaction_and_diffusion() -> None:
 
 def population() -> None:
     problem = Population(1000)
+    ours: dict[str, Contender] = {
+        "": problem.gradient,
+        ", dop853": functools.partial(problem.gradient, scheme="dop853"),
+    }
     for error in (1e-4, 1e-7):
-        race("population of 1,000", {"": problem.gradient}, {"heyoka": problem.with_heyoka}, error, least=2)
+        race("population of 1,000", ours, {"heyoka": problem.with_heyoka}, error, least=2)
 
 
 def elliptic() -> None:

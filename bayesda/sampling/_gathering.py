@@ -47,6 +47,12 @@ def require_memory(density: Density, recipe: Recipe) -> None:
     require_feasible("The draws", remedy, floats=recipe.chains * recipe.draws * function.size(0))
 
 
+def require_few_enough_steps(recipe: Recipe) -> None:
+    asked = f"{recipe.chains:,} chains of {recipe.tune:,} + {recipe.draws:,} × {recipe.thin:,} steps"
+    steps = recipe.chains * (recipe.tune + recipe.draws * recipe.thin)
+    require_feasible(asked, "Ask for fewer.", floats=recipe.chains * (recipe.draws + 1000), seconds=1e-6 * steps)
+
+
 def gather(
     density: Density, recipe: Recipe, prepared: Preparation, store: Checkpoint | None, executor: Any, bar: bool | None
 ) -> Draws:

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from bayesda._compat import random_address
 from bayesda.density._target import Target
 from bayesda.kernels._abi import RAISED, packed, record_type, take_exception
 from bayesda.kernels._drivers import at, c_function, compiled, copy, driver, invoke
@@ -61,26 +62,19 @@ _RECORD = record_type(
 )
 
 
-_next_double = c_function(None, ctypes.c_double, ctypes.c_void_p)
+# NumPy's C interface for random numbers. A driver's `rng` holds their addresses, and then that of a bit generator.
+_DRAWS = ("random_standard_uniform", "random_standard_normal")
+_draw = c_function(None, ctypes.c_double, ctypes.c_void_p)
 
 
 @driver
 def _uniform(rng: Any) -> float:
-    """Draw from one of NumPy's bit generators, given as the addresses of its function and of its state."""
-    return _next_double(rng[0], rng[1])
+    return _draw(rng[0], rng[2])
 
 
 @driver
-def _draw_normals(rng: Any, normals: Any, count: int) -> None:
-    """Marsaglia's polar method, which gives two at a time."""
-    drawn = 0
-    while drawn < count:
-        first, second = 2 * _uniform(rng) - 1, 2 * _uniform(rng) - 1
-        square = first**2 + second**2
-        if 0 < square < 1:
-            scale = np.sqrt(-2 * np.log(square) / square)
-            normals[drawn], normals[min(drawn + 1, count - 1)] = scale * first, scale * second
-            drawn += 2
+def _normal(rng: Any) -> float:
+    return _draw(rng[1], rng[2])
 
 
 @driver
@@ -202,7 +196,8 @@ def _extend(s: Any, work: Any, edge: Any, step: float, depth: int, first_energy:
 @driver
 def _transition(s: Any, work: Any, rng: Any, row: Any) -> int:
     chosen, whole = at(work, s.work.chosen), _span(s, work, 0)
-    _draw_normals(rng, at(chosen, s.point.momentum), s.size)
+    for i in range(s.size):
+        chosen[s.point.momentum + i] = _normal(rng)
     copy(at(work, s.work.forward), chosen, s.point.end)
     copy(at(work, s.work.backward), chosen, s.point.end)
     _start_span(s, whole, chosen)
@@ -300,8 +295,7 @@ class Nuts:
         """`count` points, each `repeats` transitions on: of a chain from one start, or one from each of as many."""
         positions, gradients = np.empty((2, count, self._target.size))
         rows, starts = np.zeros(count, STATISTICS), np.array(starts, float, order="C", ndmin=2)
-        generator = rng.bit_generator.ctypes
-        source = (ctypes.cast(generator.next_double, ctypes.c_void_p).value, generator.state_address)
+        source = (*map(random_address, _DRAWS), rng.bit_generator.ctypes.bit_generator.value)
         if not _run(self._record, self._work, source, starts, repeats, positions, gradients, rows):
             raise take_exception()
         return Orbits(positions, gradients, rows)

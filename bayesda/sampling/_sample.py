@@ -11,7 +11,7 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from bayesda._checks import require_choice, require_count, require_feasible, seed_of
+from bayesda._checks import require_choice, require_count, seed_of
 from bayesda._compat import inference_data
 from bayesda._workers import one_blas_thread
 from bayesda.density._datasets import by_observation, data_groups, to_dataset
@@ -29,7 +29,7 @@ from bayesda.sampling._chain import LIGHT
 from bayesda.sampling._checkpoint import Checkpoint, search_settings
 from bayesda.sampling._derived import Derived
 from bayesda.sampling._escalation import gather_until_healthy, problems_of_the_rest
-from bayesda.sampling._gathering import Draws, gather, require_memory
+from bayesda.sampling._gathering import Draws, gather, require_few_enough_steps, require_memory
 from bayesda.sampling._preparation import Preparation, prepare
 from bayesda.sampling._recipe import Recipe, default_block
 from bayesda.sampling._samplers import samplers
@@ -192,11 +192,6 @@ def sample(
     for name, count in {"draws": draws, "chains": chains, "thin": thin}.items():
         require_count(name, count)
     require_count("tune", tune, 0)
-    steps, asked = (
-        int(chains) * (int(tune) + int(draws) * int(thin)),
-        f"{chains:,} chains of {tune:,} + {draws:,} × {thin:,} steps",
-    )
-    require_feasible(asked, "Ask for fewer.", floats=int(chains) * (int(draws) + 1000), seconds=1e-6 * steps)
     for name, limit in {"rank": rank, "starts": starts}.items():
         if limit is not None:
             require_count(name, limit)
@@ -229,6 +224,7 @@ def sample(
             tuning_block=earlier.get("tuning_block", 1 if sampler.start == "prior" else int(block)),
         )
         require_memory(density, recipe)
+        require_few_enough_steps(recipe)
         prepared = _prepared(density, recipe, rank, Options(starts, initvals, stages, executor, progressbar), store)
         whole, density = density, density.integrating(prepared.integrated)
 

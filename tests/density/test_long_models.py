@@ -5,11 +5,11 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from scipy.linalg import expm
+from support import assert_derivatives, value_and_jacobian
 
 import bayesda as bd
 from bayesda.density._density import Density, Objective
 from bayesda.kernels import _procedure
-from tests.support import assert_derivatives, value_and_jacobian
 
 
 def many_priors():

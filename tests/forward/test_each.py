@@ -4,7 +4,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from support import lowered, value_and_jacobian
+from support import assert_derivatives, lowered, value_and_jacobian
 
 import bayesda as bd
 
@@ -128,3 +128,18 @@ def test_one_long_member_adds_only_its_own_work(options):
     since = times[:, None] - np.append(np.zeros(count), long)
     exact = (np.exp(-0.5 * since.clip(0)) * (since >= 0) * (member[:, None] == member)).sum(axis=1)
     np.testing.assert_allclose(lowered([rate], [found])(0.5)[0], exact, rtol=1e-5)
+
+
+@pytest.mark.parametrize("kept", [0, 3_000, 20_000, 2e6])
+def test_derivatives_are_the_same_however_many_steps_are_kept(kept, monkeypatch):
+    monkeypatch.setattr("bayesda.forward._members._in_lanes._MOST_KEPT", kept)
+    rates = np.random.default_rng(0).uniform(0.1, 3, 43)
+
+    def build(k):
+        system = bd.ODE(lambda t, x, p: -p["k"] * x**2, rtol=1e-9)
+        return system.each(np.ones(k.type.shape), np.full(43, 2.0), t0=0, member=np.arange(43), own={"k": k})
+
+    value, jacobian = value_and_jacobian(build, rates)
+    np.testing.assert_allclose(value, 1 / (1 + 2 * rates), rtol=1e-7)
+    np.testing.assert_allclose(jacobian, np.diag(-2 / (1 + 2 * rates) ** 2), rtol=1e-6)
+    assert_derivatives(build, rates)

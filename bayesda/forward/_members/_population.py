@@ -12,7 +12,7 @@ from bayesda._checks import require_feasible
 from bayesda.forward._integrator import Integrator, TracedSolver
 from bayesda.forward._itineraries import Itineraries
 from bayesda.forward._members._agenda import timetable
-from bayesda.forward._members._in_lanes import block_kernel
+from bayesda.forward._members._in_lanes import block_kernel, tape_layout
 from bayesda.forward._members._lane_steps import LaneSteps
 from bayesda.forward._members._one_by_one import FAILURE, member_kernel
 from bayesda.forward._members._roster import Inputs, Roster
@@ -123,11 +123,16 @@ class Population(TracedSolver):
         require_feasible(f"A result of shape {shape}", "Ask for fewer times.", floats=output_size)
         lane_tables = functools.cache(lambda: timetable(inputs, roster, itineraries))
 
+        def lanes_for(absorbing: bool) -> LaneSteps | None:
+            return None if itineraries.interpolates.all() else self._lane_steps(absorbing)
+
+        kept = tape_layout(lanes_for(integrator.absorbs) if taped else None, len(roster.numbers), int(FAILURE["end"]))
+
         def kernel(kind: str, absorbing: bool) -> Kernel:
             step, breaks = integrator.step(bool(itineraries.interpolates.any()), absorbing)
             member = member_kernel(kind, Runs(step, breaks, itineraries, taped=kind != "forward"), roster, inputs)
-            lanes = None if itineraries.interpolates.all() else self._lane_steps(absorbing)
-            block = lanes and block_kernel(kind, lanes, *lane_tables(), inputs.sources)
+            lanes = lanes_for(absorbing)
+            block = lanes and block_kernel(kind, lanes, *lane_tables(), inputs.sources, kept)
             work = _WORK.place(place=1, alone=LANES, inner=max(member.work_size, block.work_size if block else 0))
             return driver_kernel(
                 _forward if kind == "forward" else _derivative,
@@ -142,6 +147,6 @@ class Population(TracedSolver):
 
         def plan(absorbing: bool) -> Plan:
             kernels = (functools.partial(kernel, kind, absorbing) for kind in ("forward", "tangent", "adjoint"))
-            return Plan(shape, int(FAILURE["end"]), *kernels)
+            return Plan(shape, int(kept["end"]), *kernels)
 
         return plan(True) if integrator.absorbs else retrying(plan(False), lambda: plan(True), input_size, output_size)

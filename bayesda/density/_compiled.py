@@ -60,7 +60,11 @@ def compile_groups(
     except BayesdaError:
         raise
     except (ValueError, IndexError) as error:
-        raise InputError(f"The shapes or indices in the model do not fit together: {error}") from error
+        raise InputError(
+            f"The shapes or indices in the model do not fit together: {error}. If pm.set_data has changed a length, "
+            "build the model again with the new data: a system fixes its sizes and its number of events when it is "
+            "called. forecast takes that model with the old fit."
+        ) from error
     shapes = []
     for variables in outputs:
         results = [next(values) for _ in variables]

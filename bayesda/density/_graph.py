@@ -24,7 +24,7 @@ from pytensor.tensor.random.op import RandomVariable
 
 from bayesda._checks import require_feasible
 from bayesda._compat import plain, with_dimensions_of
-from bayesda.density._like_terms import direct_log_density, like_terms
+from bayesda.density._like_terms import like_terms, plain_log_densities
 from bayesda.density._terms import Term, read_terms
 from bayesda.errors import InputError, NoGradient
 from bayesda.kernels import _graphs as graphs
@@ -114,8 +114,9 @@ class ModelGraph:
     def _elementwise_densities(self, terms: Sequence[Term]) -> list[Variable]:
         derived = [t.variable for t in terms if t.kind == "Jc" or not isinstance(t.variable.owner.op, RandomVariable)]
         densities, model = dict(zip(derived, self.term_densities(derived), strict=True)), self.model
-        for rv in [term.variable for term in terms if term.variable not in densities]:
-            densities[rv] = direct_log_density(rv, model.rvs_to_values[rv], model.rvs_to_transforms.get(rv))
+        rest = [term.variable for term in terms if term.variable not in densities]
+        valued = [(rv, model.rvs_to_values[rv], model.rvs_to_transforms.get(rv)) for rv in rest]
+        densities |= zip(rest, plain_log_densities(model, valued), strict=True)
         mark_comparisons(list(densities.values()), as_written=False)
         return [densities[term.variable] for term in terms]
 
@@ -152,10 +153,9 @@ class ModelGraph:
         for number, density in zip(singles, densities, strict=True):
             shares[number], jacobian = self._single_share(number, density)
             (prior if number < len(self.priors) else likelihood).extend([shares[number], *jacobian])
-        for group in groups:
-            mark_comparisons(
-                [density := direct_log_density(group.variable, group.value, group.transform)], as_written=False
-            )
+        joined = plain_log_densities(self.model, [(group.variable, group.value, group.transform) for group in groups])
+        mark_comparisons(joined, as_written=False)
+        for group, density in zip(groups, joined, strict=True):
             if group.transform is not None:
                 density, jacobian = self._with_jacobian(group.variable, group.value, group.transform, density)
                 prior.append(self.jacobian * jacobian)

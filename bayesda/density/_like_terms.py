@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.logprob import conditional_logp
 from pymc.logprob.transforms import IntervalTransform, LogOddsTransform, LogTransform
 from pytensor.graph import Constant, Variable
 from pytensor.tensor.random.op import RandomVariable
 
-from bayesda.kernels._graphs import is_fixed, value_of
+from bayesda.kernels._graphs import is_fixed, substituted, value_of
 
 _LEAST_JOINED, _LARGEST_JOINED = 8, 1000  # variables in a group, and elements in a variable; nothing is gained beyond
 # Which parameter is a location. Joining hides where a parameter comes from, which matters if its log is taken.
@@ -31,12 +32,24 @@ class Joined:
     parts: dict[int, slice]
 
 
-def direct_log_density(rv: Variable, value: Variable, transform: Any) -> Variable:
-    """Return a plain distribution's log density, in terms of the model's random variables.
+def plain_log_densities(model: pm.Model, terms: Sequence[tuple[Variable, Variable, Any]]) -> list[Variable]:
+    """Return the log densities of plain distributions, each given with its value and its transform.
 
-    The model's own `logp` would first derive that of every variable on which this one depends.
+    They are in terms of the model's random variables. Those are hidden from PyMC meanwhile, which would otherwise first
+    derive the density of every variable on which these depend.
     """
-    return pm.logp(rv, value if transform is None else transform.backward(value, *rv.owner.inputs), warn_rvs=False)
+    if not terms:
+        return []
+    hidden = {rv: rv.type() for rv in model.basic_RVs}
+    inputs = iter(substituted([own for rv, _, _ in terms for own in rv.owner.inputs], hidden))
+    restored, places = {symbol: rv for rv, symbol in hidden.items()}, dict[Variable, Variable]()
+    for rv, value, transform in terms:
+        copy = rv.owner.clone_with_new_inputs([next(inputs) for _ in rv.owner.inputs]).outputs[rv.index]
+        value = value if transform is None else transform.backward(value, *rv.owner.inputs)
+        places[copy] = value if isinstance(value, Constant) else value.type()
+        restored |= {} if isinstance(value, Constant) else {places[copy]: value}
+    densities = conditional_logp(places, warn_rvs=False)
+    return substituted([densities[place] for place in places.values()], restored)
 
 
 def _unexpanded(parameter: Variable) -> Variable:

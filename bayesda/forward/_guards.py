@@ -24,14 +24,14 @@ _BRANCH = (
     "np.maximum, but these are symbols while it runs. Write pm.math.switch(condition, a, b), & and |, "
     "pm.math.maximum(a, b), or the function of the same name in pytensor.tensor."
 )
-_DELAY = (
-    "calls a symbol, as in x(t - 1), but the state is known only at the present time: delays are not supported. Keep "
+_PAST = (
+    "The state is known only at the present time: delays are not supported. Keep "
     "the past in a buffer, with a Discrete system whose state is the last lag / dt + 1 values, newest first:\n"
     "    def step(t, x, p):\n"
     "        newest = x[0] + dt * rate(x[0], x[-1], p)  # x[-1] is the value at t - lag\n"
-    "        return pytensor.tensor.concatenate([newest[None], x[:-1]])\n"
-    "If a product was meant, write x * (t - 1)."
+    "        return pytensor.tensor.concatenate([newest[None], x[:-1]])"
 )
+_DELAY = f"calls a symbol, as in x(t - 1). If a product was meant, write x * (t - 1). {_PAST}"
 _NUMPY = (
     "passes a symbol to a function that needs numbers. Use the function of the same name from pm.math or "
     "pytensor.tensor (pm.math.exp, not math.exp), and return a list in place of filling an array. "
@@ -109,6 +109,10 @@ def call_on_symbols(function: Callable[..., Any], name: str, state: Any, *argume
             raise InputError(f"{name} {_BRANCH}") from error
         if "Variable' object is not callable" in text:
             raise InputError(f"{name} {_DELAY}") from error
+        if text in ("Expected an integer", "basic indices must be integers"):
+            raise InputError(
+                f"{name} indexes with a real number. For a table, cast it to an integer. {_PAST}"
+            ) from error
         if "values to unpack" in text:
             raise InputError(f"{name} unpacks the wrong number of values ({text}); x0 has shape {shape}.") from error
         if "NoneType" in text and arguments[-1] is None:

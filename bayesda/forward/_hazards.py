@@ -6,7 +6,8 @@ so along the chord of a step, the tendency is evaluated at that very place. If i
 ends, the step is refused.
 
 An element whose tendency vanishes with it cannot change its sign. A step in which one does is refused too, if the
-element would then run away on the wrong side.
+element would then run away on the wrong side. A fixed step has no error estimate, so it is refused also where an
+element that feeds its own growth falls: its implicit equations have a root beyond the moment at which it blows up.
 """
 
 import functools
@@ -19,11 +20,12 @@ from pytensor.graph import Variable
 from pytensor.graph.traversal import toposort
 
 from bayesda.forward._functions import Function
+from bayesda.forward._method import Method
 from bayesda.forward._rounding import EPSILON, UNDERFLOW, term_sizes
 from bayesda.forward._smoothness import SATURATING, denominator_of, lower_edge, reached_by
 from bayesda.forward._trace import Trace
 from bayesda.kernels import _arrays as arrays, _graphs as graphs, _scalars as scalars
-from bayesda.kernels._abi import NOT_FINITE, OK, OUT_OF_STEPS, Kernel, record_type
+from bayesda.kernels._abi import NOT_FINITE, OK, OUT_OF_STEPS, RAISED, Kernel, record_type
 from bayesda.kernels._arrays import Array
 from bayesda.kernels._drivers import all_finite, array_at, at, copy, driver, driver_kernel, invoke, record_at
 from bayesda.kernels._layout import Layout
@@ -33,6 +35,7 @@ from bayesda.kernels._procedure import Procedure
 _MOST_FOR_EXPLICIT = 64  # gauges; on a field, searching one chord would cost many of an explicit scheme's steps
 _MOST_SEARCHES, _MOST_HALVINGS = 4, 120  # in one step
 _STOPPED = 0.25  # a barrier that the tendency drives across at under this share of the step's pace may not be crossed
+_FAST_GROWTH = 0.25  # of an element, in one step; below it the implicit equations have a root nearby
 _SHALLOW = 0.8  # a dip that stays above this share of its lower end hides nothing
 _NEAR_ROUNDING = 1e4  # within this many rounding errors of zero, a quotient with a limit, as sin(x) / x, is all noise
 _VALUE, _SLOPE, _NOISE = 0, 1, 2
@@ -41,7 +44,7 @@ AT_A_POLE = OUT_OF_STEPS
 
 _WORK = Layout("suspects", "chord", "low", "high", "middle", "place", "gauges", "slopes", "inner")
 _RECORD = record_type(
-    screen=int, gauges=int, tendency=int, count=int, barriers=int, size=int, rtol=float, work=_WORK.dtype
+    screen=int, gauges=int, tendency=int, count=int, barriers=int, size=int, rtol=float, fixed=int, work=_WORK.dtype
 )
 
 
@@ -85,16 +88,16 @@ def _suspicion(first: Any, first_slope: Any, first_noise: Any, last: Any, last_s
 class Hazards:
     """The first `_barrier_count` of the gauges are barriers."""
 
-    def __init__(self, tendency: Function, rtol: float) -> None:
-        self._tendency, self._trace, self._rtol = tendency, tendency.trace, rtol
+    def __init__(self, tendency: Function, method: Method) -> None:
+        self._tendency, self._trace, self._method = tendency, tendency.trace, method
         barriers = dict.fromkeys(_barriers(self._trace))
         self._gauges = list(barriers | dict.fromkeys(_gauges(self._trace)))
         sizes = [math.prod(graphs.shape_of(gauge)) for gauge in self._gauges]
         self.count, self._barrier_count = sum(sizes), sum(sizes[: len(barriers)])
 
     @classmethod
-    def of(cls, tendency: Function, stiff: bool, rtol: float) -> "Hazards | None":
-        hazards = cls(tendency, rtol)
+    def of(cls, tendency: Function, stiff: bool, method: Method) -> "Hazards | None":
+        hazards = cls(tendency, method)
         return hazards if stiff or 0 < hazards.count <= _MOST_FOR_EXPLICIT else None
 
     @functools.cached_property
@@ -138,7 +141,8 @@ class Hazards:
             count=self.count,
             barriers=self._barrier_count,
             size=n,
-            rtol=self._rtol,
+            rtol=self._method.rtol,
+            fixed=self._method.dt is not None,
             work=work,
         )
 
@@ -197,6 +201,26 @@ def _check_signs(s: Any, work: Any, time: Any, context: Any, p: Any, x: Any, x_n
 
 
 @driver
+def _check_growth(s: Any, work: Any, clock: Any, context: Any, p: Any, x: Any, x_new: Any) -> int:
+    inner, doubled, slopes = (
+        at(work, s.work.inner),
+        at(work, s.work.place),
+        array_at(at(work, s.work.slopes), (3, s.size)),
+    )
+    status, length, trials = invoke(s.tendency, (inner, clock, context, p, x, slopes[0])), clock[1] - clock[0], 0
+    for k in range(s.size):
+        growth = length * slopes[0, k] / x[k] if abs(x[k]) > UNDERFLOW else 0.0
+        if status or trials == _MOST_SEARCHES or not (growth > _FAST_GROWTH and x_new[k] / x[k] < 1):
+            continue
+        copy(doubled, x, s.size)
+        doubled[k], trials = 2 * x[k], trials + 1
+        status = invoke(s.tendency, (inner, clock, context, p, doubled, slopes[1])) & RAISED
+        if length * (slopes[1, k] - slopes[0, k]) / x[k] > _FAST_GROWTH:
+            return status or NOT_FINITE
+    return status
+
+
+@driver
 def _check_barrier(s: Any, work: Any, gauge: int, context: Any, p: Any) -> int:
     """Set the gauge's change over the step against its pace at the very place where it is zero."""
     n, inner, chord, place = s.size, at(work, s.work.inner), at(work, s.work.chord), at(work, s.work.place)
@@ -221,6 +245,8 @@ def _examine(self: Any, work: Any, clock: Any, context: Any, p: Any, x: Any, x_n
     )
     slopes = array_at(at(work, s.work.slopes), (3, n))
     status = _check_signs(s, work, at(clock, 1), context, p, x, x_new)
+    if s.fixed and not status:
+        status = _check_growth(s, work, clock, context, p, x, x_new)
     if s.count and not status:
         status = invoke(s.screen, (inner, clock, context, p, x, x_new, suspects))
     for gauge in range(s.count):

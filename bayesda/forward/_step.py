@@ -62,7 +62,7 @@ class Step(ABC):
         """A fixed explicit step is the user's to choose, and is not examined."""
         if self.method.dt and not self.stiff:
             return None
-        return Hazards.of(self.tendency, self.stiff, self.method.rtol)
+        return Hazards.of(self.tendency, self.stiff, self.method)
 
     @property
     def calls_out(self) -> bool:

@@ -19,7 +19,7 @@ from bayesda.forward._rounding import UNDERFLOW
 from bayesda.forward._smoothness import clock_readings, lower_edge, state_jumps
 from bayesda.forward._trace import Held, Switch, Trace
 from bayesda.kernels import _roles as roles
-from bayesda.kernels._graphs import operation_name, shape_of
+from bayesda.kernels._graphs import is_fixed, operation_name, shape_of, value_of
 
 _ORDERINGS = {"LT": -1, "LE": -1, "GT": 1, "GE": 1}  # the sign of a - b where each holds
 # How far below and above its result the value may lie.
@@ -76,11 +76,30 @@ def _can_be_located(node: Apply) -> bool:
     return is_whole or name in {*_ORDERINGS, *_ROUNDINGS, "Sign", "Trunc", "IntDiv", "Mod"}
 
 
-def _smooth_condition(condition: Variable, trace: Trace) -> Variable:
-    """Return the gap that one comparison or sign stands for, and any other condition as it is."""
-    node = condition.owner
+def _unwrapped(variable: Variable) -> Apply | None:
+    node = variable.owner
     while node is not None and operation_name(node.op) in _WRAPPERS and not roles.jumps(node):
         node = node.inputs[0].owner
+    return node
+
+
+def _is_a_remainder_against_zero(node: Apply | None) -> bool:
+    if node is None:
+        return False
+    if operation_name(node.op) not in {*_ORDERINGS, "Sign", "Neg"}:
+        return operation_name(node.op) == "Mod"
+    others = [own for own in node.inputs if not is_fixed(own) or value_of(own).any()]
+    return len(others) == 1 and _is_a_remainder_against_zero(_unwrapped(others[0]))
+
+
+def _smooth_condition(condition: Variable, trace: Trace) -> Variable:
+    """Return the gap that one comparison or sign stands for, and any other condition as it is."""
+    node = _unwrapped(condition)
+    if _is_a_remainder_against_zero(node):
+        raise InputError(
+            "The condition of an Event sets a remainder against zero, which it touches but never rises through. For "
+            "every period, give the times as a list, or write sin(2 * pi * t / period)."
+        )
     name = node and operation_name(node.op)
     equalities = [own for own in toposort([condition]) if operation_name(own.op) in ("EQ", "NEQ")]
     if name in ("EQ", "NEQ") or any(trace.time in own.inputs for own in equalities):

@@ -6,7 +6,7 @@ import gc
 import hashlib
 import itertools
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -109,6 +109,16 @@ def shape_of(variable: Variable) -> Shape:
     free = [v for v in graph_inputs([variable]) if not isinstance(v, Constant | SharedVariable)]
     stand_ins = [np.ones([length or 1 for length in v.type.shape], v.dtype) for v in free]
     return tuple(int(length) for length in interpreted(free, variable.shape)(*stand_ins))
+
+
+def substituted(outputs: Sequence[Variable], new: Mapping[Variable, Variable]) -> list[Variable]:
+    """Replace variables all at once, by others of their types. `graph_replace` fails if one depends on another."""
+    known = dict(new)
+    for node in toposort(outputs, blockers=new):
+        if any(variable in known for variable in node.inputs):
+            copy = node.clone_with_new_inputs([known.get(variable, variable) for variable in node.inputs])
+            known |= {old: own for old, own in zip(node.outputs, copy.outputs, strict=True) if old not in new}
+    return [known.get(output, output) for output in outputs]
 
 
 def end_to_end(parts: Sequence[Variable]) -> Variable:

@@ -15,7 +15,6 @@ from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.rewriting.basic import topo_constant_folding
-from pytensor.tensor.rewriting.elemwise import local_dimshuffle_lift
 
 from bayesda._compat import allow_a_zero_mean, lower_named_dimensions
 from bayesda.kernels._graphs import graph_lock, operation_name
@@ -135,7 +134,6 @@ def stabilised(outputs: Sequence[Variable]) -> list[Variable]:
         topo_constant_folding.rewrite(graph)
         _hide_compared_arithmetic(graph)
         in2out(local_check_parameter_to_ninf_switch, _logarithm_of_a_determinant).rewrite(graph)
-        in2out(local_dimshuffle_lift).rewrite(graph)  # a new axis would stand between a logarithm and what it undoes
         rewrite_pregrad(graph)
         if may_overflow(graph.outputs):
             in2out(_logarithm_of_a_branch, _complement_of_a_complement, ignore_newtrees=False).rewrite(graph)

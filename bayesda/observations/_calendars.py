@@ -32,6 +32,7 @@ _SPELLINGS = {
 }
 _UNIT_OF = {word + end: unit for unit, words in _SPELLINGS.items() for word in words.split() for end in ("", "s")}
 _UNIT_OF |= {"ms": "milliseconds", "s": "seconds"}
+_EPOCH_SECONDS = "seconds since 1970-01-01"
 _CALENDARS = {"360": "360_day", "365": "noleap", "366": "all_leap", "no_leap": "noleap", "none": "standard"}
 
 
@@ -93,17 +94,33 @@ def _decoded(variable: xr.Variable, parts: re.Match[str]) -> xr.Variable:
     return xr.Variable(variable.dims, times, attributes, {"units": units, "calendar": calendar})
 
 
+def _from_digits(variable: xr.Variable) -> xr.Variable:
+    """Turn CDO's absolute times, such as 20000630.5, into a count of seconds."""
+    digits = variable.to_numpy().astype(float)
+    stated = str(variable.attrs.get("calendar", "standard")).lower()
+    whole, midnights = np.floor(digits), np.full(digits.shape, np.nan)
+    for number in np.unique(whole[np.isfinite(whole)]).astype(int).tolist():
+        date = cftime.datetime(
+            number // 10_000, number // 100 % 100, number % 100, calendar=_CALENDARS.get(stated, stated)
+        )
+        midnights[whole == number] = cftime.date2num(date, _EPOCH_SECONDS)
+    seconds = np.round((digits - whole) * 86_400)  # the eight digits of the date leave little more precision
+    return xr.Variable(variable.dims, midnights + seconds, variable.attrs | {"units": _EPOCH_SECONDS})
+
+
 def decode_times(dataset: xr.Dataset, reading: Reading) -> xr.Dataset:
     """Dates in a usual calendar and range become NumPy's, and any others cftime's."""
     decoded = {}
     for name, variable in dataset.variables.items():
-        parts = _UNITS.fullmatch(_spelt_out(str(variable.attrs.get("units", ""))))
+        units = str(variable.attrs.get("units", ""))
+        in_digits = units.strip() == "day as %Y%m%d.%f"
+        parts = _UNITS.fullmatch(_EPOCH_SECONDS if in_digits else _spelt_out(units))
         if parts is None or parts[1].lower() not in _UNIT_OF or variable.dtype.kind not in "iuf":
             continue
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
-                decoded[name] = _decoded(variable.to_base_variable(), parts)
+                decoded[name] = _decoded(_from_digits(variable) if in_digits else variable.to_base_variable(), parts)
         except (ValueError, OverflowError) as error:
             problem = f"the times in {name!r} cannot be decoded ({str(error)[:200]}). Correct their units or calendar."
             if name in dataset.dims or str(name).lower() in ("time", "juld", "obs_time"):

@@ -145,7 +145,7 @@ def _stands_apart(left: list[Row], right: list[Row], reading: Reading) -> bool:
     return False
 
 
-def _starts_again(rows: list[Row], index: int, column: int, first: int | None) -> bool:
+def _starts_again(rows: list[Row], index: int, column: int, first: int | None, reading: Reading) -> bool:
     """Decide whether a column is the time of the one after it. `first` is the first such column, if there is one."""
     title, following = rows[index].cells[column : column + 2]
     if _stem(following) in ("", _stem(title)) or not (_names_a_time(title) or _hints_at_a_time(title)):
@@ -158,19 +158,32 @@ def _starts_again(rows: list[Row], index: int, column: int, first: int | None) -
         return True
     if first is None or _stem(title) == _stem(rows[index].cells[first]):
         return _names_a_time(title)
-    # Under another name, it must also end with its values, and not where the first table does.
+    # Under another name, it must also end with its values; and have a unit of time, or end elsewhere than the first.
     lengths = [len(_below(rows, index, k)) for k in (column + 1, first)]
-    return _rises(times) and lengths[0] == len(times) != lengths[1]
+    if not _rises(times) or lengths[0] != len(times):
+        return False
+    if len(times) != lengths[1]:
+        return True
+    # Beside dates, or as a bare unit such as "hour", it is part of the same table's time.
+    if not seconds_in(title) and all(map(is_number, times + _below(rows, index, first))):
+        if seconds_in(split_units(title)[1] or ""):
+            return True
+        reading.note(
+            f"{title!r} was read as a variable, at the times of {rows[index].cells[first]!r}. If it is the time of a "
+            "second table, put an empty column before it.",
+            doubtful=True,
+        )
+    return False
 
 
-def _repeated_times(rows: list[Row]) -> list[int]:
+def _repeated_times(rows: list[Row], reading: Reading) -> list[int]:
     """Find where further tables start with no gap: time, a, time, b; or time_a, a, time_b, b."""
     for index, row in enumerate(rows[:_SEARCHED_ROWS]):
         if row.comment or len(cells := _filled(row)) < 4 or any(map(is_value, cells)):
             continue
         starts: list[int] = []
         for k in range(len(row.cells) - 1):
-            if (not starts or k > starts[-1] + 1) and _starts_again(rows, index, k, starts[0] if starts else None):
+            if (not starts or k > starts[-1] + 1) and _starts_again(rows, index, k, next(iter(starts), None), reading):
                 starts.append(k)
         # Columns in front of the first time, such as a subject, would belong to all: that is one table.
         return starts[1:] if starts and not any(row.cells[: starts[0]]) else []
@@ -185,7 +198,7 @@ def _beside(rows: list[Row], reading: Reading) -> list[list[Row]]:
     for start, stop in itertools.pairwise([*starts, len(used)]):
         if _stands_apart(_cut(rows, edges[-1], start), _cut(rows, start, stop), reading):
             edges.append(start)
-    edges = edges if edges[1:] or reading.time else [0, *_repeated_times(rows)]
+    edges = edges if edges[1:] or reading.time else [0, *_repeated_times(rows, reading)]
     return [_cut(rows, *span) for span in itertools.pairwise([*edges, len(used)])] if edges[1:] else [rows]
 
 

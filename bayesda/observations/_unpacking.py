@@ -111,6 +111,9 @@ def unpacked(variable: Any, reading: Reading) -> tuple[np.ndarray, dict[str, Any
     is_regular = not any(isinstance(value, str) for value in given.values()) and all(
         _fits(limit, variable.dtype) and (limit.dtype.kind == "f") == (variable.dtype.kind == "f") for limit in limits
     )
+    if " since " in str(stated.get("units", "")).lower():  # single precision counts seconds since 1970 in 128s
+        is_regular &= set(_PACKING).isdisjoint(numeric)
+        numeric |= {name: numeric[name].astype(float) for name in _PACKING if name in numeric}
     values = _by_library(variable) if is_regular else _mended(variable, numeric)
     count = int(np.ma.count_masked(values))
     if count and not set(_RANGES).isdisjoint(given):

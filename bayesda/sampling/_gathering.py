@@ -37,6 +37,8 @@ class Draws:
             for name, rows in parts.items():
                 if name not in whole:
                     whole[name] = np.empty((self.recipe.chains, self.recipe.draws, *rows.shape[1:]), rows.dtype)
+                    if whole is self.statistics and rows.dtype == float:  # an older checkpoint's blocks may lack one
+                        whole[name].fill(np.nan)
                 whole[name][chain, self.blocks[block].rows] = rows
 
 

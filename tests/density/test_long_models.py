@@ -76,3 +76,11 @@ def test_a_changed_closure_never_meets_a_stale_kernel(kind):
             held["rate"][...] = rate
         exact = np.exp(-rate) if power == 1 else 1 / (1 + rate)
         assert system.simulate([1.0], [1.0], t0=0).item() == pytest.approx(exact, rel=1e-8)
+
+
+def test_joined_terms_are_stable_in_their_tails():
+    with pm.Model() as model:
+        p = pm.math.sigmoid(pm.Flat("x"))
+        for i in range(9):
+            pm.Bernoulli(f"y{i}", p, observed=[0, 1])
+    assert Density.of(model, jacobian=True).logp(np.array([[800.0], [-800]])) == pytest.approx([-7200, -7200])

@@ -156,3 +156,12 @@ def test_a_map_takes_comparisons_and_a_zero_at_the_start():
 def test_an_equality_in_continuous_time_is_refused():
     with pytest.raises(bd.InputError, match="equality"):
         firings(lambda t, x, p: pt.eq(x[0], 3), 5)
+
+
+@pytest.mark.parametrize(
+    "condition", [lambda t: t % 24, lambda t: t % 24 <= 0, lambda t: t % 24 > 0, lambda t: -(t % 24)]
+)
+def test_a_remainder_that_only_touches_zero_is_refused(condition):
+    event = bd.Event(lambda t, x, p: condition(t), lambda t, x, p: x + 1)
+    with pytest.raises(bd.InputError, match="remainder against zero"):
+        bd.ODE(lambda t, x, p: 0 * x).simulate(0.0, [100], t0=1, events=[event])

@@ -194,3 +194,20 @@ def test_a_second_epidemic_comes_on_time_however_few_were_left(options, births):
 def test_nor_where_that_place_is_not_at_zero(half, options):
     system = bd.ODE(lambda t, x, p: -((x - 5) ** 2) / (p**2 + (x - 5) ** 2), scheme="stiff", **options)
     assert system.simulate(6.0, [10], half, t0=0) == pytest.approx(5, abs=half)
+
+
+@pytest.mark.parametrize(
+    ("rhs", "lifetime"),
+    [(lambda x: x**2, lambda x: 1 / x), (lambda x: x**3, lambda x: 0.5 / x**2), (pt.exp, lambda x: np.exp(-x))],
+)
+def test_a_fixed_stiff_step_does_not_pass_a_blow_up(rhs, lifetime):
+    system = bd.ODE(lambda t, x, p: rhs(x), scheme="stiff", dt=0.5)
+    for x0 in np.linspace(0.6, 5, 200):
+        with pytest.raises(bd.NumericalError):
+            system.simulate(x0, [lifetime(x0) + 1], t0=0)
+
+
+@pytest.mark.parametrize("rhs", [lambda t, x, p: -x[t - 1], lambda t, x, p: -x(t - 1)])
+def test_either_spelling_of_a_delay_is_explained(rhs):
+    with pytest.raises(bd.InputError, match="delays are not supported"):
+        bd.ODE(rhs).simulate([1.0, 2], [1.0], t0=0)

@@ -200,3 +200,19 @@ def test_a_roms_file_keeps_everything(write, tmp_path, spherical):
         assert set(back.variables) == set(variables) and back.title == "radars"
         for name, (_, values, _) in variables.items():
             np.testing.assert_equal(np.asarray(back[name][...]), values, err_msg=name)
+
+
+@pytest.mark.parametrize(
+    ("stored", "attributes", "dates"),
+    [
+        (
+            np.array([0, 30], "i2"),
+            {"units": "seconds since 1970-01-01", "scale_factor": np.float32(1), "add_offset": np.float32(1.6e9)},
+            ["2020-09-13T12:26:40", "2020-09-13T12:27:10"],
+        ),
+        (np.array([20000630.5, 20000701.25]), {"units": "day as %Y%m%d.%f"}, ["2000-06-30T12", "2000-07-01T06"]),
+    ],
+)
+def test_packed_times_keep_their_digits(stored, attributes, dates, tmp_path):
+    xr.Dataset({"a": ("time", [1.0, 2])}, {"time": ("time", stored, attributes)}).to_netcdf(tmp_path / "packed.nc")
+    np.testing.assert_array_equal(bd.read_observations(tmp_path / "packed.nc")["time"], np.array(dates, "M8[s]"))

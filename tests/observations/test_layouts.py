@@ -132,3 +132,12 @@ def test_single_quotes(read, separator, count):
     assert (found["time"] == np.datetime64("2021-03-01T06")).all()
     assert set(found["site"].values) == {"d'Or"} and set(found["boat"].values) == {"Ann's, B"}
     np.testing.assert_array_equal(found["x"], np.arange(count) + 0.5)
+
+
+def test_a_second_time_under_another_name_is_used_or_warned_of(tmp_path):
+    path, rows = tmp_path / "two.csv", "\n0,1,30,10\n1,2,90,20\n2,3,150,30\n"
+    path.write_text("time (h),a,t2 (min),b" + rows)
+    assert bd.read_observations(path)["b"].dropna("time")["time"].values.tolist() == [0.5, 1.5, 2.5]
+    path.write_text("time,a,t,b" + rows)
+    with pytest.warns(bd.BayesdaWarning, match="'t' was read as a variable"):
+        assert bd.read_observations(path)["t"].values.tolist() == [30, 90, 150]

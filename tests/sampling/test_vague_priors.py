@@ -49,3 +49,16 @@ def test_a_posterior_that_itself_underflows_is_warned_of():
         pm.Poisson("y", pm.LogNormal("rate", 0, 1000), observed=0)
         bd.sample(method="smc", random_seed=0)
     assert any("['rate'] reaches values that overflow" in str(warning.message) for warning in caught)
+
+
+@pytest.mark.parametrize("width", [1e2, 1e6])
+def test_the_evidence_survives_the_funnel_of_two_vague_priors(width):
+    y = np.random.default_rng(0).normal(3, 2, 20)
+    mu, tau = np.linspace(-3, 9, 201)[:, None], np.linspace(1e-3, 2, 401)
+    priors = stats.norm.logpdf(mu, 0, width) + stats.gamma.logpdf(tau, 0.001, scale=1000)
+    joint = priors + stats.norm.logpdf(y[:, None, None], mu, tau**-0.5).sum(axis=0)
+    exact = np.log(np.trapezoid(np.trapezoid(np.exp(joint), tau), mu[:, 0]))
+    with pm.Model():
+        pm.Normal("y", pm.Normal("mu", 0, width), tau=pm.Gamma("tau", 0.001, 0.001), observed=y)
+        found = bd.sample(method="smc", random_seed=0).posterior.attrs
+    assert abs(found["log_evidence"] - exact) < 4 * found["log_evidence_error"] < 1.5

@@ -242,7 +242,7 @@ class Settling(Integrator):
         if summary["status"] != OUT_OF_STEPS:
             return f"There is no steady state from x0. {super().failure(tape)}"
         return (
-            f"There is no steady state from x0: the run had not settled after {summary['entries']:.0f} steps, at "
-            f"t = {summary['time_reached']:g}. It may oscillate or grow for ever; simulate shows which. For a steady "
-            "state that is unstable, use solve."
+            f"There is no steady state from x0 within reach: the run had not settled after {summary['entries']:.0f} "
+            f"steps, at t = {summary['time_reached']:g}. It may oscillate or grow for ever; simulate shows which. If "
+            "it is only slow, start nearer. For a steady state that is unstable, use solve."
         )

@@ -14,6 +14,7 @@ from bayesda.density._density import Density
 from bayesda.errors import InputError, NumericalError
 from bayesda.sampling._bridge import FromPrior, StandIn, Start, first_draws
 from bayesda.sampling._chain import Chain, Moves, Sampler, State
+from bayesda.sampling._evidence import by_bridge_sampling, evidence
 from bayesda.sampling._metric import fit_metric
 from bayesda.sampling._orbit import Nuts
 from bayesda.sampling._recipe import TEMPERING_STAGES
@@ -131,21 +132,11 @@ def advance(chain: Chain, state: State, count: int, tuning: bool, rng: np.random
         cloud.move(accept, rng)
         stages += 1
     points = cloud.particles[: 0 if tuning else chain.draws]
-    evidence = {"log_evidence": cloud.log_evidence, "log_evidence_variance": cloud.variance}
-    statistics = {"lp": density.logp(points)} | {name: np.full(len(points), value) for name, value in evidence.items()}
+    bridged = by_bridge_sampling(density, points, rng)
+    found = {"log_evidence": cloud.log_evidence, "log_evidence_variance": cloud.variance}
+    found |= {"log_evidence_bridged": bridged.value, "log_evidence_bridged_variance": bridged.variance}
+    statistics = {"lp": density.logp(points)} | {name: np.full(len(points), value) for name, value in found.items()}
     return Moves(cloud.state, points, statistics)
-
-
-def evidence(statistics: dict[str, np.ndarray]) -> dict[str, float]:
-    """The logarithm of the chains' mean evidence, and its standard error.
-
-    A few chains' scatter may be small by chance. So the error is at least what the weights alone would cause, with
-    their variance doubled for the particles' dependence.
-    """
-    estimates, variances = statistics["log_evidence"][:, 0], statistics["log_evidence_variance"][:, 0]
-    scatter = estimates.var(ddof=1) if estimates.size > 1 else 0.0
-    error = np.sqrt(max(scatter, 2 * variances.mean()) / estimates.size)
-    return {"log_evidence": float(logsumexp(estimates) - np.log(estimates.size)), "log_evidence_error": float(error)}
 
 
 SAMPLER = Sampler(

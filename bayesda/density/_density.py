@@ -149,6 +149,12 @@ class Density:
         values, succeeded = self.each(self.value_kernel, points)
         return np.where(succeeded & (values[:, 0] < np.inf), values[:, 0], -np.inf)
 
+    def as_pymcs(self, logp: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """Turn log densities of the coordinates into those of PyMC's own unconstrained values."""
+        if (stretch := self.graph.log_stretch) is None:
+            return logp
+        return logp - self.each(self.compiled("stretch", lambda: self.compile_now([[stretch]])), points)[0][:, 0]
+
     def variables_kernel(self, names: Sequence[Any]) -> Compiled:
         def build() -> Compiled:
             return self.compile_now([self.graph.translate([self.graph.quantity(name) for name in names])])

@@ -190,6 +190,18 @@ class ModelGraph:
         return pt.add(*parts, 0.0)
 
     @functools.cached_property
+    def log_stretch(self) -> Variable | None:
+        """By how much the log density exceeds PyMC's, through priors that are standardised. None if by nothing."""
+        parts = []
+        for term, shape in zip(self.priors, self.shapes, strict=True):
+            if term.standard and term.family == "mvnormal":
+                each = pt.log(pt.abs(pt.diagonal(term.scale, axis1=-2, axis2=-1)))
+                parts.append(pt.broadcast_to(each + (0 if term.floating else 0.5 * np.log(2 * np.pi)), shape).sum())
+            elif term.floating:
+                parts.append(pt.broadcast_to(pt.log(term.scale.astype("float64")), shape).sum())
+        return self.translate([pt.add(*parts, 0.0)])[0] if parts else None
+
+    @functools.cached_property
     def gradient(self) -> list[Variable]:
         return self.pullback(self.log_density[:1], [pt.ones(())])
 

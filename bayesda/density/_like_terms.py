@@ -16,6 +16,7 @@ from pytensor.graph import Constant, Variable
 from pytensor.tensor.random.op import RandomVariable
 
 from bayesda.kernels._graphs import is_fixed, substituted, value_of
+from bayesda.kernels._stabilising import with_recurrences_cut
 
 _LEAST_JOINED, _LARGEST_JOINED = 8, 1000  # variables in a group, and elements in a variable; nothing is gained beyond
 # Which parameter is a location. Joining hides where a parameter comes from, which matters if its log is taken.
@@ -41,7 +42,8 @@ def plain_log_densities(model: pm.Model, terms: Sequence[tuple[Variable, Variabl
     if not terms:
         return []
     hidden = {rv: rv.type() for rv in model.basic_RVs}
-    inputs = iter(substituted([own for rv, _, _ in terms for own in rv.owner.inputs], hidden))
+    parameters = [own for rv, _, _ in terms for own in rv.owner.inputs]
+    inputs = iter(with_recurrences_cut(substituted(parameters, hidden)))
     restored, places = {symbol: rv for rv, symbol in hidden.items()}, dict[Variable, Variable]()
     for rv, value, transform in terms:
         copy = rv.owner.clone_with_new_inputs([next(inputs) for _ in rv.owner.inputs]).outputs[rv.index]

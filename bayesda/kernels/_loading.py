@@ -54,20 +54,24 @@ def optimised(text: str, machine: Any) -> Any:
     return module
 
 
+def _digest(path: Path, code: bytes) -> bytes:
+    return hashlib.sha256(path.name.encode() + code).digest()
+
+
 def _object_code(text: str) -> bytes:
     setting = (_processor(), llvm.get_process_triple(), llvm.llvm_version_info, _OPTIMISATION_LEVEL)
     path = cache_directory() / f"{hashlib.sha256(f'{setting}{text}'.encode()).hexdigest()}.o"
     with contextlib.suppress(OSError):
         content = path.read_bytes()
         digest, code = content[:_DIGEST_SIZE], content[_DIGEST_SIZE:]
-        if hashlib.sha256(code).digest() == digest:  # LLVM aborts on a damaged object
+        if _digest(path, code) == digest:  # LLVM aborts on a damaged object, and another's would crash
             return code
     machine = _target_machine()
     code = machine.emit_object(optimised(text, machine))
     with contextlib.suppress(OSError):  # a cache that cannot be written only costs time
         path.parent.mkdir(parents=True, exist_ok=True)
         with atomic(path, durable=False) as scratch:
-            scratch.write_bytes(hashlib.sha256(code).digest() + code)
+            scratch.write_bytes(_digest(path, code) + code)
     return code
 
 

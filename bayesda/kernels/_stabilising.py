@@ -1,5 +1,6 @@
 """Rewriting a graph so that far tails stay finite, without touching arithmetic whose last digit shows."""
 
+import collections
 from collections.abc import Sequence
 from typing import Any
 
@@ -27,6 +28,7 @@ from bayesda.kernels._scalars import LIBRARY
 _ARITHMETIC = {"Add", "Sub", "Mul", "TrueDiv", "Pow", "Sqr", "Sqrt", "Reciprocal"}
 _TRANSCENDENTAL = {*LIBRARY, "Sigmoid", "Softplus", "Log1mexp"}
 _LOGARITHMS = {"Log", "Log1p", "Log1mexp"}
+_DEEPEST_UNCUT = 5  # steps; the time to multiply them out doubles with each
 
 # PyTensor leaves these to a stage that comes after the gradient, and whose other rewrites make ops with no gradient.
 _LATE_REWRITES = [
@@ -119,6 +121,30 @@ def _logarithm_of_a_determinant(_graph: Any, node: Apply) -> list[Variable] | No
     return [(logarithm if unsigned else pt.switch(sign < 0, np.nan, logarithm)).astype(node.outputs[0].dtype)]
 
 
+def with_recurrences_cut(outputs: Sequence[Variable]) -> list[Variable]:
+    """Hide each step of an unrolled recurrence from the next. PyTensor would multiply them all out."""
+    nodes = list(toposort(outputs))
+    readers = collections.Counter(variable for node in nodes for variable in node.inputs)
+    depths, steps = dict[Variable, int](), set[Apply]()  # how many shared sums lie one behind another, up to here
+    for node in nodes:
+        known = [depths.get(v, 0) for v in node.inputs if v in depths or not (v.owner or isinstance(v, Constant))]
+        is_sum = operation_name(node.op) in ("Add", "Sub") and isinstance(node.op, Elemwise)
+        if known and is_sum and readers[node.outputs[0]] > 1 and node.outputs[0].dtype.startswith("float"):
+            steps.add(node)
+        depths |= dict.fromkeys(node.outputs if known else (), max(known, default=0) + (node in steps))
+    if max(depths.values(), default=0) <= _DEEPEST_UNCUT:
+        return list(outputs)
+    new: dict[Variable, Variable] = {}
+    for node in nodes:
+        if node in steps or any(variable in new for variable in node.inputs):
+            inputs = [new.get(variable, variable) for variable in node.inputs]
+            if operation_name(node.op) in _LOGARITHMS and node.inputs[0].owner in steps:
+                inputs = inputs[0].owner.inputs  # it may need to see the sum
+            copies = node.clone_with_new_inputs(inputs).outputs
+            new |= dict(zip(node.outputs, [Opaque()(copies[0])] if node in steps else copies, strict=True))
+    return [new.get(output, output) for output in outputs]
+
+
 def may_overflow(outputs: Sequence[Variable]) -> bool:
     """Whether the graph has a logarithm, or a quotient of exponentials, that `stabilised` might mend."""
     names = {operation_name(node.op) for node in all_nodes(outputs)}
@@ -128,7 +154,7 @@ def may_overflow(outputs: Sequence[Variable]) -> bool:
 def stabilised(outputs: Sequence[Variable]) -> list[Variable]:
     """Simplified graphs of the same inputs, in which a distribution's invalid parameter gives -inf."""
     with graph_lock, pytensor.config.change_flags(cxx=""), np.errstate(all="ignore"):
-        graph = FunctionGraph(outputs=list(outputs), clone=True, copy_inputs=False, copy_orphans=False)
+        graph = FunctionGraph(outputs=with_recurrences_cut(outputs), clone=True, copy_inputs=False, copy_orphans=False)
         lower_named_dimensions(graph)
         allow_a_zero_mean(graph)
         topo_constant_folding.rewrite(graph)

@@ -38,6 +38,7 @@ class Recipe:
     block: int
     tuning_block: int
     first_chain: int = 0  # the chains of a later round are numbered on from those that they replace
+    has_pymcs_lp: bool = False  # older checkpoints hold the density of the standardised coordinates, and go on so
 
     def for_tempering(self) -> "Recipe":
         return replace(self, method="smc", tune=TEMPERING_STAGES, tuning_block=1, thin=1, block=self.draws)

@@ -14,6 +14,7 @@ from bayesda._workers import one_blas_thread
 from bayesda.sampling._chain import Chain, State
 from bayesda.sampling._recipe import Block, Recipe
 from bayesda.sampling._samplers import samplers
+from bayesda.variational._gaussian import Gaussian
 
 _PROBES = 12  # whole positions kept for each chain, on which the step size is checked
 
@@ -37,6 +38,10 @@ def _run_block(chain: Chain, recipe: Recipe, place: tuple[int, int], block: Bloc
         return BlockResult(moves.state, {}, {}, np.empty((0, chain.density.size)))
     is_probe = np.array(block.rows) % -(-recipe.draws // _PROBES) == 0
     values = chain.density.variables(moves.points, recipe.var_names)
+    if recipe.has_pymcs_lp and "lp" in moves.statistics:
+        is_linear = isinstance(chain.frame, Gaussian)  # any other frame adds its own Jacobian
+        logp = moves.statistics["lp"] if is_linear else chain.density.logp(moves.points)
+        moves.statistics["lp"] = chain.density.as_pymcs(logp, moves.points)
     return BlockResult(moves.state, values, moves.statistics, moves.points[is_probe])
 
 

@@ -222,6 +222,7 @@ def sample(
             whiten=bool(whiten),
             block=int(block),
             tuning_block=earlier.get("tuning_block", 1 if sampler.start == "prior" else int(block)),
+            has_pymcs_lp=earlier.get("has_pymcs_lp", not earlier),
         )
         require_memory(density, recipe)
         require_few_enough_steps(recipe)

@@ -84,3 +84,19 @@ def test_joined_terms_are_stable_in_their_tails():
         for i in range(9):
             pm.Bernoulli(f"y{i}", p, observed=[0, 1])
     assert Density.of(model, jacobian=True).logp(np.array([[800.0], [-800]])) == pytest.approx([-7200, -7200])
+
+
+def test_an_unrolled_recurrence_is_not_multiplied_out():
+    def grown(a):
+        x = a
+        for _ in range(60):
+            x = x + 0.01 * a * x * (1 - x)
+        return x
+
+    with pm.Model() as model:
+        pm.Potential("p", pt.log(grown(pm.Flat("a"))))
+        pm.Normal("y", grown(model["a"]), 1, observed=0.0)
+    cost, gradient = Objective(Density.of(model, jacobian=True))(np.array([0.3]))
+    x = grown(0.3 + 1e-30j)
+    exact = x**2 / 2 + np.log(2 * np.pi) / 2 - np.log(x)
+    assert (cost, gradient[0]) == pytest.approx((exact.real, exact.imag * 1e30), rel=1e-7)

@@ -107,3 +107,6 @@ def test_the_disk_cache_is_used_and_survives_damage(tmp_path, monkeypatch):
     entry.write_bytes(entry.read_bytes()[:100])
     assert triple() == [3, 6, 9]
     assert lowered([x], [4 * x])([1, 2, 3])[0].tolist() == [4, 8, 12]
+    (other,) = set(tmp_path.iterdir()) - {entry}
+    entry.write_bytes(other.read_bytes())
+    assert triple() == [3, 6, 9]

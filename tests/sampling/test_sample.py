@@ -160,3 +160,18 @@ def test_metropolis_keeps_a_good_laplace_proposal():
         posterior = bd.sample(method="am", draws=30_000, random_seed=0).posterior
     assert az.ess(posterior)["x"].min() > 0.5 * 0.3 / 20 * 4 * 30_000
     assert_moments(posterior["x"], 0.8, 0.2**0.5)
+
+
+@pytest.mark.filterwarnings("ignore::bayesda.errors.BayesdaWarning")
+@pytest.mark.parametrize("method", ["nuts", "am", "smc"])
+def test_lp_is_pymcs_log_density(method):
+    with pm.Model() as model:
+        s, m = pm.LogNormal("s", 0, 0.5), pm.MvNormal("m", [0, 1], [[2.0, 1], [1, 3]])
+        level = pm.Normal("x", m, s) + pm.LogNormal("z", 0, s, shape=2)
+        pm.Normal("y", level, 0.5, observed=[1.0, -2])
+        result = bd.sample(method=method, draws=200, chains=2, random_seed=0)
+    logp, draws = model.compile_logp(mode="FAST_COMPILE"), [result.posterior[name].values[0, :20] for name in "smxz"]
+    exact = [
+        logp({"s_log__": np.log(s), "m": m, "x": x, "z_log__": np.log(z)}) for s, m, x, z in zip(*draws, strict=True)
+    ]
+    np.testing.assert_allclose(result.sample_stats["lp"][0, :20], exact, atol=1e-5)

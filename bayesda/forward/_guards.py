@@ -31,7 +31,7 @@ _PAST = (
     "        newest = x[0] + dt * rate(x[0], x[-1], p)  # x[-1] is the value at t - lag\n"
     "        return pytensor.tensor.concatenate([newest[None], x[:-1]])"
 )
-_DELAY = f"calls a symbol, as in x(t - 1). If a product was meant, write x * (t - 1). {_PAST}"
+_DELAY = f"calls a symbol, as in x(t - 1). {_PAST}\nIf a product was meant, write x * (t - 1)."
 _NUMPY = (
     "passes a symbol to a function that needs numbers. Use the function of the same name from pm.math or "
     "pytensor.tensor (pm.math.exp, not math.exp), and return a list in place of filling an array. "

@@ -19,6 +19,7 @@ import pytensor.tensor as pt
 from pytensor.graph import Variable
 from pytensor.graph.traversal import toposort
 
+from bayesda.forward import _kinks as kinks
 from bayesda.forward._functions import Function
 from bayesda.forward._method import Method
 from bayesda.forward._rounding import EPSILON, UNDERFLOW, term_sizes
@@ -33,7 +34,10 @@ from bayesda.kernels._machine import compile_procedure
 from bayesda.kernels._procedure import Procedure
 
 _MOST_FOR_EXPLICIT = 64  # gauges; on a field, searching one chord would cost many of an explicit scheme's steps
+_MOST_KINKS = 64  # on a field some are crossed at every step, and the error estimate keeps the steps short
 _MOST_SEARCHES, _MOST_HALVINGS = 4, 120  # in one step
+_HALVINGS_OF_A_GAP = 24
+_POLE = 10  # times the tendency at a step's ends, where a gauge is zero
 _STOPPED = 0.25  # a barrier that the tendency drives across at under this share of the step's pace may not be crossed
 _FAST_GROWTH = 0.25  # of an element, in one step; below it the implicit equations have a root nearby
 _SHALLOW = 0.8  # a dip that stays above this share of its lower end hides nothing
@@ -42,9 +46,18 @@ _VALUE, _SLOPE, _NOISE = 0, 1, 2
 _TOO_NEAR = 100  # times that noise: from here a shorter step would creep across a pole unseen
 AT_A_POLE = OUT_OF_STEPS
 
+_KINDS = Layout("barriers", "others", "gaps", "phases")
 _WORK = Layout("suspects", "chord", "low", "high", "middle", "place", "gauges", "slopes", "inner")
 _RECORD = record_type(
-    screen=int, gauges=int, tendency=int, count=int, barriers=int, size=int, rtol=float, fixed=int, work=_WORK.dtype
+    screen=int,
+    gauges=int,
+    tendency=int,
+    count=int,
+    kinds=_KINDS.dtype,
+    size=int,
+    rtol=float,
+    fixed=int,
+    work=_WORK.dtype,
 )
 
 
@@ -85,20 +98,31 @@ def _suspicion(first: Any, first_slope: Any, first_noise: Any, last: Any, last_s
     return scalars.multiply(scalars.add(crosses, dips), less(first_noise, size(first)))
 
 
-class Hazards:
-    """The first `_barrier_count` of the gauges are barriers."""
+def _count(gauges: list[Variable]) -> int:
+    return sum(math.prod(graphs.shape_of(gauge)) for gauge in gauges)
 
-    def __init__(self, tendency: Function, method: Method) -> None:
+
+class Hazards:
+    """`_kinds` says where each kind of gauge lies among them all."""
+
+    def __init__(self, tendency: Function, stiff: bool, method: Method) -> None:
         self._tendency, self._trace, self._method = tendency, tendency.trace, method
-        barriers = dict.fromkeys(_barriers(self._trace))
-        self._gauges = list(barriers | dict.fromkeys(_gauges(self._trace)))
-        sizes = [math.prod(graphs.shape_of(gauge)) for gauge in self._gauges]
-        self.count, self._barrier_count = sum(sizes), sum(sizes[: len(barriers)])
+        barriers = list(dict.fromkeys(_barriers(self._trace)))
+        others = [gauge for gauge in dict.fromkeys(_gauges(self._trace)) if gauge not in barriers]
+        gaps, phases = kinks.gaps_and_phases(self._trace) if method.dt is None else ([], [])
+        if not stiff and _count(barriers + others) > _MOST_FOR_EXPLICIT:
+            barriers, others = [], []
+        if _count(gaps) > _MOST_KINKS:
+            gaps, phases = [], []
+        kinds = {"barriers": barriers, "others": others, "gaps": gaps, "phases": phases}
+        self._gauges = [gauge for own in kinds.values() for gauge in own]
+        self._kinds = _KINDS.place(**{name: _count(own) for name, own in kinds.items()})
+        self.count = int(self._kinds["end"])
 
     @classmethod
     def of(cls, tendency: Function, stiff: bool, method: Method) -> "Hazards | None":
-        hazards = cls(tendency, method)
-        return hazards if stiff or 0 < hazards.count <= _MOST_FOR_EXPLICIT else None
+        hazards = cls(tendency, stiff, method)
+        return hazards if stiff or hazards.count else None
 
     @functools.cached_property
     def _read(self) -> Procedure:
@@ -120,7 +144,22 @@ class Hazards:
         for time, state in ((start, x), (end, x_new)):
             code.call(self._read, [time, context, p, state, *chord], [result := code.temporary((3, self.count))])
             rows.append([arrays.sliced(result, [row]) for row in (_VALUE, _SLOPE, _NOISE)])
-        code.assign(suspects, arrays.elementwise(_suspicion, *rows[0], *rows[1][:_NOISE]))
+        # Two kinks count only where the gaps are clear of what the tolerance lets the state be wrong by.
+        to_tolerance = max(1.0, 3 * self._method.rtol / (_NEAR_ROUNDING * EPSILON))
+        _, _, gaps, phases, last = self._kinds.item()
+        for low, high in ((0, gaps), (gaps, phases), (phases, last)):
+            if low == high:
+                continue
+            first, first_slope, noise, final, final_slope = (
+                arrays.sliced(row, [slice(low, high)]) for row in (*rows[0], *rows[1][:_NOISE])
+            )
+            if low < gaps:
+                found = arrays.elementwise(_suspicion, first, first_slope, noise, final, final_slope)
+            elif low < phases:
+                found = kinks.judge_gaps(code, first, first_slope, final, final_slope, noise * to_tolerance)
+            else:
+                found = kinks.judge_phases(first, final)
+            code.assign(arrays.window(suspects, low, (high - low,)), found)
         return code
 
     @functools.cached_property
@@ -139,7 +178,7 @@ class Hazards:
             int(work["end"]),
             **kernels,
             count=self.count,
-            barriers=self._barrier_count,
+            kinds=self._kinds,
             size=n,
             rtol=self._method.rtol,
             fixed=self._method.dt is not None,
@@ -172,13 +211,17 @@ def _search(s: Any, work: Any, gauge: int, context: Any, p: Any) -> int:
 
 
 @driver
-def _is_out_of_range(s: Any, slopes: Any, x: Any, x_new: Any, length: float) -> bool:
-    """`slopes` are the tendency at the two ends of the step, and at a place between."""
+def _is_out_of_range(s: Any, slopes: Any, x: Any, x_new: Any, length: float, at_zero: bool) -> bool:
+    """`slopes` are the tendency at the two ends of the step, and at a place between.
+
+    Steps shrink towards a pole, so there it is no excuse that this one is too short to matter.
+    """
     found = False
     for k in range(s.size):
         first, last, between = slopes[0, k], slopes[1, k], slopes[2, k]
         excess = max(between - max(first, last), min(first, last) - between)
-        found |= excess > max(abs(first), abs(last)) / 2 and excess * length > s.rtol * max(abs(x[k]), abs(x_new[k]))
+        usual, matters = max(abs(first), abs(last)), excess * length > s.rtol * max(abs(x[k]), abs(x_new[k]))
+        found |= (excess > usual / 2 and matters) or (at_zero and excess > _POLE * usual > 0)
     return found
 
 
@@ -234,6 +277,24 @@ def _check_barrier(s: Any, work: Any, gauge: int, context: Any, p: Any) -> int:
 
 
 @driver
+def _check_kink(s: Any, work: Any, gauge: int, clock: Any, context: Any, p: Any, x: Any, x_new: Any) -> int:
+    """Follow a gap along the chord to where it turns back. The step is refused if it changes its sign on the way."""
+    n, chord, place = s.size, at(work, s.work.chord), at(work, s.work.place)
+    read, low, high, share, side = array_at(at(work, s.work.gauges), (3, s.count)), 0.0, 1.0, 0.0, 0.0
+    for _ in range(_HALVINGS_OF_A_GAP):
+        for k in range(n + 1):
+            start, end = (x[k], x_new[k]) if k < n else (clock[0], clock[1])
+            chord[k], place[k] = end - start, start + share * (end - start)
+        status = invoke(s.gauges, (at(work, s.work.inner), at(place, n), context, p, place, chord, at(chord, n), read))
+        side = side or (1.0 if read[_VALUE, gauge] > 0 else -1.0)
+        if status or side * read[_VALUE, gauge] < -read[_NOISE, gauge]:
+            return status or NOT_FINITE
+        low, high = (share, high) if side * read[_SLOPE, gauge] < 0 else (low, share)
+        share = (low + high) / 2
+    return OK
+
+
+@driver
 def _examine(self: Any, work: Any, clock: Any, context: Any, p: Any, x: Any, x_new: Any) -> int:
     s = record_at(self, _RECORD)
     n, inner, suspects, searches = s.size, at(work, s.work.inner), at(work, s.work.suspects), 0
@@ -249,7 +310,11 @@ def _examine(self: Any, work: Any, clock: Any, context: Any, p: Any, x: Any, x_n
         status = _check_growth(s, work, clock, context, p, x, x_new)
     if s.count and not status:
         status = invoke(s.screen, (inner, clock, context, p, x, x_new, suspects))
-    for gauge in range(s.count):
+    for gauge in range(s.kinds.gaps, s.count):
+        if not status and suspects[gauge]:
+            is_sure = suspects[gauge] == kinks.REFUSE
+            status = NOT_FINITE if is_sure else _check_kink(s, work, gauge, clock, context, p, x, x_new)
+    for gauge in range(s.kinds.gaps):
         if status or not suspects[gauge] or searches == _MOST_SEARCHES:
             continue
         if not searches:
@@ -261,10 +326,11 @@ def _examine(self: Any, work: Any, clock: Any, context: Any, p: Any, x: Any, x_n
             chord[k], place[k] = high[k] - low[k], low[k]
         status, searches = status or _search(s, work, gauge, context, p), searches + 1
         status = status or invoke(s.tendency, (inner, at(place, n), context, p, place, slopes[2]))
-        if not status and gauge < s.barriers:
+        if not status and gauge < s.kinds.others:
             status = _check_barrier(s, work, gauge, context, p)
-        if not status and _is_out_of_range(s, slopes, x, x_new, chord[n]):
-            read = array_at(at(work, s.work.gauges), (3, s.count))
+        read = array_at(at(work, s.work.gauges), (3, s.count))
+        at_zero = abs(read[_VALUE, gauge]) < _TOO_NEAR * read[_NOISE, gauge]
+        if not status and _is_out_of_range(s, slopes, x, x_new, chord[n], at_zero):
             status = invoke(s.gauges, (inner, clock, context, p, x, chord, at(chord, n), read))
             is_near = abs(read[_VALUE, gauge]) < _TOO_NEAR * read[_NOISE, gauge]
             return status or (AT_A_POLE if is_near else NOT_FINITE)

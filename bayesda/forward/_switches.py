@@ -107,9 +107,9 @@ def _smooth_condition(condition: Variable, trace: Trace) -> Variable:
             "The condition of an Event tests for equality, which in continuous time holds for no more than an instant. "
             "Write the difference that rises through zero, such as x - 1 or t - 5."
         )
-    if name == "Sign":
+    if node and name == "Sign":
         return node.inputs[0].astype("float64").reshape(())
-    if name in _ORDERINGS:
+    if node and name in _ORDERINGS:
         return ((node.inputs[0].astype("float64") - node.inputs[1]) * _ORDERINGS[name]).reshape(())
     return condition
 

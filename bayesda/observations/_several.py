@@ -127,7 +127,9 @@ def _stands_apart(left: list[Row], right: list[Row], reading: Reading) -> bool:
             reading.note(f"{time!r} was read as the time of a second table. If not, delete the empty column.", True)
         return True
     leading = [row.cells[0] for row in tabular[1:_SEARCHED_ROWS]]
-    has_own_rows = _rises(leading) or not any(is_value(cell) or is_missing(cell) for cell in leading)
+    has_own_rows = (
+        _rises(leading) or _rises(leading[::-1]) or not any(is_value(cell) or is_missing(cell) for cell in leading)
+    )
     words = {word for title in tabular[0].cells for word in words_of(title).split()} - {"t"}
     has_own_rows |= bool(words & _TIME_WORDS or seconds_in(split_units(tabular[0].cells[0])[1]))
     if own_top < top or own_bottom > bottom or (has_own_rows and not is_level):
@@ -202,6 +204,24 @@ def _beside(rows: list[Row], reading: Reading) -> list[list[Row]]:
     return [_cut(rows, *span) for span in itertools.pairwise([*edges, len(used)])] if edges[1:] else [rows]
 
 
+def _has_like_times(row: Row, header: Row, reading: Reading) -> bool:
+    """Decide whether a row that a gap sets off, under a wide header, is another header or a series that rises."""
+    if not is_wide_header(row.cells):
+        return False
+    own, earlier = ([cell for cell in _filled(each) if is_value(cell)] for each in (row, header))
+    if all(map(is_number, own)) != all(map(is_number, earlier)):
+        return not all(map(is_number, own))
+    is_header = not all(map(is_number, own)) or all(re.fullmatch(r"(1[6-9]|2[01])\d\d", cell) for cell in own + earlier)
+    is_header |= own == earlier
+    if not is_header:
+        reading.note(
+            f"the row {_filled(row)[0]!r} was read as a series. If it holds the times of a second table, label it "
+            "'time'.",
+            doubtful=True,
+        )
+    return is_header
+
+
 def _starts_a_table(rows: list[Row], index: int, header: int, top: int, reading: Reading) -> bool:
     """Decide on a row after the data under `header`. Its titles and comments start at `top`."""
     row, earlier = rows[index], rows[header]
@@ -209,7 +229,7 @@ def _starts_a_table(rows: list[Row], index: int, header: int, top: int, reading:
     if _filled(row) == _filled(earlier):
         return is_set_off or row.cells != earlier.cells  # else a header on each page
     if is_wide_header(earlier.cells) and not row.comment:
-        return is_wide_header(row.cells, after=earlier.cells)
+        return is_wide_header(row.cells, after=earlier.cells) or (is_set_off and _has_like_times(row, earlier, reading))
     column = _time_column(rows, index)
     if row.comment:  # most are remarks, even if they start with "time"
         if column is None or not earlier.comment or _cell(earlier, column) != row.cells[column]:

@@ -211,3 +211,44 @@ def test_a_fixed_stiff_step_does_not_pass_a_blow_up(rhs, lifetime):
 def test_either_spelling_of_a_delay_is_explained(rhs):
     with pytest.raises(bd.InputError, match="delays are not supported"):
         bd.ODE(rhs).simulate([1.0, 2], [1.0], t0=0)
+
+
+@pytest.mark.parametrize("strength", [1e-2, 1e-4, 1e-6, 1e-8])
+@pytest.mark.parametrize("pole", [pt.tan, lambda x: pt.sin(x) / pt.cos(x), lambda x: 1 / (1.5 - x)])
+def test_a_stiff_step_does_not_creep_across_a_weak_pole(pole, strength):
+    with pytest.raises(bd.NumericalError):
+        bd.ODE(lambda t, x, p: 1 + p * pole(x), scheme="stiff").simulate(0.0, [2.2], strength, t0=0)
+
+
+def relu(x):
+    return pt.maximum(x, 0)
+
+
+PATCHES = {  # each has an area of 3, around 60
+    "hat": lambda x: relu(1 - abs(x - 60) / 3),
+    "parabola": lambda x: 0.75 * relu(1 - ((x - 60) / 3) ** 2),
+    "product": lambda x: relu(x - 57) * relu(63 - x) / 12,
+    "ramps": lambda x: (relu(x - 57) - 2 * relu(x - 60) + relu(x - 63)) / 3,
+    "clips": lambda x: pt.clip(x - 58, 0, 1) - pt.clip(x - 61, 0, 1),
+    "table": lambda x: pt.interp(x, [0, 57, 60, 63, 200.0], [0, 0, 1, 0, 0.0]),
+}
+
+
+@pytest.mark.parametrize("scheme", [None, "stiff"])
+@pytest.mark.parametrize("patch", PATCHES)
+def test_a_patch_made_of_kinks_is_not_passed_over(patch, scheme):
+    """The speed falls by the drag times the patch's area."""
+    system = bd.ODE(lambda t, x, p: [x[1], -0.1 * PATCHES[patch](x[0]) * x[1]], scheme=scheme)
+    starts = np.column_stack([np.linspace(0, 40, 11), np.ones(11)])
+    speeds = system.each(starts, np.full(11, 100.0), t0=0, member=np.arange(11)).eval()[:, 1]
+    np.testing.assert_allclose(speeds, 0.7, rtol=1e-3)
+
+
+@pytest.mark.parametrize("scheme", [None, "stiff"])
+@pytest.mark.parametrize("threshold", [0, 0.95])
+def test_no_day_of_light_is_lost_on_a_clock_inside_an_array(threshold, scheme):
+    def rhs(t, x, p):
+        return pt.concatenate([pt.ones(1), relu(pt.sin(2 * np.pi * x[:1]) - threshold)])
+
+    daily = (np.sqrt(1 - threshold**2) - threshold * np.arccos(threshold)) / np.pi
+    assert bd.ODE(rhs, scheme=scheme).simulate([0, 0], [30], t0=0)[0, 1] == pytest.approx(30 * daily, rel=3e-3)

@@ -141,3 +141,12 @@ def test_a_second_time_under_another_name_is_used_or_warned_of(tmp_path):
     path.write_text("time,a,t,b" + rows)
     with pytest.warns(bd.BayesdaWarning, match="'t' was read as a variable"):
         assert bd.read_observations(path)["t"].values.tolist() == [30, 90, 150]
+
+
+def test_a_second_wide_table_under_another_label_keeps_its_years(tmp_path):
+    path = tmp_path / "wide.csv"
+    path.write_text("Hares,2001,2002,2003\nA,1,2,3\nB,4,5,6\n\nLynx,2011,2012,2013\nC,7,8,9\n")
+    assert bd.read_observations(path)["C"].dropna("time")["time"].values.tolist() == [2011, 2012, 2013]
+    path.write_text("time,1,2,3\nA,1,2,3\nB,4,5,6\n\nLynx,2011,2012,2013\nC,7,8,9\n")
+    with pytest.warns(bd.BayesdaWarning, match="'Lynx' was read as a series"):
+        bd.read_observations(path)

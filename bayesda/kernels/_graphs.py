@@ -78,6 +78,8 @@ def run_node(node: Apply, values: Sequence[Any]) -> list[Any]:
     if isinstance(node.op, pt.basic.Alloc):  # a view, so that a large uniform field takes no memory
         return [np.broadcast_to(values[0], tuple(values[1:]))]
     with np.errstate(all="ignore"):
+        if isinstance(node.op, pt.elemwise.Elemwise) and operation_name(node.op) == "Cast":  # PyTensor's is slow
+            return [np.asarray(values[0]).astype(node.outputs[0].dtype)]
         if hasattr(node.op, "inner_inputs"):
             fresh = [variable.type() for variable in node.inputs]
             return interpreted(fresh, node.clone_with_new_inputs(fresh).outputs)(*values)

@@ -1,4 +1,5 @@
 import os
+import signal
 import subprocess
 import sys
 import time
@@ -72,7 +73,7 @@ def test_a_killed_cycle_resumes_to_the_last_bit(tmp_path):
         f"checkpoint={str(tmp_path / 'cycle')!r})"
     )
     killed = subprocess.run([sys.executable, "-c", code], env=os.environ | {"DIE": "1"})
-    assert killed.returncode not in (0, 1)  # 1 is for an exception
+    assert killed.returncode == (signal.SIGTERM if sys.platform == "win32" else -signal.SIGKILL)  # as psutil ends it
     starts = []
     found = run(
         system=lambda *given: starts.append(given[1]) or dying(*given), checkpoint=tmp_path / "cycle", **options

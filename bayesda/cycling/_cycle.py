@@ -86,18 +86,20 @@ def _trial_run(method: Method, timetable: Timetable, start: float, state: np.nda
     """What the model makes of a state in the window from `start`."""
     later = [start + (timetable.window or timetable.shift)]
     try:
-        return np.nan_to_num(method.model.run_one(start, later, state, method.learnt.guess), posinf=0, neginf=0)
+        return np.nan_to_num(method.model.run_one(start, later, state.copy(), method.learnt.guess), posinf=0, neginf=0)
     except InputError:  # a forcing need not reach back to t0 when a cycle goes on
         return None
 
 
-def _probe(method: Method, record: Record, start: float, analysis: np.ndarray) -> list[np.ndarray | None]:
-    """The model at one fixed state; and the model and the operator where the cycle has really been."""
-    runs = [_trial_run(method, record.timetable, start, state) for state in (_fixed_state(method), analysis.ravel())]
+def _probe(
+    method: Method, record: Record, fixed: np.ndarray, start: float, analysis: np.ndarray
+) -> list[np.ndarray | None]:
+    """The model at one `fixed` state; and the model and the operator where the cycle has really been."""
+    runs = [_trial_run(method, record.timetable, start, state) for state in (fixed, analysis.ravel())]
     return [*runs, record.predicted(analysis)]
 
 
-def _fingerprint(method: Method, timetable: Timetable) -> dict[str, np.ndarray]:
+def _fingerprint(method: Method, timetable: Timetable, fixed: np.ndarray) -> dict[str, np.ndarray]:
     """What the model and the covariances do to one vector. Unlike a hash, it outlasts an upgrade."""
     state = method.background.ravel()
     found = {"background": state, "params": method.learnt.guess, "params_sd": method.learnt.sd}
@@ -108,7 +110,7 @@ def _fingerprint(method: Method, timetable: Timetable) -> dict[str, np.ndarray]:
         "balance": method.balance,
     }.items():
         found[name] = np.zeros(0) if own is None else np.asarray(own @ np.cos(np.arange(own.shape[1])))
-    first = _trial_run(method, timetable, timetable.t0, _fixed_state(method))
+    first = _trial_run(method, timetable, timetable.t0, fixed)
     return found if first is None else found | {"model": first}
 
 
@@ -278,8 +280,11 @@ def cycle(
             limits=limits,
             pool=pool,
         )
-        probe = functools.partial(_probe, chosen, record)
-        store = None if checkpoint is None else cleanup.enter_context(contextlib.closing(Checkpoint(checkpoint, probe)))
+        store = None
+        if checkpoint is not None:
+            fixed = _fixed_state(chosen)
+            probe = functools.partial(_probe, chosen, record, fixed)
+            store = cleanup.enter_context(contextlib.closing(Checkpoint(checkpoint, probe)))
         seed = store.settings["seed"] if store and store.settings and random_seed is None else seed_of(random_seed)
         if store:
             numbers = {"members": members, "inflation": inflation, "ensemble_weight": ensemble_weight}
@@ -289,6 +294,6 @@ def cycle(
             settings["learnt"] = list(learnt.shapes)
             model.describe(digests := Digests())
             record.describe(digests)
-            store.agree(settings, _fingerprint(chosen, timetable), digests.makeup(), cycle.__kwdefaults__ or {})
+            store.agree(settings, _fingerprint(chosen, timetable, fixed), digests.makeup(), cycle.__kwdefaults__ or {})
         results, last = _run(chosen, record, seed, store, progressbar)
         return as_dataset(results, chosen, last, timetable, like)

@@ -6,6 +6,7 @@ from typing import Any
 import numba
 import numpy as np
 import pytensor.tensor as pt
+import scipy.fft
 from llvmlite import ir
 from numba.extending import intrinsic
 from pytensor.graph import Apply
@@ -14,6 +15,7 @@ from pytensor.link.numba.dispatch.basic import generate_fallback_impl, numba_fun
 from bayesda.kernels._abi import RAISED, Kernel, take_exception
 from bayesda.kernels._markers import Marker
 from bayesda.kernels._ops import Forward, SolverOp
+from bayesda.kernels._transforms import Orthonormal
 from bayesda.kernels._tridiagonal import Pivots, Sweeps, pivots_of, sweeps_of
 
 _kept_alive: list[Kernel] = []  # PyTensor's compiled functions hold only addresses
@@ -52,6 +54,21 @@ def _pivots(op: Pivots, **options: Any) -> Any:
 def _sweeps(op: Sweeps, **options: Any) -> Any:
     function, axis = numba_njit(sweeps_of), op.axis
     return numba_njit(lambda right_side, conductance, pivots: function(right_side, conductance, pivots, axis))
+
+
+@numba_funcify.register(Orthonormal)
+def _orthonormal(op: Orthonormal, **options: Any) -> Any:
+    """Numba knows SciPy's transforms through rocket-fft."""
+    axes, number = op.axes, op.type
+
+    def hartley(field: np.ndarray) -> np.ndarray:
+        spectrum = scipy.fft.fftn(field, axes=axes, norm="ortho")
+        return spectrum.real - spectrum.imag
+
+    if op.kind == "hartley":
+        return numba_njit(hartley)
+    function = getattr(scipy.fft, f"{op.kind}n")
+    return numba_njit(lambda field: function(field, number, axes=axes, norm="ortho"))
 
 
 @numba_funcify.register(SolverOp)

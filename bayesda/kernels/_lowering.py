@@ -17,7 +17,7 @@ from pytensor.tensor.basic import infer_static_shape
 from pytensor.tensor.random.op import RNGConsumerOp
 
 from bayesda.errors import InputError
-from bayesda.kernels import _arrays as arrays, _composites, _indexing, _linear_algebra, _roles as roles  # noqa: F401
+from bayesda.kernels import _arrays as arrays, _composites, _indexing, _linear_algebra, _roles as roles, _transforms  # noqa: F401
 from bayesda.kernels._arrays import Array
 from bayesda.kernels._fallback import fallback_kernel, interpreter
 from bayesda.kernels._graphs import operation_name, run_node

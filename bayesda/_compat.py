@@ -22,6 +22,7 @@ from pytensor.graph.op import Op
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import subtensor
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 _PYTENSOR_3 = int(pytensor.__version__.split(".")[0]) >= 3
 _ARVIZ_1 = int(importlib.metadata.version("arviz").split(".")[0]) >= 1
@@ -195,6 +196,15 @@ C_CLOCK = "PyTime_MonotonicRaw" if C_CLOCK_WRITES else "_PyTime_GetMonotonicCloc
 def with_numba_backend(module: str) -> None:
     """Import a module as soon as PyTensor's Numba backend is imported, which takes most of a second if it ever is."""
     wrapt.register_post_import_hook(lambda _backend: importlib.import_module(module), "pytensor.link.numba.dispatch")
+
+
+def operator_parts(operator: LinearOperator) -> tuple[str | None, Sequence[Any]]:
+    """Say whether SciPy made an operator from a "matrix", or as a "sum", a "product" or a "multiple"; and of what."""
+    one = aslinearoperator(np.eye(1))
+    if isinstance(operator, type(one)):
+        return "matrix", [operator.A]
+    kind = {type(one + one): "sum", type(one @ one): "product", type(2 * one): "multiple"}.get(type(operator))
+    return kind, operator.args if kind else ()
 
 
 def numba_function_of(function: Any) -> Any:

@@ -9,8 +9,9 @@ import scipy.sparse as sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from bayesda._checks import finite
-from bayesda.cov._base import Covariance, Root, as_covariance, masked, same_field
+from bayesda.cov._base import Covariance, as_covariance, masked, same_field
 from bayesda.cov._composite import stacked_shape
+from bayesda.cov._roots import Root, Rows, as_root, count_of, joined
 from bayesda.errors import InputError
 
 Shape = tuple[int, ...]
@@ -40,17 +41,17 @@ class Balance(LinearOperator):
     def __init__(
         self, operator: Any, inverse: Any, variables: Mapping[str, Shape], control_shape: Shape | None = None
     ) -> None:
-        self._operator, self.inverse = aslinearoperator(operator), aslinearoperator(inverse)
+        self._as_built, self.inverse = aslinearoperator(operator), aslinearoperator(inverse)
         self.variables = dict(variables)
         self.field_shape = stacked_shape(list(variables.values()))
         self.control_shape = control_shape or self.field_shape
-        super().__init__(np.float64, self._operator.shape)
+        super().__init__(np.float64, self._as_built.shape)
 
     def _matvec(self, x: np.ndarray) -> np.ndarray:
-        return self._operator.matvec(x)
+        return self._as_built.matvec(x)
 
     def _rmatvec(self, x: np.ndarray) -> np.ndarray:
-        return self._operator.rmatvec(x)
+        return self._as_built.rmatvec(x)
 
     def split(self, field: Any) -> dict[str, Any]:
         """An array or a tensor of all the physical variables, as each of them by name."""
@@ -103,7 +104,10 @@ def selection(variables: Mapping[str, Shape], name: str) -> sparse.csr_array:
 def between_levels(matrix: np.ndarray, shape: Shape) -> Root:
     """A matrix applied along the first axis of a field."""
     size = math.prod(shape)
-    return Root((size, size), lambda x: matrix @ x.reshape(shape[0], -1), lambda x: matrix.T @ x.reshape(shape[0], -1))
+    levels = (shape[0], size // shape[0])
+    return Root(
+        (size, size), lambda v: matrix @ v.reshape((count_of(v), *levels)), lambda x: matrix.T @ x.reshape(-1, *levels)
+    )
 
 
 def triangular(variables: Mapping[str, Shape], couplings: Mapping[str, Any]) -> Balance:
@@ -113,19 +117,18 @@ def triangular(variables: Mapping[str, Shape], couplings: Mapping[str, Any]) -> 
     first; a transpose takes the steps in the opposite order.
     """
     parts = parts_of(variables)
-    steps = [(parts[name], aslinearoperator(operator)) for name, operator in couplings.items()]
+    steps = [(parts[name], as_root(operator)) for name, operator in couplings.items()]
     size = sum(map(math.prod, variables.values()))
 
-    def root(ordered: list[tuple[slice, Any]], sign: float) -> Root:
-        def apply(x: np.ndarray) -> np.ndarray:
-            x = x.copy()
+    def root(ordered: list[tuple[slice, Root]], sign: float) -> Root:
+        def apply(x: Rows) -> Rows:
             for part, operator in ordered:
-                x[part] += sign * operator.matvec(x)
+                x = joined([x[:, : part.start], x[:, part] + sign * operator.forward(x), x[:, part.stop :]])
             return x
 
         def transposed(x: np.ndarray) -> np.ndarray:
             for part, operator in reversed(ordered):
-                x = x + sign * operator.rmatvec(x[part])
+                x = x + sign * operator.backward(x[:, part])
             return x
 
         return Root((size, size), apply, transposed)
@@ -154,7 +157,7 @@ class Balanced(Covariance):
         like = inner.like
         if like is not None and like.shape[1:] == balance.field_shape[1:]:
             like = like[0].drop_vars(like.dims[0], errors="ignore").expand_dims({like.dims[0]: list(balance.variables)})
-        super().__init__(balance @ inner.sqrt, balance.field_shape, like=like)
+        super().__init__(as_root(balance @ inner.sqrt), balance.field_shape, like=like)
         if inner.shape == self.shape:
             self._land = masked(inner)
         elif inner.field_shape[1:] == self.field_shape[1:] != ():  # other variables, on the same grid

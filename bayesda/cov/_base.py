@@ -1,29 +1,17 @@
 """What every covariance offers."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from pytensor.graph import Variable
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from bayesda._grids import require_grid
+from bayesda.cov._roots import as_root, scaled
+from bayesda.cov._settings import positive
 from bayesda.errors import InputError
-
-
-class Root(LinearOperator):
-    """A real operator from two functions on vectors. Unlike SciPy's own, it never passes them a column."""
-
-    def __init__(self, shape: tuple[int, int], apply: Callable[..., Any], transpose: Callable[..., Any]) -> None:
-        super().__init__(np.float64, shape)
-        self._apply, self._transposed = apply, transpose
-
-    def _matvec(self, v: np.ndarray) -> np.ndarray:
-        return np.ravel(self._apply(np.asarray(v, dtype=float).ravel()))
-
-    def _rmatvec(self, x: np.ndarray) -> np.ndarray:
-        return np.ravel(self._transposed(np.asarray(x, dtype=float).ravel()))
 
 
 class Covariance(LinearOperator):
@@ -46,7 +34,7 @@ class Covariance(LinearOperator):
 
     Notes
     -----
-    ``c * B`` for a positive number c is a covariance again.
+    ``c * B`` is a covariance again, for a positive number c or a tensor.
     """
 
     _land: np.ndarray | None = None  # flat; where a mask among its parts has land
@@ -73,14 +61,15 @@ class Covariance(LinearOperator):
     _transpose = _adjoint
 
     def __rmul__(self, other: Any) -> Any:
-        if isinstance(other, int | float | np.number) and 0 < other < np.inf:
-            scaled = Covariance(self.sqrt * math.sqrt(other), self.field_shape, like=self.like)
-            scaled._land = self._land
-            return scaled
+        if isinstance(other, Variable) or (isinstance(other, int | float | np.number) and 0 < other < np.inf):
+            root = scaled(np.sqrt(positive("A covariance's factor", other)), as_root(self.sqrt))
+            multiple = Covariance(root, self.field_shape, like=self.like)
+            multiple._land = self._land
+            return multiple
         return super().__rmul__(other)
 
     def __mul__(self, other: Any) -> Any:
-        return self.__rmul__(other) if np.isscalar(other) else super().__mul__(other)
+        return self.__rmul__(other) if np.isscalar(other) or isinstance(other, Variable) else super().__mul__(other)
 
 
 def as_covariance(value: Any, what: str = "cov") -> Covariance:
@@ -102,6 +91,8 @@ def masked(covariance: Covariance) -> np.ndarray:
 
 def without_variance(covariance: Covariance) -> np.ndarray:
     """Return, flat, where the field cannot vary."""
+    if as_root(covariance.sqrt).tensors:
+        return masked(covariance)
     return covariance.sqrt.matvec(np.random.default_rng(0).normal(size=covariance.sqrt.shape[1])) == 0
 
 

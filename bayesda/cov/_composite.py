@@ -6,12 +6,17 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pytensor.tensor as pt
 import xarray as xr
+from pytensor.graph import Variable
 
 from bayesda._checks import finite, numbers
 from bayesda._grids import aligned, laid_out_alike
-from bayesda.cov._base import Covariance, Root, as_covariance, masked, same_field, without_variance
+from bayesda.cov._base import Covariance, as_covariance, masked, same_field, without_variance
+from bayesda.cov._roots import Root, Rows, as_root, count_of, joined, scaled
+from bayesda.cov._settings import numbers_or_tensor
 from bayesda.errors import InputError
+from bayesda.kernels._graphs import is_random, shape_of, value_of
 
 
 class Scaled(Covariance):
@@ -20,16 +25,16 @@ class Scaled(Covariance):
     Parameters
     ----------
     correlation : Covariance
-    sd : float, array_like or xarray.DataArray
+    sd : float, array_like, xarray.DataArray or tensor
         Standard deviations that broadcast to the field. They may be NaN on land.
     """
 
     def __init__(self, correlation: Any, sd: Any) -> None:
         inner = as_covariance(correlation, "correlation")
-        sd = aligned(sd, inner.like, "sd and the correlation")
+        sd = aligned(numbers_or_tensor(sd), inner.like, "sd and the correlation")
         if isinstance(sd, xr.DataArray) and inner.like is not None and set(sd.dims) <= set(inner.like.dims):
             sd = sd.variable.set_dims(inner.like.sizes)
-        values, shape = numbers(sd, "sd"), inner.field_shape
+        values, shape = numbers(present_sd(sd), "sd"), inner.field_shape
         if len(shape) == 1 and same_field(values.shape, shape):
             shape = values.shape
         try:
@@ -40,8 +45,16 @@ class Scaled(Covariance):
         values = finite(zero_on_land(values, inner), "sd, on water,")
         if (values < 0).any():
             raise InputError(f"A standard deviation cannot be negative, but sd holds {values.min():g}.")
-        root = Root(inner.sqrt.shape, lambda v: values * inner.sqrt.matvec(v), lambda x: inner.sqrt.rmatvec(values * x))
-        super().__init__(root, shape, like=sd if inner.like is None else inner.like)
+        if isinstance(sd, Variable):
+            values = pt.switch(self._land, 0.0, pt.broadcast_to(sd, shape).ravel()) if sd.ndim else sd
+        super().__init__(scaled(values, as_root(inner.sqrt)), shape, like=sd if inner.like is None else inner.like)
+
+
+def present_sd(sd: Any) -> Any:
+    """Return standard deviations to check: those given, a tensor's present ones, or ones in an unknown's shape."""
+    if not isinstance(sd, Variable):
+        return sd
+    return np.ones(shape_of(sd)) if is_random(sd) else value_of(sd)
 
 
 def zero_on_land(values: np.ndarray, cov: Covariance) -> np.ndarray:
@@ -74,9 +87,9 @@ def stacked_shape(shapes: Sequence[tuple[int, ...]]) -> tuple[int, ...]:
     return (len(shapes), *shapes[0]) if len(set(shapes)) == 1 else (sum(map(math.prod, shapes)),)
 
 
-def _by_parts(functions: Sequence[Callable[..., Any]], sizes: Sequence[int]) -> Callable[[np.ndarray], np.ndarray]:
-    ends = np.cumsum(sizes)[:-1]
-    return lambda x: np.concatenate([f(part) for f, part in zip(functions, np.split(x, ends), strict=True)])
+def _by_parts(functions: Sequence[Callable[[Rows], Rows]], sizes: Sequence[int]) -> Callable[[Rows], Rows]:
+    parts = [slice(int(end - size), int(end)) for size, end in zip(sizes, np.cumsum(sizes), strict=True)]
+    return lambda rows: joined([function(rows[:, part]) for function, part in zip(functions, parts, strict=True)])
 
 
 class Blocks(Covariance):
@@ -94,11 +107,13 @@ class Blocks(Covariance):
         ]
         if not parts:
             raise InputError("Blocks needs at least one covariance.")
-        rows, columns = zip(*(part.sqrt.shape for part in parts), strict=True)
+        roots = [as_root(part.sqrt) for part in parts]
+        rows, columns = zip(*(root.shape for root in roots), strict=True)
         root = Root(
             (sum(rows), sum(columns)),
-            _by_parts([part.sqrt.matvec for part in parts], columns),
-            _by_parts([part.sqrt.rmatvec for part in parts], rows),
+            _by_parts([root.forward for root in roots], columns),
+            _by_parts([root.backward for root in roots], rows),
+            uses=roots,
         )
         names = list(blocks) if isinstance(blocks, Mapping) else len(parts)
         like = parts[0].like
@@ -108,11 +123,15 @@ class Blocks(Covariance):
         self._land = np.concatenate([masked(part) for part in parts])
 
 
-def _along_axes(operators: Sequence[Any], x: np.ndarray) -> np.ndarray:
-    """Each product leaves its own axis last, so after all of them the axes are in order again."""
-    for operator in operators:
-        x = operator.matmat(x.reshape(operator.shape[1], -1)).T
-    return x
+def _along_axes(functions: Sequence[Callable[[Rows], Rows]], sizes: Sequence[int], rows: Rows) -> Rows:
+    """Apply each function along its own axis, the last first. Each leaves its axis first, so all end in order."""
+    count, lengths = count_of(rows), list(sizes)
+    for function in reversed(functions):
+        *others, own = lengths
+        rows = function(rows.reshape((count * math.prod(others), own)))
+        lengths = [rows.type.shape[1] if isinstance(rows, Variable) else rows.shape[1], *others]
+        rows = rows.reshape((count, math.prod(others), lengths[0])).transpose(0, 2, 1)
+    return rows
 
 
 def _joined_labels(parts: Sequence[Covariance], shape: tuple[int, ...]) -> xr.DataArray | None:
@@ -139,9 +158,14 @@ class Separable(Covariance):
         parts = [as_covariance(factor, "Each factor") for factor in factors]
         if not parts:
             raise InputError("Separable needs at least one covariance.")
-        roots, transposes = [part.sqrt for part in parts], [part.sqrt.H for part in parts]
-        rows, columns = (math.prod(sizes) for sizes in zip(*(root.shape for root in roots), strict=True))
+        roots = [as_root(part.sqrt) for part in parts]
+        rows, columns = zip(*(root.shape for root in roots), strict=True)
         shape = sum((part.field_shape for part in parts), ())
-        root = Root((rows, columns), lambda v: _along_axes(roots, v), lambda x: _along_axes(transposes, x))
+        root = Root(
+            (math.prod(rows), math.prod(columns)),
+            functools.partial(_along_axes, [root.forward for root in roots], columns),
+            functools.partial(_along_axes, [root.backward for root in roots], rows),
+            uses=roots,
+        )
         super().__init__(root, shape, like=_joined_labels(parts, shape))
         self._land = functools.reduce(np.logical_or.outer, map(masked, parts)).ravel()

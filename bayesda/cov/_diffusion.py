@@ -1,24 +1,31 @@
 """Correlations by diffusion, which follow coasts and never cross land."""
 
-import itertools
+import functools
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pytensor.tensor as pt
 import xarray as xr
+from pytensor.graph import Variable
 
-from bayesda._checks import require_count, require_feasible, require_positive
 from bayesda._files import read_netcdf, write_netcdf
 from bayesda._grids import periodic_axes, water_mask
-from bayesda.cov._base import Covariance, Root
-from bayesda.cov._grids import per_axis, spacings_on
-from bayesda.cov._smoother import Smoother
-from bayesda.errors import InputError, warn
+from bayesda.cov._base import Covariance
+from bayesda.cov._grids import spacings_on
+from bayesda.cov._normalizing import Diffuser
+from bayesda.cov._roots import Root, Rows, Setting, count_of
+from bayesda.cov._settings import lengths_on
+from bayesda.errors import InputError
+from bayesda.kernels._tabulated import Table
 
-_AFFORDABLE_PASSES = 2e10  # cell updates; about half a minute
-_MOST_PASSES, _FALLBACK_SAMPLES = 1e11, 200
-_LEAST_CALL, _LEAST_PASS = 1e-5, 5e-10  # seconds to smooth any field, and to update one cell
+# A length that is a tensor has Λ from a table over its logarithm. The step, and the error of each entry:
+_FINE, _COARSE = (0.125, 1e-7), (0.25, 1e-3)
+_MOST_FOR_FINE = 5000  # cells, with one such length; each further one makes the table this many times larger:
+_GROWTH = 6
+_SHORTEST = 0.002  # cells; the variances then differ by 4e-6 from those with no diffusion
+_LONGEST = 2.0  # times the sum of the grid's sides, when diffusion has long filled each sea
 
 
 class Diffusion(Covariance):
@@ -34,8 +41,9 @@ class Diffusion(Covariance):
         True on water; of shape (n,), (ny, nx) or (nz, ny, nx).
     spacing : float, or a tuple with an entry for each axis
         An entry is a number, the sizes along that axis, or an array that broadcasts to the mask.
-    length : float, or a tuple with one for each axis
-        In the units of `spacing`.
+    length : float or tensor, or a tuple with one for each axis
+        In the units of `spacing`. For a tensor, Λ is interpolated among the nearby lengths: to 1e-5 on up to 5,000
+        cells, and otherwise, or with several tensors, to 0.3%.
     periodic : sequence of {"x", "y"} or of int
         The horizontal axes that wrap round. "x" is the last axis, and "y" the one before it.
     normalization : None, int or path
@@ -46,7 +54,7 @@ class Diffusion(Covariance):
 
     Attributes
     ----------
-    normalization : ndarray
+    normalization : ndarray or tensor
         Λ.
     """
 
@@ -65,99 +73,43 @@ class Diffusion(Covariance):
             raise InputError(
                 f"mask must have one to three axes and be true on water somewhere; its shape is {water.shape}."
             )
-        self._lengths = per_axis(length, water.ndim, "length")
-        for value in self._lengths:
-            require_positive("length", value)
-        self._spacings = spacings_on(mask, spacing)
-        self._periodic = periodic_axes(periodic, water.ndim)
+        self._spacings, self._periodic = spacings_on(mask, spacing), periodic_axes(periodic, water.ndim)
+        smallest = [values[water].min() for values in self._spacings]
+        sides = [(values * water).sum(axis).max() for axis, values in enumerate(self._spacings)]
+        self._lengths = lengths_on(length, smallest, sides)
+        tensors = list(dict.fromkeys(own for own in self._lengths if isinstance(own, Variable)))
+        if tensors and normalization is not None:
+            raise InputError("A normalization is for one length. Leave it out if length is a tensor.")
+        farthest = [_LONGEST * side for side in (*sides[:-2], *[sum(sides[-2:])] * min(water.ndim, 2))]
+        limits = {t: max(far for own, far in zip(self._lengths, farthest, strict=True) if own is t) for t in tensors}
 
         # Every grid is treated as three-dimensional, with leading axes of one cell.
         extra = 3 - water.ndim
         volume = water.reshape((1,) * extra + water.shape)
         spacings = [np.ones(volume.shape)] * extra + [values.reshape(volume.shape) for values in self._spacings]
-        lengths, wraps = [0.0] * extra + self._lengths, [False] * extra + self._periodic
-        self._shape, self._vertical = volume.shape, None
-        self._horizontal = Smoother(volume, spacings[1:], lengths[1:], wraps[1:])
-        if not extra:
-            slabs = [values.swapaxes(0, 1) for values in (volume, spacings[0], np.ones(volume.shape))]
-            self._vertical = Smoother(slabs[0], slabs[1:], [lengths[0], 0.0], [False, False])
+        lengths = [0.0] * extra + self._lengths
+        diffuser = Diffuser(volume, spacings, _replaced(lengths, limits), [False] * extra + self._periodic)
 
         rng = np.random.default_rng(random_seed)
-        if isinstance(normalization, str | os.PathLike):
-            self.normalization = self._loaded(normalization)
+        if tensors:
+            factors = _tabulated_factors(diffuser, lengths, _SHORTEST * min(smallest), limits, rng)
+            lengths = _replaced(lengths, {tensor: pt.minimum(tensor, limits[tensor]) for tensor in tensors})
+        elif isinstance(normalization, str | os.PathLike):
+            factors = self._loaded(normalization)
+        elif normalization is None:
+            factors = _factors(diffuser.affordable_variances(lengths, rng), volume)
         else:
-            reach = [length / values[volume].min() for length, values in zip(lengths, spacings, strict=True)]
-            exact = normalization is None
-            variance = self._probed(volume, reach, wraps, rng) if exact else self._sampled(normalization, rng)
-            factors = np.divide(1, np.sqrt(variance), out=np.zeros(volume.shape), where=volume)
-            self.normalization = factors.reshape(water.shape)
-        super().__init__(Root((water.size, water.size), self._apply, self._transposed), water.shape, like=mask)
+            factors = _factors(diffuser.sampled_variances(lengths, normalization, rng), volume)
+        self.normalization, factors = factors.reshape(water.shape), factors.reshape(volume.shape)
+
+        def apply(v: Rows) -> Rows:
+            return factors * diffuser.forward(v.reshape((count_of(v), *volume.shape)), lengths)
+
+        def transposed(x: np.ndarray) -> np.ndarray:
+            return diffuser.backward(factors * x.reshape(-1, *volume.shape), lengths)
+
+        super().__init__(Root((water.size, water.size), apply, transposed, uses=tensors), water.shape, like=mask)
         self._land = ~water.ravel()
-
-    def _along_depth(self, field: np.ndarray, transposed: bool = False) -> np.ndarray:
-        return (
-            field if self._vertical is None else self._vertical.apply(field.swapaxes(0, 1), transposed).swapaxes(0, 1)
-        )
-
-    def _smooth(self, v: np.ndarray) -> np.ndarray:
-        return self._horizontal.apply(self._along_depth(v.reshape(self._shape)))
-
-    def _apply(self, v: np.ndarray) -> np.ndarray:
-        return self.normalization.ravel() * self._smooth(v).ravel()
-
-    def _transposed(self, x: np.ndarray) -> np.ndarray:
-        scaled = (self.normalization.ravel() * x).reshape(self._shape)
-        return self._along_depth(self._horizontal.apply(scaled, transposed=True), transposed=True)
-
-    def _sampled(self, count: Any, rng: np.random.Generator) -> np.ndarray:
-        require_count("normalization", count)
-        seconds = int(count) * (_LEAST_CALL + _LEAST_PASS * self._water.size * self._horizontal.weights.size)
-        remedy = "Use fewer, and check that length and spacing are in the same unit."
-        require_feasible(f"A normalization from {count:,} random vectors", remedy, seconds=seconds)
-        return sum(self._smooth(rng.normal(size=self._shape)) ** 2 for _ in range(count)) / count
-
-    def _probed(
-        self, volume: np.ndarray, reach: list[float], wraps: list[bool], rng: np.random.Generator
-    ) -> np.ndarray:
-        """The sum of squares of each row of the root, with columns that do not overlap applied together."""
-
-        def colours(axis: int, lengths_apart: float) -> np.ndarray:
-            n, period = volume.shape[axis], int(lengths_apart * (reach[axis] + 1.2)) + 1
-            whole = n // period * period if wraps[axis] and n > period else n
-            return np.append(np.arange(whole) % period, period + np.arange(n - whole))
-
-        def squares(
-            apply: Callable[[np.ndarray], np.ndarray], amplitude: np.ndarray, axes: dict[int, np.ndarray]
-        ) -> np.ndarray:
-            total = np.zeros(amplitude.shape)
-            for chosen in itertools.product(*map(np.unique, axes.values())):
-                lines = [
-                    axes[a] == chosen[list(axes).index(a)] if a in axes else np.ones(n, bool)
-                    for a, n in enumerate(amplitude.shape)
-                ]
-                probe = np.zeros(amplitude.shape)
-                probe[np.ix_(*lines)] = amplitude[np.ix_(*lines)]
-                total += apply(probe) ** 2
-            return total
-
-        vertical = (
-            volume * 1.0 if self._vertical is None else squares(self._along_depth, volume * 1.0, {0: colours(0, 7)})
-        )
-        profile = vertical.max(axis=(1, 2), keepdims=True)
-        if self._horizontal.uniform and np.allclose(vertical, profile * volume, rtol=1e-12, atol=0):
-            vertical = volume[:1] * 1.0  # every level is alike, so one will do
-        else:
-            profile = np.ones(1)
-        passes = vertical.size * self._horizontal.weights.size * np.prod([colours(a, 7).max() + 1.0 for a in (1, 2)])
-        apart = 7 if passes < _AFFORDABLE_PASSES else 3
-        if passes * (apart / 7) ** 2 > _MOST_PASSES:
-            warn(
-                f"Probing this grid would take too long, so the normalization comes from {_FALLBACK_SAMPLES} random "
-                f"vectors, to about {(2 * _FALLBACK_SAMPLES) ** -0.5:.0%}. Pass normalization=M to choose, and save it."
-            )
-            return self._sampled(_FALLBACK_SAMPLES, rng)
-        amplitude = np.sqrt(vertical) * rng.choice([-1, 1], vertical.shape)
-        return profile * squares(self._horizontal.apply, amplitude, {axis: colours(axis, apart) for axis in (1, 2)})
 
     def _geometry(self) -> xr.Dataset:
         dims = ("z", "y", "x")[-self._water.ndim :]
@@ -170,6 +122,8 @@ class Diffusion(Covariance):
 
     def save_normalization(self, path: str | os.PathLike[str]) -> None:
         """Write Λ as NetCDF, with the grid and the lengths that it belongs to."""
+        if isinstance(self.normalization, Variable):
+            raise InputError("A length that is a tensor has no one normalization to save. Give it as a number.")
         geometry = self._geometry()
         write_netcdf(
             {"/": geometry.assign(normalization=(geometry["mask"].dims, self.normalization))}, path, "normalization"
@@ -185,3 +139,36 @@ class Diffusion(Covariance):
             ):
                 raise InputError(f"The normalization in {path} is for another {name}. Compute it again for this grid.")
         return stored["normalization"].to_numpy()
+
+
+def _replaced(lengths: Sequence[Setting], new: dict[Variable, Setting]) -> list[Setting]:
+    return [new[length] if isinstance(length, Variable) else length for length in lengths]
+
+
+def _factors(variances: np.ndarray, water: np.ndarray) -> np.ndarray:
+    return np.divide(1, np.sqrt(variances), out=np.zeros(water.shape), where=water)
+
+
+def _tabulated_factors(
+    diffuser: Diffuser,
+    lengths: Sequence[Setting],
+    shortest: float,
+    longest: dict[Variable, float],
+    rng: np.random.Generator,
+) -> Variable:
+    """Return Λ as a function of the lengths that are tensors, which are the keys of `longest`."""
+    water, tensors = diffuser.water, list(longest)
+    step, tolerance = _FINE if water.size * _GROWTH ** (len(tensors) - 1) <= _MOST_FOR_FINE else _COARSE
+    places = [tensors.index(length) if isinstance(length, Variable) else length for length in lengths]
+    entry = functools.partial(_log_factors, diffuser, places, tolerance, int(rng.integers(2**62)))
+    table = Table(entry, water.size, np.full(len(tensors), np.log(shortest)), np.log(list(longest.values())), step)
+    return water.ravel() * pt.exp(table.interpolated([pt.log(tensor) for tensor in tensors]))
+
+
+def _log_factors(
+    diffuser: Diffuser, places: Sequence[int | float], tolerance: float, seed: int, logarithms: np.ndarray
+) -> np.ndarray:
+    """Each of `places` is an axis's length, or if it is a whole number, which of the `logarithms` gives that."""
+    lengths = [np.exp(logarithms[place]) if isinstance(place, int) else place for place in places]
+    variances = diffuser.variances(lengths, tolerance, np.random.default_rng(seed))
+    return -np.log(np.where(diffuser.water, variances, 1.0)).ravel() / 2

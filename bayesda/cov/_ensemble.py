@@ -1,16 +1,18 @@
 """Covariances from an ensemble, localised by alpha control variables, and their blend with a static one."""
 
-import math
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from pytensor.graph import Variable
 
 from bayesda._checks import numbers
 from bayesda._grids import aligned, laid_out_alike
 from bayesda.cov._balance import Balance
-from bayesda.cov._base import Covariance, Root, as_covariance, masked, same_field
+from bayesda.cov._base import Covariance, as_covariance, masked, same_field
 from bayesda.cov._explicit import Dense
+from bayesda.cov._roots import Root, Rows, Setting, as_root, count_of
+from bayesda.cov._settings import one_number
 from bayesda.errors import InputError
 
 _BATCH_NUMBERS = 20_000  # alpha fields this small are made several at a time, which saves Python's overhead
@@ -19,8 +21,8 @@ _BATCH_NUMBERS = 20_000  # alpha fields this small are made several at a time, w
 class Ensemble(Covariance):
     """P_e ∘ C_α, from U v = Σ_i x'_i ∘ (U_α v_i) / √(N - 1), and (Uᵀ x)_i = U_αᵀ (x'_i ∘ x) / √(N - 1).
 
-    x'_i is member i less the mean. The sum runs member by member, so beyond one copy of the members and the
-    control, memory does not grow with their number.
+    x'_i is member i less the mean. On numbers the sum runs member by member, so beyond one copy of the members and
+    the control, memory does not grow with their number. A compiled model holds every member's α field.
 
     Parameters
     ----------
@@ -66,27 +68,35 @@ class Ensemble(Covariance):
                     f"The localization's shape, {localization.field_shape}, is not the end of a member's, "
                     f"{values.shape[1:]}."
                 )
-            self._alpha, self._departures = localization.sqrt, values.reshape(len(values), -1, localization.shape[0])
+            self._alpha = as_root(localization.sqrt)
+            self._departures = values.reshape(len(values), -1, localization.shape[0])
             step = max(1, _BATCH_NUMBERS // values[0].size)
             self._batches = [slice(start, start + step) for start in range(0, len(values), step)]
-            root = Root((values[0].size, len(values) * localization.sqrt.shape[1]), self._apply, self._transposed)
+            sizes = values[0].size, len(values) * self._alpha.shape[1]
+            root = Root(sizes, self._apply, self._transposed, uses=[self._alpha])
         like = members[0].drop_vars(members.dims[0], errors="ignore") if isinstance(members, xr.DataArray) else None
-        super().__init__(root if balance is None else balance @ root, shape, like=like)
+        super().__init__(root if balance is None else as_root(balance @ root), shape, like=like)
         self._land = land.ravel()
         if localization is not None and land.size % localization.shape[0] == 0:
             self._land = self._land | np.resize(masked(localization), land.size)
 
-    def _apply(self, v: np.ndarray) -> np.ndarray:
-        controls, total = v.reshape(len(self._departures), -1), np.zeros(self._departures.shape[1:])
-        for batch in self._batches:
-            total += np.einsum("mvn,nm->vn", self._departures[batch], self._alpha.matmat(controls[batch].T))
-        return total
+    def _apply(self, v: Rows) -> Rows:
+        members, _, cells = self._departures.shape
+        if isinstance(v, Variable):
+            alphas = self._alpha.forward(v.reshape((count_of(v) * members, self._alpha.shape[1])))
+            return (self._departures * alphas.reshape((count_of(v), members, 1, cells))).sum(axis=1)
+        fields = np.zeros((len(v), *self._departures.shape[1:]))
+        for field, controls in zip(fields, v.reshape(len(v), members, -1), strict=True):
+            for batch in self._batches:
+                field += np.einsum("mvn,mn->vn", self._departures[batch], self._alpha.forward(controls[batch]))
+        return fields
 
     def _transposed(self, x: np.ndarray) -> np.ndarray:
-        field, controls = x.reshape(self._departures.shape[1:]), np.empty((len(self._departures), self._alpha.shape[1]))
-        for batch in self._batches:
-            controls[batch] = self._alpha.rmatmat(np.einsum("mvn,vn->nm", self._departures[batch], field)).T
-        return controls
+        result = np.empty((len(x), len(self._departures), self._alpha.shape[1]))
+        for field, controls in zip(x.reshape(-1, *self._departures.shape[1:]), result, strict=True):
+            for batch in self._batches:
+                controls[batch] = self._alpha.backward(np.einsum("mvn,vn->mn", self._departures[batch], field))
+        return result
 
 
 class Hybrid(Covariance):
@@ -97,13 +107,15 @@ class Hybrid(Covariance):
     Parameters
     ----------
     static, ensemble : Covariance
-    weight : float
+    weight : float or tensor
         The ensemble's share, from 0 to 1.
     """
 
-    def __init__(self, static: Any, ensemble: Any, weight: float) -> None:
-        if not isinstance(weight, int | float | np.number) or not 0 <= weight <= 1:
-            raise InputError(f"weight is the ensemble's share, a number in [0, 1], but is {weight!r}.")
+    def __init__(self, static: Any, ensemble: Any, weight: Setting) -> None:
+        weight, present = one_number("weight", weight)
+        is_unknown = isinstance(weight, Variable) and present is None
+        if not is_unknown and not (isinstance(present, int | float | np.number) and 0 <= present <= 1):
+            raise InputError(f"weight is the ensemble's share, a number in [0, 1], but is {present!r}.")
         first, second = as_covariance(static, "static"), as_covariance(ensemble, "ensemble")
         if not same_field(first.field_shape, second.field_shape):
             raise InputError(
@@ -114,11 +126,13 @@ class Hybrid(Covariance):
                 "The static covariance and the ensemble are on different grids, or have their axes in different "
                 "orders. Transpose, sort or interpolate the members to match."
             )
-        a, b, split = math.sqrt(1 - weight), math.sqrt(weight), first.sqrt.shape[1]
+        a, b = np.sqrt(1 - weight), np.sqrt(weight)
+        own, other, split = as_root(first.sqrt), as_root(second.sqrt), int(first.sqrt.shape[1])
         root = Root(
-            (first.shape[0], split + second.sqrt.shape[1]),
-            lambda v: a * first.sqrt.matvec(v[:split]) + b * second.sqrt.matvec(v[split:]),
-            lambda x: np.concatenate([first.sqrt.rmatvec(a * x), second.sqrt.rmatvec(b * x)]),
+            (first.shape[0], split + other.shape[1]),
+            lambda v: a * own.forward(v[:, :split]) + b * other.forward(v[:, split:]),
+            lambda x: np.hstack([own.backward(a * x), other.backward(b * x)]),
+            uses=[own, other, weight],
         )
         shape = max(first.field_shape, second.field_shape, key=len)
         super().__init__(root, shape, like=first.like if second.like is None else second.like)

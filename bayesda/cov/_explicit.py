@@ -3,10 +3,14 @@
 from typing import Any
 
 import numpy as np
-import scipy.sparse
+import pytensor.tensor as pt
+from pytensor.graph import Variable
 
 from bayesda._checks import finite, require_feasible
 from bayesda.cov._base import Covariance, as_covariance, same_field
+from bayesda.cov._composite import present_sd
+from bayesda.cov._roots import identity, scaled
+from bayesda.cov._settings import numbers_or_tensor
 from bayesda.errors import InputError
 
 
@@ -15,26 +19,28 @@ class Diagonal(Covariance):
 
     Parameters
     ----------
-    sd : array_like
+    sd : array_like or tensor
         The standard deviations, in the shape of the field. In a `Background`, one number serves for all.
 
     Attributes
     ----------
-    sd : ndarray
+    sd : ndarray or tensor
     """
 
     def __init__(self, sd: Any) -> None:
-        self.sd = finite(sd, "sd")
-        if (self.sd < 0).any():
-            raise InputError(f"A standard deviation cannot be negative, but sd holds {self.sd.min():g}.")
-        super().__init__(scipy.sparse.diags_array(self.sd.ravel()), self.sd.shape, like=sd)
+        sd = numbers_or_tensor(sd)
+        values = finite(present_sd(sd), "sd")
+        if (values < 0).any():
+            raise InputError(f"A standard deviation cannot be negative, but sd holds {values.min():g}.")
+        self.sd = sd if isinstance(sd, Variable) else values
+        super().__init__(scaled(self.sd.ravel(), identity(values.size)), values.shape, like=sd)
 
 
 def covariance_for(cov: Any, shape: tuple[int, ...], what: str) -> Covariance:
     """`cov`, checked against the shape of a field; one standard deviation is spread over all of it."""
     covariance = as_covariance(cov)
     if isinstance(covariance, Diagonal) and covariance.field_shape == ():
-        return Diagonal(np.broadcast_to(covariance.sd, shape))
+        return Diagonal((pt if isinstance(covariance.sd, Variable) else np).broadcast_to(covariance.sd, shape))
     if not same_field(shape, covariance.field_shape):
         raise InputError(
             f"{what} has shape {shape}, but its covariance is for a field of shape {covariance.field_shape}. "

@@ -12,8 +12,8 @@ from scipy.sparse.linalg import aslinearoperator
 from bayesda._checks import finite, require_positive
 from bayesda._grids import GRAVITY, aligned, periodic_axes, require_grid, require_upright, water_mask
 from bayesda.cov._balance import Balance, between_levels, selection, triangular
-from bayesda.cov._base import Root
 from bayesda.cov._grids import CGrid, by_row, diagonal, per_axis, spacings_on
+from bayesda.cov._roots import Root, Rows, count_of, hartley
 from bayesda.errors import InputError
 
 _HEAT_CAPACITY = 1004.0
@@ -53,12 +53,13 @@ def geostrophic_balance(
 
 def _inverse_laplacian(shape: tuple[int, ...], dy: float, dx: float) -> Root:
     """For the five-point Laplacian on a periodic grid; the mean maps to zero."""
-    ky, kx = scipy.fft.fftfreq(shape[-2])[:, None], scipy.fft.rfftfreq(shape[-1])
+    ky, kx = scipy.fft.fftfreq(shape[-2])[:, None], scipy.fft.fftfreq(shape[-1])
     eigenvalues = -((2 * np.sin(np.pi * ky) / dy) ** 2) - (2 * np.sin(np.pi * kx) / dx) ** 2
     eigenvalues[0, 0] = np.inf
+    inverses = 1 / eigenvalues
 
-    def solve(x: np.ndarray) -> np.ndarray:
-        return scipy.fft.irfft2(scipy.fft.rfft2(x.reshape(shape)) / eigenvalues, shape[-2:])
+    def solve(x: Rows) -> Rows:
+        return hartley(inverses * hartley(x.reshape((count_of(x), *shape)), (-2, -1)), (-2, -1))
 
     return Root((math.prod(shape),) * 2, solve, solve)
 

@@ -1,26 +1,57 @@
 """Homogeneous correlations, which are diagonal in Fourier modes or in spherical harmonics."""
 
+import functools
 import itertools
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pytensor.tensor as pt
 import scipy.fft
 import xarray as xr
+from pytensor.graph import Variable
 from scipy.special import legendre_p_all, roots_legendre, sph_legendre_p_all
 
 from bayesda._checks import finite, require_count, require_feasible, require_positive
 from bayesda._grids import EARTH_RADIUS, require_grid
-from bayesda.cov._base import Covariance, Root
+from bayesda.cov._base import Covariance
 from bayesda.cov._grids import per_axis
+from bayesda.cov._roots import Root, Rows, Setting, count_of, hartley
+from bayesda.cov._settings import Resolved, lengths_on, positive, within
 from bayesda.cov._shapes import correlation_function
 from bayesda.errors import InputError
 
+_MOST_IMAGES = 30  # on either side, in one dimension; that is divided by the square of the number of axes
+_IMAGES_FOR_A_TENSOR = 12  # likewise, but they are summed at every gradient
+_WHITE_SHARE = 1e-13  # of a spectrum's peak; it keeps the root of rounding errors from making the gradient rough
 
-def _hartley(field: np.ndarray) -> np.ndarray:
-    """A real Fourier transform that is orthogonal, symmetric, and so its own inverse."""
-    spectrum = scipy.fft.fftn(field, norm="ortho")
-    return spectrum.real - spectrum.imag
+
+def _amplitudes(spectrum: Rows, weights: np.ndarray, total: float) -> Rows:
+    """Return the roots of a spectrum, once its weighted sum is made `total`."""
+    if isinstance(spectrum, Variable):
+        spectrum = pt.maximum(spectrum, 0) + _WHITE_SHARE * spectrum[0]
+    else:
+        spectrum = spectrum.clip(0)
+    return np.sqrt(spectrum * total / (weights * spectrum).sum())
+
+
+def _wrapped(kind: str, offsets: Sequence[np.ndarray], grid: Sequence[int], cells: Sequence[Setting]) -> Rows:
+    """Return the correlation at these offsets, summed over its periodic images. `cells` are sizes over lengths."""
+    if kind == "gaussian" and len(grid) > 1:
+        return math.prod(_wrapped(kind, [k], [n], [cell]) for k, n, cell in zip(offsets, grid, cells, strict=True))
+    far, distances = 8 if kind == "gaussian" else 32, []
+    for k, n, cell in zip(offsets, grid, cells, strict=True):
+        if isinstance(cell, Variable):
+            count = max(_IMAGES_FOR_A_TENSOR // len(grid) ** 2, 1)
+        else:
+            count = int(min(far / (cell * n) + 0.5, _MOST_IMAGES // len(grid) ** 2))
+        distances.append([k + image * n for image in range(-count, count + 1)])
+    function, images = correlation_function(kind), itertools.product(*distances)
+    if not any(isinstance(cell, Variable) for cell in cells):
+        return sum(function(np.sqrt(sum((k * c) ** 2 for k, c in zip(own, cells, strict=True)))) for own in images)
+    squares = sum(np.square(k) * c**2 for k, c in zip(zip(*images, strict=True), cells, strict=True))
+    return function(pt.sqrt(squares + 1e-300)).sum(axis=0)  # the root of zero has no gradient
 
 
 class Spectral(Covariance):
@@ -31,7 +62,8 @@ class Spectral(Covariance):
     Parameters
     ----------
     shape : tuple of int, or an xarray.DataArray of that shape
-    spacing, length : float, or a tuple with one for each axis
+    spacing : float, or a tuple with one for each axis
+    length : float or tensor, or a tuple with one for each axis
     kind : {"gaussian", "soar", "exponential"}
         exp(-r²/2ℓ²), (1 + r/ℓ) exp(-r/ℓ), or exp(-r/ℓ).
     truncation : int, or a tuple with one for each axis, optional
@@ -42,39 +74,43 @@ class Spectral(Covariance):
         self, shape: Any, spacing: Any, length: Any, kind: str = "gaussian", *, truncation: Any = None
     ) -> None:
         grid = shape.shape if isinstance(shape, xr.DataArray) else tuple(np.atleast_1d(shape).tolist())
-        steps, lengths = per_axis(spacing, len(grid), "spacing"), per_axis(length, len(grid), "length")
+        steps = per_axis(spacing, len(grid), "spacing")
         cuts = per_axis(max(grid) if truncation is None else truncation, len(grid), "truncation")
-        for size, step, scale, cut in zip(grid, steps, lengths, cuts, strict=True):
+        for size, step, cut in zip(grid, steps, cuts, strict=True):
             require_count("shape", size)
             require_positive("spacing", step)
-            require_positive("length", scale)
             require_count("truncation", cut, 0)
         require_grid(grid, fields=5)
-        function, far = correlation_function(kind), 8 if kind == "gaussian" else 32
-        waves = np.meshgrid(*(np.rint(scipy.fft.fftfreq(n, 1 / n)) for n in grid), indexing="ij", sparse=True)
-        cells = np.divide(steps, lengths)
-        images = [
-            range(-count, count + 1)
-            for count in np.minimum(far / (cells * grid) + 0.5, 30 // len(grid) ** 2).astype(int)
-        ]
-        values = sum(
-            function(
-                np.sqrt(sum(((k + m * n) * cell) ** 2 for k, m, n, cell in zip(waves, image, grid, cells, strict=True)))
-            )
-            for image in itertools.product(*images)
-        )
-        self._kept = np.flatnonzero(math.prod(np.abs(k) <= cut for k, cut in zip(waves, cuts, strict=True)))
-        spectrum = scipy.fft.fftn(values).real.ravel()[self._kept].clip(0)
-        self._amplitudes = np.sqrt(spectrum * math.prod(grid) / spectrum.sum())
-        super().__init__(Root((math.prod(grid), self._kept.size), self._apply, self._transposed), grid, like=shape)
+        correlation_function(kind)
+        lengths = lengths_on(length, steps, np.multiply(steps, grid).tolist())
+        waves = [np.abs(np.rint(scipy.fft.fftfreq(n, 1 / n))).astype(int) for n in grid]
+        is_kept = functools.reduce(np.logical_and.outer, map(np.less_equal, waves, cuts)).ravel()
+        kept, axes = np.flatnonzero(is_kept), tuple(range(1, len(grid) + 1))
 
-    def _apply(self, v: np.ndarray) -> np.ndarray:
-        coefficients = np.zeros(self.shape[0])
-        coefficients[self._kept] = self._amplitudes * v
-        return _hartley(coefficients.reshape(self.field_shape))
+        # The correlation is even along each axis, so half of each gives it all.
+        halves = np.ix_(*(np.arange(n // 2 + 1) for n in grid))
+        values = _wrapped(kind, halves, grid, [step / own for step, own in zip(steps, lengths, strict=True)])
+        values = values.ravel()[np.ravel_multi_index(np.ix_(*waves), [n // 2 + 1 for n in grid])]
+        amplitudes = _amplitudes(hartley(values[None], axes).ravel()[kept], np.ones(1), is_kept.size)
 
-    def _transposed(self, x: np.ndarray) -> np.ndarray:
-        return self._amplitudes * _hartley(x.reshape(self.field_shape)).ravel()[self._kept]
+        def apply(v: Rows) -> Rows:
+            coefficients = amplitudes * v if is_kept.all() else _spread(amplitudes * v, is_kept)
+            return hartley(coefficients.reshape((count_of(v), *grid)), axes)
+
+        def transposed(x: np.ndarray) -> np.ndarray:
+            return amplitudes * hartley(x.reshape(-1, *grid), axes).reshape(len(x), -1)[:, kept]
+
+        super().__init__(Root((is_kept.size, kept.size), apply, transposed, uses=lengths), grid, like=shape)
+
+
+def _spread(rows: Rows, is_kept: np.ndarray) -> Rows:
+    """Put each row's numbers in the places that are kept, with zeros elsewhere."""
+    places, shape = np.flatnonzero(is_kept), (count_of(rows), is_kept.size)
+    if isinstance(rows, Variable):
+        return pt.zeros(shape)[:, places].inc(rows)
+    spread = np.zeros(shape)
+    spread[:, places] = rows
+    return spread
 
 
 class Spherical(Covariance):
@@ -87,7 +123,7 @@ class Spherical(Covariance):
     ----------
     lat, lon : array_like or xarray.DataArray
         The grid's coordinates, in degrees.
-    length : float
+    length : float or tensor
         In the units of `radius`.
     kind : {"gaussian", "soar", "exponential"}
     truncation : int, optional
@@ -100,7 +136,7 @@ class Spherical(Covariance):
         self,
         lat: Any,
         lon: Any,
-        length: float,
+        length: Setting,
         kind: str = "gaussian",
         *,
         truncation: int | None = None,
@@ -111,8 +147,10 @@ class Spherical(Covariance):
             raise InputError("lat and lon must be flat lists of degrees, latitude first and within ±90.")
         top = latitude.size - 1 if truncation is None else truncation
         require_count("truncation", top, 0)
-        require_positive("length", length)
-        if length < 0.25 * radius / max(top, 1):
+        length, shortest = positive("length", length), 0.25 * radius / max(top, 1)
+        if isinstance(length, Variable):
+            length = within(length, Resolved(shortest, np.pi * radius))
+        elif length < shortest:
             raise InputError(
                 f"A length of {length:g} is too short for degree {top} on a sphere of radius {radius:g}. Give it in "
                 "the same unit as radius, or raise truncation."
@@ -126,25 +164,27 @@ class Spherical(Covariance):
         nodes, weights = roots_legendre(8 * top + 64)
         angle = (nodes + 1) * np.pi / 2
         values = correlation_function(kind)(2 * radius * np.sin(angle / 2) / length)
-        spectrum = (legendre_p_all(top, np.cos(angle))[0] @ (values * np.sin(angle) * weights)).clip(0)
         degrees = np.arange(top + 1)
-        spectrum *= 4 * np.pi / ((2 * degrees + 1) @ spectrum)
+        spectrum = (legendre_p_all(top, np.cos(angle))[0] * np.sin(angle) * weights) @ values
+        is_kept = np.stack([degrees >= degrees[:, None], (degrees >= degrees[:, None]) & (degrees[:, None] > 0)], -1)
+        amplitudes = _amplitudes(spectrum, 2 * degrees + 1, 4 * np.pi)[np.nonzero(is_kept)[1]]
         harmonics = sph_legendre_p_all(top, top, np.radians(90 - latitude))[0][:, : top + 1]
-        self._legendre = np.ascontiguousarray((harmonics * np.sqrt(spectrum)[:, None, None]).transpose(1, 2, 0))
-        self._kept = np.stack(
-            [degrees >= degrees[:, None], (degrees >= degrees[:, None]) & (degrees[:, None] > 0)], axis=-1
-        )
+        legendre = np.ascontiguousarray(harmonics.transpose(1, 2, 0))  # by order, latitude and degree
         phases = np.outer(degrees, np.radians(longitude))
         waves = np.stack([np.cos(phases), np.sin(phases)], axis=1) * np.where(degrees, np.sqrt(2), 1)[:, None, None]
-        self._waves, shape = waves.reshape(-1, longitude.size), (latitude.size, longitude.size)
+        waves, shape = waves.reshape(-1, longitude.size), (latitude.size, longitude.size)
+
+        def apply(v: Rows) -> Rows:
+            count = count_of(v)
+            coefficients = _spread(amplitudes * v, is_kept).reshape((count, *is_kept.shape))  # order, degree, phase
+            by_order = legendre @ coefficients.transpose(1, 2, 0, 3).reshape((top + 1, top + 1, 2 * count))
+            by_latitude = by_order.reshape((top + 1, shape[0], count, 2)).transpose(2, 1, 0, 3)
+            return by_latitude.reshape((count * shape[0], len(waves))) @ waves
+
+        def transposed(x: np.ndarray) -> np.ndarray:
+            by_latitude = (x.reshape(-1, shape[1]) @ waves.T).reshape(len(x), shape[0], top + 1, 2)
+            coefficients = legendre.mT @ by_latitude.transpose(2, 1, 0, 3).reshape(top + 1, shape[0], -1)
+            return amplitudes * coefficients.reshape(top + 1, top + 1, -1, 2).transpose(2, 0, 1, 3)[:, is_kept]
+
         like = xr.DataArray(np.broadcast_to(0.0, shape), {"lat": latitude, "lon": longitude}, ("lat", "lon"))
-        super().__init__(Root((math.prod(shape), (top + 1) ** 2), self._apply, self._transposed), shape, like=like)
-
-    def _apply(self, v: np.ndarray) -> np.ndarray:
-        coefficients = np.zeros(self._kept.shape)  # by order, degree, and cosine or sine
-        coefficients[self._kept] = v
-        return (self._legendre @ coefficients).transpose(1, 0, 2).reshape(self.field_shape[0], -1) @ self._waves
-
-    def _transposed(self, x: np.ndarray) -> np.ndarray:
-        by_order = (x.reshape(self.field_shape) @ self._waves.T).reshape(self.field_shape[0], -1, 2)
-        return (self._legendre.transpose(0, 2, 1) @ np.ascontiguousarray(by_order.transpose(1, 0, 2)))[self._kept]
+        super().__init__(Root((math.prod(shape), (top + 1) ** 2), apply, transposed, uses=[length]), shape, like=like)

@@ -5,18 +5,20 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pytensor.tensor as pt
 import xarray as xr
 from pytensor.graph import Variable
-from scipy.sparse.linalg import LinearOperator
 
-from bayesda._checks import finite, require_positive
+from bayesda._checks import finite
 from bayesda.cov._base import Covariance
 from bayesda.cov._explicit import require_dense, symmetric_root
+from bayesda.cov._roots import Root, Rows, Setting, times as multiplied
+from bayesda.cov._settings import positive
 from bayesda.cov._shapes import correlation_function
 from bayesda.errors import InputError
-from bayesda.kernels._graphs import is_random, value_of
 
 _MOST_FOR_A_MATRIX = 2000  # times; its eigenvectors then take about a second
+_JITTER = 1e-8  # an independent share of the variance, which lets a smooth correlation have a Cholesky factor
 
 
 def predecessors(times: np.ndarray, groups: np.ndarray) -> np.ndarray:
@@ -27,71 +29,63 @@ def predecessors(times: np.ndarray, groups: np.ndarray) -> np.ndarray:
     return previous
 
 
-def recurrence(factors: np.ndarray, previous: np.ndarray, terms: np.ndarray) -> np.ndarray:
+def recurrence(factors: Rows, previous: np.ndarray, terms: Rows) -> Rows:
     """Solve x = terms + factors * x[previous] along the last axis, where the first of each series has a factor of 0.
 
     Each pass doubles the number of earlier terms that are summed.
     """
-    while factors.any():
+    is_reached = previous != np.arange(previous.size)  # whether earlier terms remain to be added
+    while is_reached.any():
         terms = terms + factors * terms[..., previous]
-        factors, previous = factors * factors[..., previous], previous[previous]
+        factors, is_reached = factors * factors[..., previous], is_reached & is_reached[previous]
+        previous = previous[previous]
     return terms
 
 
 class Series:
     """The times, the groups and the time scale of a `Temporal`."""
 
-    def __init__(self, times: np.ndarray, groups: np.ndarray, length: Any, kind: str) -> None:
+    def __init__(self, times: np.ndarray, groups: np.ndarray, length: Setting, kind: str) -> None:
         self.times, self.groups, self.length, self.kind = times, groups, length, kind
 
     @property
-    def is_recursive(self) -> bool:
-        return self.kind == "exponential" and self.times.size > _MOST_FOR_A_MATRIX
+    def _is_recursive(self) -> bool:
+        is_tensor = isinstance(self.length, Variable)
+        return self.kind == "exponential" and (is_tensor or self.times.size > _MOST_FOR_A_MATRIX)
 
     @functools.cached_property
-    def _matrix(self) -> np.ndarray:
+    def _matrix(self) -> Rows:
+        """Give a root of the correlations. It is computed when first applied, since `observe` never needs it."""
         require_dense(self.times.size, "times")
         within = correlation_function(self.kind)(np.abs(self.times[:, None] - self.times) / self.length)
-        return symmetric_root(within * (self.groups[:, None] == self.groups))
+        correlations = within * (self.groups[:, None] == self.groups)
+        if not isinstance(correlations, Variable):
+            return symmetric_root(correlations)
+        return pt.linalg.cholesky((1 - _JITTER) * correlations + _JITTER * np.eye(self.times.size), on_error="nan")
 
     @functools.cached_property
-    def _chain(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    def _chain(self) -> tuple[np.ndarray, np.ndarray, Rows, Rows]:
         """Give the indices before and after each time, its correlation with the one before, and the sd of the rest."""
         previous, following = predecessors(self.times, self.groups), np.arange(self.times.size)
         has_one = previous != following
         following[previous[has_one]] = np.flatnonzero(has_one)
-        decay = np.where(has_one, (self.times - self.times[previous]) / self.length, np.inf)
-        return previous, following, np.exp(-decay), np.sqrt(-np.expm1(-2 * decay))
+        intervals = self.times - self.times[previous]
+        decay = np.where(intervals > 0, intervals, 1.0) / self.length  # a root of zero would have no gradient
+        memory = (intervals > 0) * np.exp(-decay) + (has_one & (intervals == 0))
+        return previous, following, memory, (intervals > 0) * np.sqrt(-np.expm1(-2 * decay)) + ~has_one
 
-    def apply_root(self, columns: np.ndarray, transposed: bool) -> np.ndarray:
-        if isinstance(self.length, Variable):
-            raise InputError(
-                "A Temporal whose length is a tensor serves only as the correlation of observe. Give a number here."
-            )
-        if not self.is_recursive:
-            return self._matrix @ columns
-        previous, following, memory, sd = self._chain
-        if not transposed:
-            return recurrence(memory, previous, sd * columns.T).T
+    def apply_root(self, rows: Rows) -> Rows:
+        if not self._is_recursive:
+            return multiplied(self._matrix, rows)
+        previous, _, memory, sd = self._chain
+        return recurrence(memory, previous, sd * rows)
+
+    def transposed_root(self, rows: np.ndarray) -> np.ndarray:
+        if not self._is_recursive:
+            return rows @ self._matrix
+        _, following, memory, sd = self._chain
         onward = np.where(following == np.arange(following.size), 0, memory[following])
-        return (sd * recurrence(onward, following, columns.T)).T
-
-
-class _SeriesRoot(LinearOperator):
-    """It is computed when first applied, since `observe` never needs it."""
-
-    def __init__(self, series: Series) -> None:
-        super().__init__(np.float64, (series.times.size,) * 2)
-        self._series = series
-
-    def _matmat(self, columns: np.ndarray) -> np.ndarray:
-        return self._series.apply_root(columns, transposed=False)
-
-    def _rmatmat(self, columns: np.ndarray) -> np.ndarray:
-        return self._series.apply_root(columns, transposed=True)
-
-    def _rmatvec(self, x: np.ndarray) -> np.ndarray:
-        return self._rmatmat(x.reshape(-1, 1))
+        return sd * recurrence(onward, following, rows)
 
 
 class Temporal(Covariance):
@@ -104,7 +98,7 @@ class Temporal(Covariance):
     times : array_like
         In any order, and at any spacing. Distances along a track serve as well.
     length : float or tensor
-        The time scale. As the `correlation` of `observe`, it may be an unknown or `pm.Data`.
+        The time scale, which may be an unknown or `pm.Data`.
     kind : {"exponential", "soar", "gaussian"}
         "exponential" is a first-order autoregression.
     groups : array_like, optional
@@ -115,18 +109,16 @@ class Temporal(Covariance):
         correlation_function(kind)
         if isinstance(length, Variable) and length.ndim:
             raise InputError("length must be one number. For a time scale a group, call observe once for each group.")
-        if not isinstance(length, Variable):
-            require_positive("length", length)
-        elif not is_random(length):
-            require_positive("length", value_of(length))
+        length = positive("length", length)
         numbers = finite(times, "times")
         if numbers.ndim != 1 or not numbers.size:
             raise InputError(f"times must be a flat list of numbers, but has shape {numbers.shape}.")
         codes = _codes(groups, numbers.size)
         if kind != "exponential":
             require_dense(np.bincount(codes).max(), "times")
-        self._series = Series(numbers, codes, length, kind)
-        super().__init__(_SeriesRoot(self._series), like=times if isinstance(times, xr.DataArray) else None)
+        self._series = series = Series(numbers, codes, length, kind)
+        root = Root((numbers.size, numbers.size), series.apply_root, series.transposed_root, uses=[length])
+        super().__init__(root, like=times if isinstance(times, xr.DataArray) else None)
 
 
 def _codes(groups: Any, count: int) -> np.ndarray:

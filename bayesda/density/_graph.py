@@ -205,9 +205,11 @@ class ModelGraph:
     def gradient(self) -> list[Variable]:
         return self.pullback(self.log_density[:1], [pt.ones(())])
 
-    def pullback(self, outputs: Sequence[Variable], cotangents: Sequence[Variable]) -> list[Variable]:
+    def pullback(
+        self, outputs: Sequence[Variable], cotangents: Sequence[Variable], by: Sequence[Variable] = ()
+    ) -> list[Variable]:
         try:
-            return graphs.pullback(outputs, self.coordinates, cotangents)
+            return graphs.pullback(outputs, by or self.coordinates, cotangents)
         except (NullTypeGradError, NotImplementedError) as error:
             lacking = [solver.label for solver in self.solvers if not solver.has_adjoint]
             cause = (

@@ -1,11 +1,12 @@
 """Quantities of a model with their tangent and adjoint."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import Variable
+from pytensor.graph.traversal import toposort
 
 from bayesda._compat import forget_uniform_values
 from bayesda.density._compiled import Compiled
@@ -13,43 +14,61 @@ from bayesda.density._density import Density
 from bayesda.errors import NumericalError
 from bayesda.kernels import _graphs as graphs
 from bayesda.kernels._ops import forward_nodes
+from bayesda.kernels._roles import moved_by, value_inputs
 
 Product = Callable[[np.ndarray], np.ndarray]
+
+
+def _worth_keeping(derivatives: Sequence[Variable], seeds: Sequence[Variable], x: Sequence[Variable]) -> list[Variable]:
+    """Return what the derivatives read that depends on the point `x`, and not on the direction."""
+    nodes = list(toposort(derivatives))
+    of_seeds, of_x = moved_by(seeds, nodes), moved_by(x, nodes)
+    read = (variable for node in nodes if node.outputs[0] in of_seeds for variable in value_inputs(node))
+    kept = (variable for variable in read if variable in of_x and variable not in of_seeds and variable.owner)
+    return [variable for variable in dict.fromkeys(kept) if getattr(variable.type, "dtype", None) == "float64"]
 
 
 class Jacobian:
     """Graphs of the coordinates with their tangent and adjoint, which reuse one forward run.
 
-    `graphs_of` gives the differentiated graphs, followed by any groups that are only evaluated.
+    `graphs_of` gives the differentiated graphs, followed by any groups that are only evaluated. The derivatives are
+    `by` the variables of these names, or by all.
     """
 
-    def __init__(self, density: Density, key: Any, graphs_of: Callable[[], Sequence[Sequence[Variable]]]) -> None:
+    def __init__(
+        self,
+        density: Density,
+        key: Any,
+        graphs_of: Callable[[], Sequence[Sequence[Variable]]],
+        by: Collection[str] | None = None,
+    ) -> None:
         self._density, self._key = density, key
+        self._by = [v for v in density.graph.coordinates if by is None or v.name in by]
         memory = density.structure.derivatives
         with graphs.graph_lock:
             if key not in memory:
                 memory[key] = self._differentiate(graphs_of())
-        self._groups, self._directions, self._cotangents, self._tangents, self._adjoints = memory[key]
-        nodes = forward_nodes(self._groups[0])
-        self._kept = [output for node in nodes for output in node.outputs]
+        self._groups, self._kept, self._directions, self._cotangents, self._tangents, self._adjoints = memory[key]
         self.forward = density.compiled((key, "forward"), lambda: density.compile_now([self._kept, *self._groups]))
 
     def _differentiate(self, groups: Sequence[Sequence[Variable]]) -> tuple[Any, ...]:
         graph, outputs = self._density.graph, groups[0]
-        directions = [v.type() for v in graph.coordinates]
+        directions = [v.type() for v in self._by]
         cotangents = [pt.tensor(shape=v.type.shape) for v in outputs]
-        adjoints = graph.pullback(outputs, cotangents)
-        tangents = graphs.pushforward(outputs, graph.coordinates, directions)
-        return groups, directions, cotangents, tangents, adjoints
+        adjoints = graph.pullback(outputs, cotangents, self._by)
+        tangents = graphs.pushforward(outputs, self._by, directions)
+        runs = [output for node in forward_nodes(outputs) for output in node.outputs]
+        kept = _worth_keeping([*tangents, *adjoints], [*directions, *cotangents], graph.coordinates)
+        return groups, list(dict.fromkeys(runs + kept)), directions, cotangents, tangents, adjoints
 
     def _product(self, name: str) -> Compiled:
         def build() -> Compiled:
             kept = dict(zip(self._kept, self.forward.shapes[0], strict=True))
             if name == "tangent":
-                given, outputs = zip(self._directions, self._density.graph.shapes, strict=True), self._tangents
+                given, outputs = {v: v.type.shape for v in self._directions}, self._tangents
             else:
-                given, outputs = zip(self._cotangents, self.forward.shapes[1], strict=True), self._adjoints
-            return self._density.compile_now([outputs], [kept, dict(given)])
+                given, outputs = dict(zip(self._cotangents, self.forward.shapes[1], strict=True)), self._adjoints
+            return self._density.compile_now([outputs], [kept, given])
 
         return self._density.compiled((self._key, name, *self.forward.shapes[0]), build)
 

@@ -1,4 +1,4 @@
-"""Observations whose positions are tensors, and which a point has carried to the edge of the grid or onto land."""
+"""Tensors that a result has taken too far: positions to the grid's edge or onto land, lengths beyond its range."""
 
 import numpy as np
 
@@ -34,3 +34,12 @@ def cut_by_a_limit(density: Density, points: np.ndarray) -> list[str]:
     """Warn of draws that press against a limit."""
     found = _first_beyond(density, points, 0, _CUT)
     return [f"The posterior is cut off where it would carry {found}. Extend the grid, or drop that."] if found else []
+
+
+def unresolved_lengths(density: Density, points: np.ndarray) -> list[str]:
+    """Warn of each covariance's length whose median over these points is beyond what its grid resolves."""
+    model = density.graph.model
+    lengths = tagged([*model.basic_RVs, *model.potentials, *model.deterministics], "resolved")
+    values = density.variables(points, lengths) if lengths else {}
+    complaints = (length.tag.resolved.complaint(np.median(own)) for length, own in values.items())
+    return list(dict.fromkeys(filter(None, complaints)))

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -124,7 +125,7 @@ class LeastSquares:
         )
 
 
-def is_linear(problem: LeastSquares, x: np.ndarray) -> bool:
+def is_linear(problem: Callable[[np.ndarray], Linearisation | None], x: np.ndarray) -> bool:
     """Whether the tangent at `x` predicts the residuals at distant points."""
     here = problem(x)
     for step in 3 * np.random.default_rng(0).normal(size=(3, x.size)):

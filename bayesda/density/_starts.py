@@ -1,5 +1,6 @@
 """Points from which to start, and the scale of each coordinate, from the priors."""
 
+import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -69,9 +70,12 @@ def find_starts(
         centre[usable], scale[usable] = middle[usable], (high[usable] - low[usable]) / 2
 
     def finite(points: np.ndarray) -> list[np.ndarray]:
-        return list(points[np.isfinite(density.logp(points)) & np.isfinite(points).all(axis=1)])
+        """Keep those with a finite density, and evaluate no more of them than are needed."""
+        usable = (x for x in points if np.isfinite(x).all() and np.isfinite(density.logp(x[None])[0]))
+        return list(itertools.islice(usable, count - len(found)))
 
-    found, tried = finite(first[None]), 0
+    found, tried = list[np.ndarray](), 0
+    found += finite(first[None])
     most = _MOST_DRAWS if density.size < 1000 else 2 * _BATCH + count
     while len(found) < count and tried < most:
         if not len(draws):
@@ -83,7 +87,7 @@ def find_starts(
         tried, draws = tried + len(draws), draws[:0]
     if not found:
         raise NumericalError(_no_start(density, first, tried))
-    return Starts(np.array(found[:count]), centre, scale)
+    return Starts(np.array(found), centre, scale)
 
 
 def _failure(density: Density, point: np.ndarray) -> str:

@@ -1,6 +1,6 @@
 """Reading a model's variables and potentials as terms of a variational cost."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from typing import Any
 
@@ -72,7 +72,9 @@ _FAMILIES = {
 }
 
 
-def _variable_term(model: pm.Model, rv: Variable, kind: str, standardise: bool) -> Term:
+def _variable_term(
+    model: pm.Model, rv: Variable, kind: str, standardise: bool, is_unknown: Callable[[Variable], bool] = is_random
+) -> Term:
     op, transform = rv.owner.op, model.rvs_to_transforms.get(rv)
     family = next((name for op_type, name in _FAMILIES.items() if isinstance(op, op_type)), None)
     unsupported = f"has a {getattr(op, '_print_name', [op])[0]} distribution"
@@ -86,17 +88,22 @@ def _variable_term(model: pm.Model, rv: Variable, kind: str, standardise: bool) 
     if family == "flat":
         return Term(rv, kind, family)
     if family == "correlated":
-        if any(map(is_random, parameters[1:])):
+        if any(map(is_unknown, parameters[1:])):
             return Term(rv, kind, refusal="has an sd or a correlation that is itself unknown", unknown_scale=True)
         return Term(rv, kind, family, *parameters[:2])
     shape_parameter = parameters.pop({"student": 0, "huber": 2}[family]) if len(parameters) == 3 else None
     centre, scale = parameters
-    if is_random(scale) or (shape_parameter is not None and is_random(shape_parameter)):
+    if is_unknown(scale) or (shape_parameter is not None and is_unknown(shape_parameter)):
         return Term(rv, kind, refusal="has a scale or shape that is itself unknown", unknown_scale=True)
     standard = standardise and kind == "Jb" and not is_random(centre) and (family == "lognormal") == bool(transform)
     scale = pt.linalg.cholesky(scale) if family == "mvnormal" else scale
     refusal = unsupported + ", which has no curvature" if family == "laplace" else None
     return Term(rv, kind, family, centre, scale, shape_parameter, standard, refusal)
+
+
+def given_the_upper_level(model: pm.Model, term: Term, is_lower: Callable[[Variable], bool]) -> Term:
+    """Read a likelihood again, with its scale taken as known unless it depends on the lower level."""
+    return _variable_term(model, term.variable, "Jo", False, is_lower) if term.kind == "Jo" else term
 
 
 def _normal_parameters(rv: Variable) -> list[Variable] | None:

@@ -14,7 +14,7 @@ from pytensor.link.numba.dispatch.basic import generate_fallback_impl, numba_fun
 
 from bayesda.kernels._abi import RAISED, Kernel, take_exception
 from bayesda.kernels._markers import Marker
-from bayesda.kernels._ops import Forward, SolverOp
+from bayesda.kernels._ops import Forward, KernelOp, SolverOp
 from bayesda.kernels._transforms import Orthonormal
 from bayesda.kernels._tridiagonal import Pivots, Sweeps, pivots_of, sweeps_of
 
@@ -69,6 +69,19 @@ def _orthonormal(op: Orthonormal, **options: Any) -> Any:
         return numba_njit(hartley)
     function = getattr(scipy.fft, f"{op.kind}n")
     return numba_njit(lambda field: function(field, number, axes=axes, norm="ortho"))
+
+
+@numba_funcify.register(KernelOp)
+def _kernel_op(op: KernelOp, **options: Any) -> Any:
+    _kept_alive.append(kernel := op.kernel())
+    handle, work_size, shape = kernel.handle, kernel.work_size, op.shape
+
+    def call(values: np.ndarray, settings: np.ndarray) -> np.ndarray:
+        arrays = np.empty(work_size), np.ascontiguousarray(values), np.ascontiguousarray(settings), np.empty(shape)
+        invoke(handle, arrays)
+        return arrays[-1]
+
+    return numba_njit(call)
 
 
 @numba_funcify.register(SolverOp)

@@ -218,6 +218,33 @@ class Adjoint(_Derivative):
         return plan.adjoint, [(input_size,)]
 
 
+class KernelOp(DifferentiableOp):
+    """An op that changes an array of fixed `shape` by ``kernel(values, settings, result)``.
+
+    Its derivatives are graphs, so that one that nothing reads costs nothing.
+    """
+
+    shape: Shape
+
+    def kernel(self) -> Kernel:
+        raise NotImplementedError
+
+    def make_node(self, values: Variable, settings: Variable) -> Apply:
+        inputs = [pt.as_tensor(operand).astype("float64") for operand in (values, settings)]
+        return Apply(self, inputs, [pt.tensor(dtype="float64", shape=self.shape)])
+
+    def perform(self, node: Apply, inputs: Sequence[np.ndarray], storage: list[list[Any]]) -> None:
+        storage[0][0] = np.empty(self.shape)
+        self.kernel()(*map(floats, inputs), storage[0][0])
+
+
+@rule(KernelOp)
+def _lower_kernel(op: KernelOp, node: Apply, graph: Any) -> list[Array]:
+    result = graph.procedure.temporary(op.shape)
+    graph.procedure.call(op.kernel, [graph.array(variable) for variable in node.inputs], [result])
+    return [result]
+
+
 def forward_nodes(outputs: Sequence[Variable]) -> list[Apply]:
     """The solver runs on which `outputs` depend."""
     nodes = (variable.owner for variable in ancestors(outputs) if variable.owner is not None)

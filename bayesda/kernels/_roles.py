@@ -65,13 +65,17 @@ def value_inputs(node: Apply) -> list[Variable]:
     return node.inputs[1:] if operation_name(node.op) == "Second" else node.inputs
 
 
+def moved_by(sources: Iterable[Variable], nodes: Iterable[Apply]) -> set[Variable]:
+    """Return the sources and all that their values, and not their shapes alone, reach. `nodes` are in order."""
+    moved = set(sources)
+    for node in nodes:
+        if not moved.isdisjoint(value_inputs(node)):
+            moved.update(node.outputs)
+    return moved
+
+
 def depends_on(outputs: Sequence[Variable], symbol: Variable) -> bool:
-    """Whether the value of `symbol`, and not its shape alone, reaches any of `outputs`."""
-    reached = {symbol}
-    for node in toposort(outputs):
-        if not reached.isdisjoint(value_inputs(node)):
-            reached.update(node.outputs)
-    return not reached.isdisjoint(outputs)
+    return not moved_by([symbol], toposort(outputs)).isdisjoint(outputs)
 
 
 def feeding(

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy.sparse.linalg import aslinearoperator, splu
+from scipy.sparse import csr_array, eye_array, vstack
+from scipy.sparse.linalg import LinearOperator, aslinearoperator, splu
 
 from bayesda._checks import finite, numbers
 from bayesda._grids import (
@@ -18,8 +19,8 @@ from bayesda._grids import (
     water_mask,
 )
 from bayesda.cov._balance import Balance, selection, triangular
-from bayesda.cov._base import Root
 from bayesda.cov._grids import CGrid, by_row, diagonal, spacings_on
+from bayesda.cov._roots import Root, Rows, count_of
 from bayesda.errors import InputError
 from bayesda.ocean._altimetry import coriolis
 from bayesda.ocean._seawater import expansion
@@ -43,24 +44,20 @@ def terrain_levels(depth: Any, s: Any, stretching: Any, hc: float, transform: in
 def _from_surface(thickness: np.ndarray) -> Root:
     """The integral from each layer's centre up to the surface."""
 
-    def apply(x: np.ndarray) -> np.ndarray:
-        layers = thickness * x.reshape(thickness.shape)
-        return np.cumsum(layers[::-1], axis=0)[::-1] - layers / 2
+    def apply(x: Rows) -> Rows:
+        layers = thickness * x.reshape((count_of(x), *thickness.shape))
+        return layers[:, ::-1].cumsum(axis=1)[:, ::-1] - layers / 2
 
     def transposed(x: np.ndarray) -> np.ndarray:
-        field = x.reshape(thickness.shape)
-        return thickness * (np.cumsum(field, axis=0) - field / 2)
+        fields = x.reshape(-1, *thickness.shape)
+        return thickness * (fields.cumsum(axis=1) - fields / 2)
 
     return Root((thickness.size, thickness.size), apply, transposed)
 
 
-def _down_columns(shape: tuple[int, ...]) -> Root:
-    """Copies a map to every level; its transpose sums over the levels."""
-    return Root(
-        (int(np.prod(shape)), shape[1] * shape[2]),
-        lambda x: np.tile(x, shape[0]),
-        lambda x: x.reshape(shape[0], -1).sum(axis=0),
-    )
+def _down_columns(shape: tuple[int, ...]) -> csr_array:
+    """Give the matrix that copies a map to every level. Its transpose sums over the levels."""
+    return vstack([eye_array(shape[1] * shape[2])] * shape[0], format="csr")
 
 
 def _sea_level(
@@ -70,18 +67,17 @@ def _sea_level(
     grid, inner = CGrid(water, dy, dx, wraps), water.copy()
     inner[[0, -1]] &= wraps[0]
     inner[:, [0, -1]] &= wraps[1]
-    keep, columns = diagonal(inner, water.shape), _down_columns(thickness.shape).H
+    keep, columns = diagonal(inner, water.shape), _down_columns(thickness.shape).T
     matrix, sources = 0, []
     for axis, width in ((-2, dx), (-1, dy)):
         layers = grid.on_faces(thickness, axis)
         weak = keep @ grid.gradient(axis).T @ diagonal(grid.on_faces(width, axis) * grid.distance[axis], water.shape)
         matrix += weak @ diagonal(layers.sum(axis=0), water.shape) @ grid.gradient(axis) @ keep
-        sources.append(
-            aslinearoperator(-weak) @ columns @ aslinearoperator(diagonal(layers, thickness.shape)) @ slopes[axis]
-        )
+        sources.append(aslinearoperator(-weak @ columns @ diagonal(layers, thickness.shape)) @ slopes[axis])
     # The trace of damping fixes the level of an enclosed sea, where only its slope is determined.
     factors = splu((matrix + diagonal(np.where(inner, 1e-12, 1) * thickness.sum(axis=0).max(), water.shape)).tocsc())
-    return Root((water.size, water.size), factors.solve, lambda x: factors.solve(x, "T")) @ (sources[0] + sources[1])
+    inverse = LinearOperator(factors.shape, factors.solve, lambda x: factors.solve(x, "T"), dtype=float)
+    return inverse @ (sources[0] + sources[1])
 
 
 def _geostrophy(grid: CGrid, latitude: np.ndarray) -> tuple[Any, Any]:
@@ -184,7 +180,7 @@ def balance(
         )
         for axis in (-2, -1)
     }
-    surface = _down_columns(shape) @ aslinearoperator(zeta)
+    surface = aslinearoperator(_down_columns(shape) @ zeta)
     whole = {axis: slopes[axis] + aslinearoperator(grid.gradient(axis)) @ surface for axis in slopes}
 
     if (np.diff(latitude, axis=0) < 0).all() and len(latitude) > 1:

@@ -17,7 +17,7 @@ from bayesda._workers import one_blas_thread
 from bayesda.density._datasets import by_observation, data_groups, to_dataset
 from bayesda.density._density import Density
 from bayesda.density._gradient_check import gradient_problems
-from bayesda.density._limits import cut_by_a_limit
+from bayesda.density._limits import cut_by_a_limit, unresolved_lengths
 from bayesda.density._singularities import singularity
 from bayesda.density._starts import find_starts
 from bayesda.density._step_check import step_problems_of_draws
@@ -240,6 +240,7 @@ def sample(
     approximate = sampler.why_approximate(density, result.prepared.frames[0])
     problems = _start_problems(result) + ([approximate] if approximate else [])
     problems += _draw_problems(density, result, health, check_step) + cut_by_a_limit(density, result.all_probes)
+    problems += unresolved_lengths(density, result.all_probes)
     for problem in problems:
         warn(problem)
     values = derived.variables(result.values, np.random.default_rng([recipe.seed, 2]))

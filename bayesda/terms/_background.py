@@ -10,13 +10,11 @@ from pytensor.graph import Variable
 
 from bayesda._checks import finite, numbers, require_choice
 from bayesda._grids import aligned
-from bayesda.cov._base import Covariance, as_covariance, masked, without_variance
+from bayesda.cov._base import as_covariance, masked, without_variance
 from bayesda.cov._composite import zero_on_land
-from bayesda.cov._explicit import Dense, Diagonal, covariance_for
-from bayesda.errors import InputError
-from bayesda.kernels._abi import Shape
+from bayesda.cov._explicit import covariance_for
+from bayesda.cov._roots import as_root
 from bayesda.kernels._graphs import shape_of
-from bayesda.kernels._linear import LinearSolver
 from bayesda.terms._labels import label_field
 
 CONTROL_SUFFIX = "_control"
@@ -57,7 +55,7 @@ def Background(name: str, mean: Any, cov: Any, *, dims: Any = None, norm: str = 
     like = like if like is not None and like.shape == shape else None
     if dims is None and like is not None:
         dims = _declare_coordinates(like)
-    field = mean + _increment(covariance, control, shape, name)
+    field = mean + as_root(covariance.sqrt).forward(control[None]).reshape(shape)
     land = masked(covariance).reshape(shape) | is_missing
     label_field(field, like, given, land & without_variance(covariance).reshape(shape) if land.any() else None)
     return pm.Deterministic(name, field, dims=dims)
@@ -69,19 +67,3 @@ def _declare_coordinates(field: xr.DataArray) -> tuple[str, ...]:
     for dim in field.dims:
         model.add_coord(str(dim), field[dim].values)
     return tuple(map(str, field.dims))
-
-
-def _increment(covariance: Covariance, control: Variable, shape: Shape, name: str) -> Variable:
-    if isinstance(covariance, Diagonal):
-        return covariance.sd.reshape(shape) * control.reshape(shape)
-    if isinstance(covariance, Dense):
-        return pt.dot(covariance.sqrt.matmat(np.eye(covariance.shape[0])), control).reshape(shape)
-    rng = np.random.default_rng(0)
-    v, x = rng.normal(size=covariance.sqrt.shape[1]), rng.normal(size=covariance.shape[0])
-    try:
-        forward, backward = covariance.sqrt.matvec(v), covariance.sqrt.rmatvec(x)
-    except NotImplementedError as error:
-        raise InputError(f"The square root of {name!r} has no transpose. Give its operator an rmatvec.") from error
-    if not abs(forward @ x - v @ backward) <= 1e-5 * np.linalg.norm(forward * x):
-        raise InputError(f"The square root of {name!r} fails the dot-product test. Make rmatvec its transpose.")
-    return LinearSolver(covariance.sqrt, shape, f"the covariance of {name}").apply(control)

@@ -16,6 +16,7 @@ from pytensor.tensor.random.op import RandomVariable
 
 from bayesda.cov._base import as_covariance
 from bayesda.cov._explicit import Dense, require_dense
+from bayesda.cov._roots import as_root
 from bayesda.cov._shapes import correlation_function
 from bayesda.cov._temporal import Series, predecessors, recurrence, series_of
 from bayesda.errors import InputError
@@ -240,6 +241,10 @@ def _submatrix(correlation: Any, rows: np.ndarray) -> Any:
     if isinstance(correlation, Variable):
         return correlation[rows][:, rows]
     require_dense(rows.size, "observations")
+    if (root := as_root(correlation.sqrt)).tensors:
+        require_dense(root.shape[1], "controls")
+        factor = root.forward(pt.constant(np.eye(root.shape[1])))[:, rows]
+        return pt.dot(factor.T, factor)
     columns = []
     for batch in np.array_split(rows, -(-rows.size // _BATCH)):
         units = (np.arange(correlation.shape[0])[:, None] == batch).astype(float)

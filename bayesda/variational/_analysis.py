@@ -46,6 +46,9 @@ class Analysis:
         The distinct minima, best first: `cost`, `converged`, how many `starts` led there, and the `point`.
     starts : int
         How many were tried in all.
+    probe_error : float
+        With `integrate` on a large field, the standard error that random probes leave in the other variables, as a
+        share of their posterior standard deviations. It is 0 where no probes were needed.
     """
 
     def __init__(self, found: Search, rank: int | None = None) -> None:
@@ -53,7 +56,7 @@ class Analysis:
         self._density, self._solution = found.density, Solution(found.density, best, found.starts.scale, rank)
         self._search, self._coords = found, dict(graph.model.coords)  # pm.set_data may relabel the model later
         self.method, self.converged, self.starts = found.method, best.converged, len(found.runs)
-        self.point = self._point(best.x, None)
+        self.point, self.probe_error = self._point(best.x, None), best.probing.mode_error if best.probing else 0.0
         costs = term_costs(self._density, best.x)
         self.cost = float(costs.sum())
         self.cost_by_term = pd.Series(costs, [term.name for term in graph.terms], name="cost")
@@ -91,6 +94,8 @@ class Analysis:
         lines = [f"Analysis by {self.method}: {state} after {len(self.history) - 1} iterations, J = {self.cost:.6g}"]
         if self.starts > 1:
             lines[0] += f", reached from {self.minima['starts'][0]} of {self.starts} starts"
+        if self.probe_error:
+            lines.append(f"  Random probes leave an error of {self.probe_error:.2g} posterior standard deviations.")
         with np.printoptions(precision=5, threshold=8, edgeitems=2):
             for name in self._density.graph.headline_names:
                 value = self.point[name]

@@ -72,6 +72,15 @@ class Precision:
     def of(cls, basis: Basis, blocks: np.ndarray, neglected: float = 0.0) -> "Precision":
         return cls(basis, *np.linalg.eigh(blocks), neglected)
 
+    @classmethod
+    def of_eigenpairs(cls, is_lower: np.ndarray, values: np.ndarray, own: np.ndarray, neglected: float) -> "Precision":
+        """Make it from the eigenpairs of the data's part, whose vectors are on the lower level alone."""
+        kept = np.abs(values) > 1e-7 * min(np.abs(values).max(initial=0), 1)
+        vectors = np.zeros((kept.sum(), is_lower.size))
+        vectors[:, is_lower] = own[kept]
+        basis = Basis(is_lower.size, np.zeros((0, 1), np.int64), vectors)
+        return cls.of(basis, 1 + values[kept, None, None], neglected)
+
     def with_values(self, values: np.ndarray) -> np.ndarray:
         return (self.axes * values[:, None, :]) @ self.axes.mT
 
@@ -130,9 +139,7 @@ def leading_directions(product: Product, is_lower: np.ndarray, rank: int | None)
         flat[is_lower] = own / length
         return length * product(flat)[is_lower] - own
 
-    values, own, neglected = leading_eigenpairs(of_the_data, is_lower.sum(), rank or _MOST_RANK, False, _NEGLIGIBLE)
-    kept = np.abs(values) > 1e-7 * np.abs(values).max()
-    vectors = np.zeros((kept.sum(), is_lower.size))
-    vectors[:, is_lower] = own[kept]
-    basis = Basis(is_lower.size, np.zeros((0, 1), np.int64), vectors)
-    return Precision.of(basis, 1 + values[kept, None, None], neglected)
+    size = int(is_lower.sum())
+    return Precision.of_eigenpairs(
+        is_lower, *leading_eigenpairs(of_the_data, size, rank or _MOST_RANK, False, _NEGLIGIBLE)
+    )

@@ -7,6 +7,8 @@ import numpy as np
 
 from bayesda.density._density import Density
 from bayesda.density._linearisation import LeastSquares
+from bayesda.errors import warn
+from bayesda.variational._field_marginal import exact_cost
 from bayesda.variational._gauss_newton import gauss_newton
 from bayesda.variational._integration import marginal_mode_from
 from bayesda.variational._lbfgs import finish
@@ -15,10 +17,23 @@ from bayesda.variational._search import Search, default_limits
 from bayesda.variational._solution import Solution
 
 
+def _marginal_cost(density: Density, minimum: Minimum) -> float:
+    if minimum.probing is None:
+        return minimum.cost
+    if (exact := exact_cost(density, minimum.x)) is not None:
+        return exact
+    warn(
+        f"At this size the evidence comes from {minimum.probing.count} random probes, and its logarithm has a standard "
+        f"error of {minimum.probing.evidence_error:.2g}. Models of the same observations share the probes, and so "
+        "much of that error. A rank= of at least the number of observations makes it exact."
+    )
+    return minimum.cost
+
+
 def log_mass(solution: Solution) -> float:
     """With all constants. The solution's density includes the Jacobian."""
     density, minimum = solution.density, solution.minimum
-    height = -minimum.cost if density.structure.integrated else density.logp(minimum.x[None])[0]
+    height = -_marginal_cost(density, minimum) if density.structure.integrated else density.logp(minimum.x[None])[0]
     return height + density.log_constant + density.size / 2 * np.log(2 * np.pi) + solution.gaussian.log_volume
 
 

@@ -11,12 +11,13 @@ from pytensor.graph.traversal import ancestors
 from bayesda._checks import names_or, require_count, require_positive
 from bayesda.density._density import Density
 from bayesda.density._gradient_check import gradient_problems
-from bayesda.density._limits import stray_at
+from bayesda.density._limits import stray_at, unresolved_lengths
 from bayesda.density._singularities import singularity_near
 from bayesda.density._step_check import step_problems_of_minimum
 from bayesda.errors import InputError, warn
 from bayesda.terms._background import CONTROL_SUFFIX
 from bayesda.variational._analysis import Analysis, search_of, solution_of
+from bayesda.variational._gaussian import NOTABLE_NEGLECT
 from bayesda.variational._integration import marginal_search
 from bayesda.variational._laplace import DENSE_LIMIT
 from bayesda.variational._search import Options, choose_method, default_limits, search
@@ -68,6 +69,7 @@ def find_map(
         about double from one stage to the next.
     rank : int, optional
         The most eigenpairs in the Laplace approximation. Without it, up to 400 unknowns have the full Hessian.
+        With `integrate`, a rank as large as the number of observations gives the exact determinant, with no probes.
     executor : concurrent.futures.Executor or distributed.Client, optional
         Where the starts run.
     progressbar : bool, optional
@@ -151,6 +153,12 @@ def checked(analysis: Analysis, iterations: int, check_step: bool = True) -> Ana
         sparse = {term.name for term in graph.priors if term.family == "laplace"}
         if set(analysis.ill_posed) - sparse:
             problems.append(no_curvature(analysis.ill_posed))
+    if minimum.hierarchical and solution.curvature.neglected > NOTABLE_NEGLECT:
+        problems.append(
+            "The data determine more directions of the integrated variables than the rank holds, so the others' "
+            "marginal mode is biased. Pass a larger rank=, or use Gaussian errors, which need none."
+        )
+    problems += unresolved_lengths(density, minimum.x[None])
     if check_step and analysis.converged:
         root = minimum.curvature.root if minimum.curvature else None
         problems += step_problems_of_minimum(density, minimum.x, solution.scale, root)

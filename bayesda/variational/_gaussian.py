@@ -1,11 +1,24 @@
 """Gaussians on the flat vector: a diagonal scaling with a correction of low (or full) rank, or one in two levels."""
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
+from bayesda.errors import warn
 from bayesda.variational._conditional import Precision
+
+NOTABLE_NEGLECT = 0.1  # a sum of eigenvalues that a low rank leaves out
+
+
+def warn_if_cut(rank: int, neglected: float) -> None:
+    if neglected > NOTABLE_NEGLECT:
+        warn(
+            f"The Laplace approximation was cut at rank {rank}, leaving out eigenvalues that sum to {neglected:.3g}, "
+            "so its variances are too large in the directions that it misses. Pass a larger rank= to find_map, or use "
+            "sd(..., draws=)."
+        )
 
 
 @dataclass(frozen=True)
@@ -76,10 +89,15 @@ class Hierarchical:
     upper: np.ndarray
     root: np.ndarray
     response: np.ndarray
-    precision: Precision
+    find_precision: Callable[[], Precision]  # of the lower level; a field's takes long, and is often not needed
+
+    @functools.cached_property
+    def precision(self) -> Precision:
+        return self.find_precision()
 
     @functools.cached_property
     def _lower_root(self) -> np.ndarray:
+        warn_if_cut(self.precision.values.size, self.precision.neglected)
         return self.precision.power(-0.5)
 
     def _lower_spread(self, z: np.ndarray) -> np.ndarray:
@@ -91,7 +109,8 @@ class Hierarchical:
         return np.apply_along_axis(self._lower_spread, -1, z) + z[..., self.upper] @ self.root.T @ self.response
 
     def spread_transposed(self, gradient: np.ndarray) -> np.ndarray:
-        result = self._lower_spread(gradient)
+        has_lower_part = np.delete(gradient, self.upper).any()
+        result = self._lower_spread(gradient) if has_lower_part else np.zeros(gradient.size)
         result[self.upper] = self.root.T @ (self.response @ gradient)
         return result
 
@@ -103,14 +122,10 @@ class Hierarchical:
         return float(np.linalg.norm(np.linalg.solve(self.root, (x - self.mean)[self.upper])))
 
     def variances(self) -> np.ndarray:
-        basis, excess = self.precision.basis, np.einsum("mii->mi", self.precision.power(-1)) - 1
+        basis, excess = self.precision.basis, (self._lower_root**2).sum(axis=2) - 1
         own = 1 + (basis.scatter(excess) if basis.places.size else excess[:, 0] @ basis.vectors**2)
         own[self.upper] = 0
         return own + ((self.root.T @ self.response) ** 2).sum(axis=0)
-
-    @property
-    def rank(self) -> int:
-        return self.precision.values.size
 
     @property
     def log_volume(self) -> float:

@@ -4,15 +4,13 @@ import numpy as np
 
 from bayesda.density._density import Density, Objective
 from bayesda.density._linearisation import LeastSquares, refusal
-from bayesda.variational._eigenpairs import leading_eigenpairs
+from bayesda.variational._eigenpairs import default_rank, leading_eigenpairs
 from bayesda.variational._gaussian import Curvature, Gaussian
 
 DENSE_LIMIT = 400
 
 _STEP = 1e-3  # of the differences, in standard deviations
 _PASSES = 6
-_DEFAULT_NUMBERS = 3e7  # the default rank fills this many numbers, within the next two bounds
-_LEAST_RANK, _MOST_RANK = 100, 1000
 
 
 def hessian_product(objective: Objective, x: np.ndarray, direction: np.ndarray) -> np.ndarray:
@@ -74,8 +72,7 @@ def _low_rank_curvature(density: Density, x: np.ndarray, scale: np.ndarray, rank
         return scale * linear.adjoint(linear.tangent(scale * z)) if definite else scale * linear.hessian(scale * z) - z
 
     objective = Objective(density)
-    rank = rank or int(np.clip(_DEFAULT_NUMBERS / x.size, _LEAST_RANK, _MOST_RANK))
-    values, vectors, neglected = leading_eigenpairs(apply, x.size, rank, definite)
+    values, vectors, neglected = leading_eigenpairs(apply, x.size, rank or default_rank(x.size), definite)
     if (flat := 1 + values < 1e-9 * (1 + values.max(initial=0))).any() and not definite:
         return Curvature(None, (vectors[flat] ** 2).sum(axis=0), neglected)
     kept = np.abs(values) > 1e-7

@@ -1,11 +1,13 @@
 """The cost of the upper level of a hierarchy, with the lower level integrated out by Laplace's method.
 
-It is J + ½ log det H at the lower level's conditional mode. Its gradient needs that of tr(H⁻¹ H), with the first factor
-held, which is a sum of second differences of J's gradient. So its cost does not grow with the upper level's size.
+It is J + ½ log det H at the lower level's conditional mode.
 """
 
 import functools
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Generic, TypeVar
 
 import numpy as np
 
@@ -13,10 +15,13 @@ from bayesda.density._density import Density, Objective
 from bayesda.variational._conditional import Basis, Precision, Product, leading_directions
 from bayesda.variational._descent import rough_descent
 from bayesda.variational._laplace import hessian_product
+from bayesda.variational._result import Probing
+from bayesda.variational._scouting import SAME_COST
 
 _NEWTON_STEPS = 30
 _NEAR = 1e-4  # in the conditional standard deviations of a typical unknown
 _REACH = 0.1  # of the second differences, likewise
+_SMOOTH_UP_TO = 300  # unknowns of independent members
 
 
 @dataclass(frozen=True)
@@ -26,21 +31,105 @@ class Conditional:
     x: np.ndarray
     cost: float
     gradient: np.ndarray  # of J
-    precision: Precision
     converged: bool
 
 
-class Marginal:
-    """It starts each conditional search from the last, so one thread uses it. `members` is None for a field."""
+Found = TypeVar("Found", bound=Conditional)
 
-    def __init__(self, density: Density, scale: np.ndarray, members: Basis | None, rank: int | None = None) -> None:
-        self.density, self.scale, self.members, self._rank = density, scale, members, rank
+
+class Marginal(ABC, Generic[Found]):
+    """One thread uses it, since it may start each conditional search from the last."""
+
+    noise = SAME_COST  # of the cost
+    least_starts = 1
+
+    def __init__(self, density: Density, scale: np.ndarray, rank: int | None) -> None:
+        self.density, self.scale, self._rank = density, scale, rank
         self.is_lower = density.graph.mask(lambda term: term.name in density.structure.integrated)
         self.upper, self._objective = np.flatnonzero(~self.is_lower), Objective(density)
-        self.last: Conditional | None = None
+
+    @property
+    @abstractmethod
+    def products(self) -> int:
+        """About how many products with the Hessian a value takes."""
+
+    @abstractmethod
+    def condition(self, x: np.ndarray) -> Found | None:
+        """Find the conditional mode from the lower level of `x`. None if the model fails."""
+
+    @abstractmethod
+    def gradient(self, here: Found) -> np.ndarray:
+        """Return that of the marginal cost, in the upper level."""
+
+    @abstractmethod
+    def precision(self, here: Found) -> Callable[[], Precision]:
+        """Return a function that gives the lower level's Hessian."""
+
+    @abstractmethod
+    def _solve(self, here: Found, flat: np.ndarray) -> np.ndarray:
+        """Apply the inverse of the lower level's Hessian."""
+
+    def corrected(self, here: Found, root: np.ndarray) -> Probing | None:
+        """Make an approximate cost more accurate about this point, and return the errors that are left, if any."""
+        return None
+
+    def neglected(self, here: Found) -> float:
+        """Return how much of the Hessian its determinant leaves out."""
+        return 0.0
 
     def product_at(self, x: np.ndarray) -> Product:
         return functools.partial(hessian_product, self._objective, x)
+
+    def at(self, upper: np.ndarray, near: np.ndarray) -> Found | None:
+        x = near.copy()
+        x[self.upper] = upper
+        return self.condition(x)
+
+    def _unit_moves(self) -> np.ndarray:
+        rows = np.zeros((self.upper.size, self.is_lower.size))
+        rows[np.arange(self.upper.size), self.upper] = 1.0
+        return rows
+
+    def response(self, here: Found, widths: np.ndarray) -> np.ndarray:
+        """Return the slope of the whole vector along each upper unknown, as the lower level follows its mode."""
+        rows = self._unit_moves()
+        for row, width in zip(rows, widths, strict=True):
+            row -= self._solve(here, self.product_at(here.x)(width * row) * self.is_lower) / width
+        return rows
+
+
+@dataclass(frozen=True)
+class MeasuredConditional(Conditional):
+    precision: Precision
+
+
+class MeasuredMarginal(Marginal[MeasuredConditional]):
+    """H is measured by differences of J's gradient: in the blocks of independent `members`, or in leading directions.
+
+    The cost's gradient needs that of tr(H⁻¹ H), with the first factor held, which is a sum of second differences of J's
+    gradient. So its price does not grow with the upper level's size.
+    """
+
+    def __init__(self, density: Density, scale: np.ndarray, rank: int | None, members: Basis | None) -> None:
+        super().__init__(density, scale, rank)
+        self.members = members
+        self.last: MeasuredConditional | None = None
+        if members is not None:
+            # Among many members some are nearly singular, and their determinants depend on the way there.
+            self.noise, self.least_starts = SAME_COST * max(1, self.is_lower.sum() / _SMOOTH_UP_TO) ** 2, 2
+
+    @property
+    def products(self) -> int:
+        return min(self.is_lower.sum(), 200) if self.members is None else self.members.shape[1]
+
+    def precision(self, here: MeasuredConditional) -> Callable[[], Precision]:
+        return functools.partial(getattr, here, "precision")
+
+    def neglected(self, here: MeasuredConditional) -> float:
+        return here.precision.neglected
+
+    def _solve(self, here: MeasuredConditional, flat: np.ndarray) -> np.ndarray:
+        return here.precision.solve(flat)
 
     def _precision(self, x: np.ndarray, earlier: Precision | None) -> Precision:
         if self.members is None:
@@ -62,8 +151,7 @@ class Marginal:
             x, cost, gradient, before = x + step, trial_cost, trial_gradient, distance
         return x, False
 
-    def condition(self, x: np.ndarray) -> Conditional | None:
-        """From the lower level of `x`. None if the model fails."""
+    def condition(self, x: np.ndarray) -> MeasuredConditional | None:
         precision, converged = None if self.last is None else self.last.precision, False
         if precision is not None:
             x, converged = self._newton(x, precision)
@@ -84,15 +172,10 @@ class Marginal:
             return None
         precision = self._precision(x, precision)
         converged = converged and bool((precision.values > 0).all())
-        self.last = Conditional(x, cost + precision.log_determinant / 2, gradient, precision, converged)
+        self.last = MeasuredConditional(x, cost + precision.log_determinant / 2, gradient, converged, precision)
         return self.last
 
-    def at(self, upper: np.ndarray, near: np.ndarray) -> Conditional | None:
-        x = near.copy()
-        x[self.upper] = upper
-        return self.condition(x)
-
-    def gradient(self, here: Conditional) -> np.ndarray:
+    def gradient(self, here: MeasuredConditional) -> np.ndarray:
         bends = np.zeros(here.x.size)
         for direction in here.precision.directions():
             ahead, behind = (self._objective(here.x + side * _REACH * direction)[1] for side in (1, -1))
@@ -101,11 +184,3 @@ class Marginal:
         move = here.precision.solve(direct * self.is_lower)  # the mode shifts with the upper level
         length = np.sqrt(abs(move @ direct) / self.is_lower.sum()) or 1.0
         return (direct - self.product_at(here.x)(10 * move / length) * length / 10)[self.upper]
-
-    def response(self, here: Conditional, widths: np.ndarray) -> np.ndarray:
-        """The slope of the whole vector along each upper unknown, as the lower level follows its mode."""
-        rows = np.zeros((self.upper.size, here.x.size))
-        for row, place, width in zip(rows, self.upper, widths, strict=True):
-            row[place] = 1.0
-            row -= here.precision.solve(self.product_at(here.x)(width * row) * self.is_lower / width)
-        return rows

@@ -37,6 +37,15 @@ class Limits:
         return Status.CONVERGED if distance <= enough else status
 
 
+@dataclass(frozen=True)
+class Probing:
+    """The standard errors that a determinant from random probes leaves."""
+
+    count: int
+    mode_error: float  # the largest among the upper level's unknowns, in their posterior standard deviations
+    evidence_error: float
+
+
 @dataclass
 class Minimum:
     x: np.ndarray
@@ -48,6 +57,7 @@ class Minimum:
     early: np.ndarray | None = None  # an iterate from before the search could sink into a narrow spike
     starts: int = 1
     hierarchical: Hierarchical | None = None  # of a marginal mode; it is kept even where a direction is flat
+    probing: Probing | None = None  # likewise
 
     @property
     def converged(self) -> bool:

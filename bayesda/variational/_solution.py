@@ -11,15 +11,15 @@ from scipy.sparse.linalg import LinearOperator, cg
 from bayesda._workers import workers
 from bayesda.density._density import Density
 from bayesda.density._jacobian import linearised
-from bayesda.density._linearisation import LeastSquares
+from bayesda.density._linearisation import LeastSquares, Linearisation
+from bayesda.density._lower_level import LowerLevel, is_least_squares
 from bayesda.errors import NumericalError, warn
-from bayesda.variational._gaussian import Curvature, Gaussian, Hierarchical
+from bayesda.variational._gaussian import Curvature, Gaussian, Hierarchical, warn_if_cut
 from bayesda.variational._laplace import DENSE_LIMIT, curvature_at
 from bayesda.variational._result import Minimum
 
 _EXACT_PRODUCTS = 5000
 _SD_DRAWS = 400
-_NOTABLE_NEGLECT = 0.1
 
 
 @dataclass(frozen=True)
@@ -47,12 +47,8 @@ class Solution:
         """The Laplace approximation, for reporting: it warns if it is cut short."""
         if self.curvature.gaussian is None:
             raise NumericalError(f"There is no Laplace approximation. {no_curvature(self.ill_posed)}")
-        if self.curvature.neglected > _NOTABLE_NEGLECT:
-            warn(
-                f"The Laplace approximation was cut at rank {self.curvature.gaussian.rank}, leaving out "
-                f"eigenvalues that sum to {self.curvature.neglected:.3g}, so its variances are too large in the "
-                "directions that it misses. Pass a larger rank= to find_map, or use sd(..., draws=)."
-            )
+        if isinstance(self.curvature.gaussian, Gaussian):
+            warn_if_cut(self.curvature.gaussian.rank, self.curvature.neglected)
         return self.curvature.gaussian
 
     def variances(self, quantity: Any, draws: int | None, rng: np.random.Generator) -> np.ndarray:
@@ -61,8 +57,8 @@ class Solution:
         n = self.density.size
         total: Any
         if draws is not None:
-            total = sum(tangent(move) ** 2 for move in _linear_draws(self.density, self.minimum.x, draws, rng)) / draws
-        elif n > DENSE_LIMIT and self.density.graph.is_elementwise(quantity):
+            total = sum(tangent(move) ** 2 for move in self._linear_draws(draws, rng)) / draws
+        elif value.size > DENSE_LIMIT and self.density.graph.is_elementwise(quantity):
             total = tangent(np.sqrt(self.gaussian.variances())) ** 2
         elif value.size < n and value.size <= _EXACT_PRODUCTS:
             rows = (adjoint(np.eye(1, value.size, i)[0]) for i in range(value.size))
@@ -73,6 +69,17 @@ class Solution:
             total = sum(tangent(self.gaussian.spread(rng.normal(size=n))) ** 2 for _ in range(_SD_DRAWS)) / _SD_DRAWS
         return total.reshape(value.shape)
 
+    def _linear_draws(self, count: int, rng: np.random.Generator) -> Iterator[np.ndarray]:
+        density, x, levels = self.density, self.minimum.x, self.minimum.hierarchical
+        if levels is None or not is_least_squares(density):
+            yield from _fitted_draws(LeastSquares(density, "dual")(x), count, rng, density.thread_safe)
+            return
+        lower = LowerLevel(density)
+        for own in _fitted_draws(lower.at(x), count, rng, density.thread_safe):
+            departure = levels.root @ rng.normal(size=levels.upper.size) @ levels.response
+            departure[lower.is_lower] += own
+            yield departure
+
 
 def no_curvature(names: list[str]) -> str:
     return (
@@ -82,23 +89,24 @@ def no_curvature(names: list[str]) -> str:
     )
 
 
-def _linear_draws(density: Density, x: np.ndarray, count: int, rng: np.random.Generator) -> Iterator[np.ndarray]:
-    """Departures from `x` with the Gauss-Newton covariance: prior draws, each fitted to perturbed data."""
-    linear = LeastSquares(density, "dual")(x)
+def _fitted_draws(
+    linear: Linearisation | None, count: int, rng: np.random.Generator, threads: bool
+) -> Iterator[np.ndarray]:
+    """Yield departures with the Gauss-Newton covariance: prior draws, each fitted to perturbed data."""
     assert linear is not None
     root = np.sqrt(linear.precision)
-    hessian = LinearOperator((x.size, x.size), lambda z: linear.hessian(z / root) / root, dtype=float)
+    hessian = LinearOperator((root.size, root.size), lambda z: linear.hessian(z / root) / root, dtype=float)
 
     def draw(own: np.random.Generator) -> tuple[np.ndarray, int]:
-        prior = own.normal(size=x.size)
+        prior = own.normal(size=root.size)
         pull = linear.adjoint(linear.tangent(prior / root) + own.normal(size=linear.residual.size)) / root
         # The residual bounds the error, counted in posterior sd; in practice the error is several times less.
         fitted, unfinished = cg(
-            hessian, pull, rtol=0, atol=0.3 * np.sqrt(min(x.size, linear.residual.size)), maxiter=1000
+            hessian, pull, rtol=0, atol=0.3 * np.sqrt(min(root.size, linear.residual.size)), maxiter=1000
         )
         return (prior - fitted) / root, unfinished
 
-    with workers(None, density.thread_safe) as pool:
+    with workers(None, threads) as pool:
         for departure, unfinished in pool.map(draw, rng.spawn(count)):
             if unfinished:
                 warn("A draw did not converge in 1,000 iterations, so the standard deviations are too large.")

@@ -191,7 +191,7 @@ def test_a_grid_large_enough_to_be_swept_in_bands_matches_scipy():
 def test_closer_probes_leave_under_one_percent(monkeypatch):
     water = RNG.random((60, 60)) > 0.03
     exact = cov.Diffusion(water, 1.0, 4.0).normalization
-    monkeypatch.setattr("bayesda.cov._diffusion._AFFORDABLE_PASSES", 0)
+    monkeypatch.setattr("bayesda.cov._normalizing._AFFORDABLE_PASSES", 0)
     assert 0 < np.abs(cov.Diffusion(water, 1.0, 4.0).normalization[water] / exact[water] - 1).max() < 0.01
 
 

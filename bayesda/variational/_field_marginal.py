@@ -1,0 +1,125 @@
+"""The marginal cost where the lower level is a field, by Gauss-Newton's Hessian I + Gᵀ G.
+
+Its determinant is exact if the unknowns or the observations are few. Otherwise one probe gives the cost's shape, since
+that probe's error is nearly linear in the upper level. At the minimum, more probes correct the value and the slope.
+"""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, cg
+
+from bayesda.density._density import Density, Objective
+from bayesda.density._linearisation import Linearisation
+from bayesda.density._lower_level import LowerLevel
+from bayesda.variational._conditional import Precision
+from bayesda.variational._determinants import Determinant, Factorised, probed
+from bayesda.variational._eigenpairs import default_rank, leading_eigenpairs
+from bayesda.variational._gauss_newton import gauss_newton
+from bayesda.variational._marginal import Conditional, Marginal
+from bayesda.variational._result import Limits, Probing
+
+_PROBES = 16  # the mode's error is then about a quarter of its standard deviation
+_ALWAYS_EXACT, _MOST_EXACT_NUMBERS = 200, 1.5e6  # of G's shorter side, and of its entries: about what probes cost
+_MOST_FACTORISED_ONCE = 6000  # of that side, for the evidence
+_SHIFT = 1e-4  # of the differences of G, in the priors' standard deviations
+_LIMITS = Limits(iterations=50, inner_iterations=5000, tolerance=0.02)
+_RESPONSE_TOLERANCE = 0.02  # in conditional standard deviations, for one of the upper level's
+
+
+@dataclass(frozen=True)
+class FieldConditional(Conditional):
+    linear: Linearisation
+    factorised: Factorised | None
+    determinant: Callable[[], Determinant]
+
+
+class FieldMarginal(Marginal[FieldConditional]):
+    def __init__(self, density: Density, scale: np.ndarray, rank: int | None, linear: bool) -> None:
+        super().__init__(density, scale, rank)
+        self._problem = problem = LowerLevel(density)
+        self._is_linear = linear
+        side = min(problem.shape)
+        self._is_exact = side <= max(_ALWAYS_EXACT, rank or 0) or side * max(problem.shape) <= _MOST_EXACT_NUMBERS
+        self._offset, self._slope = 0.0, np.zeros(self.upper.size)
+
+    @property
+    def products(self) -> int:
+        return min(*self._problem.shape, 1000)
+
+    def condition(self, x: np.ndarray) -> FieldConditional | None:
+        x, converged = x.copy(), True
+        if not (self._is_linear and self._is_exact):
+            run = gauss_newton(functools.partial(self._problem.at, x), x[self.is_lower], _LIMITS, record=False)
+            x[self.is_lower], converged = run.x, run.converged
+        if (linear := self._problem.at(x)) is None:
+            return None
+        if self._is_exact:
+            factorised = Factorised(linear)
+            half, determinant = factorised.value, factorised.determinant
+            if converged and half < np.inf:
+                x[self.is_lower] -= factorised.solve(linear.gradient())
+        else:
+            factorised, probe = None, probed(linear, 0)
+            half, determinant, converged = probe.value, lambda: probe, converged and probe.converged
+        cost, gradient = self._objective(x)
+        if (cost := cost + half + self._offset + self._slope @ x[self.upper]) == np.inf:
+            return None
+        return FieldConditional(x, cost, gradient, converged, linear, factorised, determinant)
+
+    def _determinant_slopes(self, here: FieldConditional, determinants: list[Determinant]) -> np.ndarray:
+        """Return each one's gradient in the upper level, as the lower level follows its mode."""
+        steps, slopes = _SHIFT * self.scale[self.upper], np.zeros((len(determinants), self.upper.size))
+        moves = self._unit_moves() if self._is_linear else self.response(here, self.scale[self.upper])
+        for number, (step, move) in enumerate(zip(steps, moves, strict=True)):
+            ahead, behind = (self._problem.at(here.x + side * step * move) for side in (1, -1))
+            if ahead is not None and behind is not None:
+                slopes[:, number] = [own.change(ahead, behind) / (2 * step) for own in determinants]
+        return slopes
+
+    def gradient(self, here: FieldConditional) -> np.ndarray:
+        return here.gradient[self.upper] + self._determinant_slopes(here, [here.determinant()])[0] + self._slope
+
+    def _solve(self, here: FieldConditional, flat: np.ndarray) -> np.ndarray:
+        result, own = np.zeros(flat.size), flat[self.is_lower]
+        if here.factorised is not None:
+            result[self.is_lower] = here.factorised.solve(own)
+        else:
+            hessian = LinearOperator((own.size, own.size), here.linear.hessian, dtype=float)
+            options = {"rtol": 0, "atol": _RESPONSE_TOLERANCE, "maxiter": _LIMITS.inner_iterations}
+            result[self.is_lower] = cg(hessian, own, **options)[0]
+        return result
+
+    def corrected(self, here: FieldConditional, root: np.ndarray) -> Probing | None:
+        if self._is_exact:
+            return None
+        values, slopes = np.zeros(_PROBES), np.zeros((_PROBES, self.upper.size))
+        for number in range(_PROBES):
+            probe = probed(here.linear, number) if number else here.determinant()
+            values[number], slopes[number] = probe.value, self._determinant_slopes(here, [probe])[0]
+        self._slope = slopes.mean(axis=0) - slopes[0]
+        self._offset = values.mean() - values[0] - self._slope @ here.x[self.upper]
+        shifts = slopes @ root @ root.T / np.linalg.norm(root, axis=1)
+        mode_errors, evidence_error = (own.std(axis=0, ddof=1) / np.sqrt(_PROBES) for own in (shifts, values))
+        return Probing(_PROBES, float(mode_errors.max()), float(evidence_error))
+
+    def precision(self, here: FieldConditional) -> Callable[[], Precision]:
+        return functools.partial(_leading_precision, self.density, here.x, self._rank)
+
+
+def exact_cost(density: Density, x: np.ndarray) -> float | None:
+    """Return the marginal cost at a conditional mode with no probes, unless that would take too long even once."""
+    problem = LowerLevel(density)
+    if min(problem.shape) > _MOST_FACTORISED_ONCE or (linear := problem.at(x)) is None:
+        return None
+    return Objective(density)(x)[0] + Factorised(linear).value
+
+
+def _leading_precision(density: Density, x: np.ndarray, rank: int | None) -> Precision:
+    problem = LowerLevel(density)
+    linear, size = problem.at(x), problem.shape[1]
+    assert linear is not None
+    pairs = leading_eigenpairs(lambda v: linear.adjoint(linear.tangent(v)), size, rank or default_rank(size), True)
+    return Precision.of_eigenpairs(problem.is_lower, *pairs)

@@ -17,18 +17,23 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
-from bayesda.models._track_statistics import Part, Statistics
-from scipy.linalg import solve_triangular
-from scipy.ndimage import map_coordinates
+from scipy.interpolate import NdBSpline
 
 import bayesda as bd
 from bayesda import cov
 
 KM_A_DEGREE, DAY, KNOT_DAYS, MEMORY_DAYS, MOST_CELLS = 111.195, 86400.0, 2.0, 5.0, 20_000
 RADII = (5.0, 10.0, 20.0, 40.0)  # km
-SEA = {"eddies": Part(0.03, 35, 15), "gyres": Part(0.04, 100, 60)}
-# What the measurements hold and the layer does not: the basin's quick rise and fall, and the errors of one pass.
-ERRORS = {"weather": Part(0.02, 600, 2), "orbit": Part(0.01, 150, 0.01), "ripples": Part(0.01, 15, 0.01)}
+PASS_GAP_DAYS = 0.01  # a satellite is back after 0.07
+# First guesses of each part's sd (m), length (km) and time scale (days), good to a factor of about e. The layer holds
+# the first two. The measurements also hold the basin's quick rise and fall, and the errors of each pass.
+GUESSES = {
+    "eddies": (0.03, 35, 15),
+    "gyres": (0.04, 100, 60),
+    "weather": (0.02, 600, 2),
+    "orbit": (0.01,),
+    "ripples": (0.02, 10),
+}
 
 
 def laplacian(field: Any, cell: float) -> Any:
@@ -64,33 +69,69 @@ def layer(cell: float, latitude: float) -> bd.ODE:
     return bd.ODE(tendency, dt=min(0.5, cell / 25))
 
 
-def four_d_var(used: pd.DataFrame, values: np.ndarray, points: pd.DataFrame, found: Statistics) -> tuple[Any, float]:
-    """The layer's sea level at the used places and then at the points, and its deformation radius."""
-    both = pd.concat([used, points])[["day", "y", "x", "lat"]]
-    cell = max(found.parts["eddies"].length / 2.5, np.sqrt(np.ptp(both["x"]) * np.ptp(both["y"]) / MOST_CELLS))
-    axes = {"day": np.arange(both["day"].min(), both["day"].max() + 1.001 * KNOT_DAYS, KNOT_DAYS)}
-    axes |= {name: np.arange(both[name].min() - 4 * cell, both[name].max() + 5 * cell, cell) for name in "yx"}
-    knots, at = axes["day"], [(both[name] - axis[0]).to_numpy() / (axis[1] - axis[0]) for name, axis in axes.items()]
-    whitening = solve_triangular(found.only(*ERRORS).root(used), np.eye(len(used)), lower=True)
-    corners = [np.floor(place[: len(used)]).astype(int) for place in at]
+def grid_over(rows: pd.DataFrame, cell: float, days: float, rim: int) -> dict[str, np.ndarray]:
+    axes = {"day": np.arange(rows["day"].min(), rows["day"].max() + 1.001 * days, days)}
+    return axes | {n: np.arange(rows[n].min() - rim * cell, rows[n].max() + (rim + 1) * cell, cell) for n in "yx"}
 
-    def spread(part: Part) -> cov.Covariance:
-        across = (cov.Temporal(axes[name], part.length, "gaussian") for name in "yx")
-        return part.sd**2 * cov.Separable(cov.Temporal(knots, part.days, "soar"), *across)
 
-    with pm.Model():
+def at_rows(field: Any, grid: dict[str, np.ndarray], rows: pd.DataFrame) -> Any:
+    """Interpolate linearly, by a sparse matrix."""
+    knots = tuple(np.pad(axis, 1, "edge") for axis in grid.values())
+    matrix = NdBSpline.design_matrix(np.ascontiguousarray(rows[list(grid)]), knots, 1)
+    matrix.resize((len(rows), np.prod(field.type.shape)))
+    return matrix @ field.ravel()
+
+
+def smooth_field(name: str, grid: dict[str, np.ndarray], sd: Any, km: Any, days: Any) -> Any:
+    across = (cov.Temporal(grid[axis], km, "gaussian") for axis in "yx")
+    return bd.Background(name, 0.0, sd**2 * cov.Separable(cov.Temporal(grid["day"], days, "soar"), *across))
+
+
+def measurements(rows: pd.DataFrame, sizes: dict[str, Any], radius: Any = None) -> Any:
+    """Declare the fields and the likelihood, and return a prediction for each row. With no radius, nothing flows."""
+    cell = max(GUESSES["eddies"][1] / 2.5, np.sqrt(np.ptp(rows["x"]) * np.ptp(rows["y"]) / MOST_CELLS))
+    fine, coarse = grid_over(rows, cell, KNOT_DAYS, 4), grid_over(rows, GUESSES["weather"][1] / 4, 0.5, 0)
+    level = smooth_field("eddies", fine, *sizes["eddies"]) + smooth_field("gyres", fine, *sizes["gyres"])
+    if radius is not None:
         # The control is the path that the sea would take with no flow. Its changes are the model's error.
-        unforced = pt.add(*(bd.Background(name, 0.0, spread(found.parts[name])) for name in SEA))
-        errors = bd.Forcing(knots[:-1], (unforced[1:] - unforced[:-1]) / KNOT_DAYS, kind="step")
-        params = {"radius": pm.Data("radius", RADII[0]), "unforced": bd.Forcing(knots, unforced)}
-        system = layer(cell, both["lat"].mean())
-        path = pm.Deterministic("level", system(unforced[0], knots, params, t0=knots[0], model_error=errors))
-        seen = 0.0
-        for step in np.ndindex(2, 2, 2):
-            cells = tuple(corner + own for corner, own in zip(corners, step, strict=True))
-            seen += path[cells] * np.prod([1 - abs(a[: len(used)] - c) for a, c in zip(at, cells, strict=True)], axis=0)
-        pm.Normal("tracks", pt.dot(whitening, seen), 1.0, observed=whitening @ values)
+        knots = fine["day"]
+        errors = bd.Forcing(knots[:-1], (level[1:] - level[:-1]) / KNOT_DAYS, kind="step")
+        params = {"radius": radius, "unforced": bd.Forcing(knots, level)}
+        level = layer(cell, rows["lat"].mean())(level[0], knots, params, t0=knots[0], model_error=errors)
+    seen = at_rows(level, fine, rows) + at_rows(smooth_field("weather", coarse, *sizes["weather"]), coarse, rows)
+    seen += bd.Background("orbit", np.zeros(rows["pass"].max() + 1), cov.Diagonal(*sizes["orbit"]))[
+        rows["pass"].to_numpy()
+    ]
+    sd, km = sizes["ripples"]
+    bd.observe(
+        "tracks", seen, rows["adt"], sd, correlation=cov.Temporal(rows["along"], km, "soar", groups=rows["pass"])
+    )
+    return pm.Deterministic("seen", seen)
 
+
+def in_passes(used: pd.DataFrame, points: pd.DataFrame) -> pd.DataFrame:
+    """Join both tables, sorted by pass, with x, y and the distance along the pass in km, and days from the first."""
+    rows = pd.concat([used, points.assign(adt=np.nan)], ignore_index=True).sort_values("day", kind="stable")
+    east = (rows["lon"] - rows["lon"].iloc[0] + 180) % 360 - 180
+    x, y = KM_A_DEGREE * (east - east.mean()) * np.cos(np.radians(rows["lat"])), KM_A_DEGREE * rows["lat"]
+    rows = rows.assign(x=x, y=y, day=rows["day"] - rows["day"].min())
+    rows["pass"] = (rows["day"].diff() > PASS_GAP_DAYS).cumsum()
+    return rows.assign(along=np.hypot(*(rows[n] - rows.groupby("pass")[n].transform("first") for n in "xy")))
+
+
+def predict(used: pd.DataFrame, points: pd.DataFrame, compare: bool = False) -> pd.DataFrame:
+    """With `compare`, also optimal interpolation with the same covariances."""
+    mean, fields = used["adt"].mean(), list(GUESSES)[:-1]
+    rows = in_passes(used.assign(adt=used["adt"] - mean), points)
+    wanted = np.argsort(rows.index)[len(used) :]
+    with pm.Model():
+        unknown = {name: pm.LogNormal(f"{name}_sizes", np.log(guess), 1.0) for name, guess in GUESSES.items()}
+        seen = measurements(rows, {name: [own[i] for i in range(len(GUESSES[name]))] for name, own in unknown.items()})
+        at_rest = bd.find_map(integrate=fields, random_seed=0)
+        sizes = {name: at_rest.point[f"{name}_sizes"] for name in GUESSES}
+        sd = np.hypot(at_rest.sd(seen[wanted], draws=100), sizes["ripples"][0])
+    with pm.Model():
+        measurements(rows, sizes, pm.Data("radius", RADII[0]))
         best, radius, start = None, RADII[0], None
         for trial in RADII:
             pm.set_data({"radius": trial})
@@ -98,31 +139,13 @@ def four_d_var(used: pd.DataFrame, values: np.ndarray, points: pd.DataFrame, fou
             if best is not None and analysis.cost > best.cost:
                 break
             best, radius = analysis, trial
-            start = {f"{name}_control": best.point[f"{name}_control"] for name in SEA}
+            start = {f"{name}_control": best.point[f"{name}_control"] for name in fields}
     assert best is not None
-    return map_coordinates(best.point["level"], at, order=1, mode="nearest"), radius
-
-
-def projected(table: pd.DataFrame, about: pd.DataFrame) -> pd.DataFrame:
-    """With x and y in km, and days from the first."""
-    east = (table["lon"] - about["lon"].iloc[0] + 180) % 360 - 180
-    middle = ((about["lon"] - about["lon"].iloc[0] + 180) % 360 - 180).mean()
-    x, y = KM_A_DEGREE * (east - middle) * np.cos(np.radians(table["lat"])), KM_A_DEGREE * table["lat"]
-    return table.assign(x=x, y=y, day=table["day"] - about["day"].min())
-
-
-def predict(used: pd.DataFrame, points: pd.DataFrame, compare: bool = False) -> pd.DataFrame:
-    """With `compare`, also optimal interpolation with the same covariances."""
-    used, points, mean = projected(used, used), projected(points, used), used["adt"].mean()
-    values = used["adt"].to_numpy() - mean
-    found = Statistics(SEA | ERRORS, 0.004).tuned(used, values)
-    level, radius = four_d_var(used, values, points, found)
-    unexplained = found.only(*ERRORS).interpolate(used, values - level[: len(used)], points)[0]
-    at_rest, sd = found.interpolate(used, values, points)
-    print(f"Deformation radius {radius:g} km.", *(f"{name}: {part}" for name, part in found.parts.items()), sep="\n  ")
-    table = pd.DataFrame({"mean": mean + level[len(used) :] + unexplained, "sd": sd}, points.index)
+    print(f"Deformation radius {radius:g} km. The sd (m), length (km) and time scale (days) of each part:")
+    print(*(f"  {name}: " + ", ".join(f"{size:.3g}" for size in own) for name, own in sizes.items()), sep="\n")
+    table = pd.DataFrame({"mean": mean + best.point["seen"][wanted], "sd": sd}, points.index)
     if compare:
-        table["optimal interpolation"] = mean + at_rest
+        table["optimal interpolation"] = mean + at_rest.point["seen"][wanted]
     return table
 
 

@@ -33,6 +33,15 @@ def joined(parts: Sequence[Rows]) -> Rows:
     return (pt if any(isinstance(part, Variable) for part in parts) else np).concatenate(parts, axis=1)
 
 
+def spread(rows: Rows, places: np.ndarray, size: int) -> Rows:
+    """Put each row's numbers in these places of a longer one, with zeros elsewhere."""
+    if isinstance(rows, Variable):
+        return pt.zeros((count_of(rows), size))[:, places].inc(rows)
+    longer = np.zeros((len(rows), size))
+    longer[:, places] = rows
+    return longer
+
+
 def hartley(fields: Rows, axes: tuple[int, ...]) -> Rows:
     """Apply a real Fourier transform that is orthogonal and symmetric, and so its own inverse."""
     if isinstance(fields, Variable):

@@ -17,7 +17,7 @@ from bayesda._checks import finite, require_count, require_feasible, require_pos
 from bayesda._grids import EARTH_RADIUS, require_grid
 from bayesda.cov._base import Covariance
 from bayesda.cov._grids import per_axis
-from bayesda.cov._roots import Root, Rows, Setting, count_of, hartley
+from bayesda.cov._roots import Root, Rows, Setting, count_of, hartley, spread
 from bayesda.cov._settings import Resolved, lengths_on, positive, within
 from bayesda.cov._shapes import correlation_function
 from bayesda.errors import InputError
@@ -94,23 +94,13 @@ class Spectral(Covariance):
         amplitudes = _amplitudes(hartley(values[None], axes).ravel()[kept], np.ones(1), is_kept.size)
 
         def apply(v: Rows) -> Rows:
-            coefficients = amplitudes * v if is_kept.all() else _spread(amplitudes * v, is_kept)
+            coefficients = amplitudes * v if is_kept.all() else spread(amplitudes * v, kept, is_kept.size)
             return hartley(coefficients.reshape((count_of(v), *grid)), axes)
 
         def transposed(x: np.ndarray) -> np.ndarray:
             return amplitudes * hartley(x.reshape(-1, *grid), axes).reshape(len(x), -1)[:, kept]
 
         super().__init__(Root((is_kept.size, kept.size), apply, transposed, uses=lengths), grid, like=shape)
-
-
-def _spread(rows: Rows, is_kept: np.ndarray) -> Rows:
-    """Put each row's numbers in the places that are kept, with zeros elsewhere."""
-    places, shape = np.flatnonzero(is_kept), (count_of(rows), is_kept.size)
-    if isinstance(rows, Variable):
-        return pt.zeros(shape)[:, places].inc(rows)
-    spread = np.zeros(shape)
-    spread[:, places] = rows
-    return spread
 
 
 class Spherical(Covariance):
@@ -176,7 +166,8 @@ class Spherical(Covariance):
 
         def apply(v: Rows) -> Rows:
             count = count_of(v)
-            coefficients = _spread(amplitudes * v, is_kept).reshape((count, *is_kept.shape))  # order, degree, phase
+            coefficients = spread(amplitudes * v, np.flatnonzero(is_kept), is_kept.size)
+            coefficients = coefficients.reshape((count, *is_kept.shape))  # by order, degree, and cosine or sine
             by_order = legendre @ coefficients.transpose(1, 2, 0, 3).reshape((top + 1, top + 1, 2 * count))
             by_latitude = by_order.reshape((top + 1, shape[0], count, 2)).transpose(2, 1, 0, 3)
             return by_latitude.reshape((count * shape[0], len(waves))) @ waves

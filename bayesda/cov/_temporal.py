@@ -12,12 +12,15 @@ from pytensor.graph import Variable
 from bayesda._checks import finite
 from bayesda.cov._base import Covariance
 from bayesda.cov._explicit import require_dense, symmetric_root
-from bayesda.cov._roots import Root, Rows, Setting, times as multiplied
+from bayesda.cov._roots import Root, Rows, Setting, count_of, spread, times as multiplied
 from bayesda.cov._settings import positive
 from bayesda.cov._shapes import correlation_function
 from bayesda.errors import InputError
+from bayesda.kernels._graphs import shape_of
 
 _MOST_FOR_A_MATRIX = 2000  # times; its eigenvectors then take about a second
+# In lengths. Beyond, a correlation is under 1e-20, and is dropped, since products that underflow are slow.
+_FARTHEST = {"gaussian": 10, "soar": 50, "exponential": 47}
 _JITTER = 1e-8  # an independent share of the variance, which lets a smooth correlation have a Cholesky factor
 
 
@@ -53,15 +56,39 @@ class Series:
         is_tensor = isinstance(self.length, Variable)
         return self.kind == "exponential" and (is_tensor or self.times.size > _MOST_FOR_A_MATRIX)
 
+    def blocks(self) -> tuple[Rows, np.ndarray]:
+        """Give each group's correlations, filled to one size with the identity, and each time's row among them."""
+        count, groups = self.times.size, np.unique(self.groups, return_inverse=True)[1]
+        sizes = np.bincount(groups)
+        if sizes.size * sizes.max() ** 2 > count**2:  # one long group among many short ones
+            sizes, slots = np.array([count]), np.arange(count)
+        else:
+            order, slots = np.argsort(groups, kind="stable"), np.empty(count, int)
+            slots[order] = groups[order] * sizes.max() + np.arange(count) - np.repeat(sizes.cumsum() - sizes, sizes)
+        shape = sizes.size, int(sizes.max())
+        require_dense(int(np.sqrt(shape[0]) * shape[1]), "times")
+        times, labels = np.zeros(shape), -1 - np.arange(np.prod(shape)).reshape(shape)
+        times.flat[slots], labels.flat[slots] = self.times, groups
+        distances = np.abs(times[:, :, None] - times[:, None])
+        together = labels[:, :, None] == labels[:, None]
+        scaled = distances / self.length
+        return correlation_function(self.kind)(scaled) * (together & (scaled < _FARTHEST[self.kind])), slots
+
     @functools.cached_property
-    def _matrix(self) -> Rows:
-        """Give a root of the correlations. It is computed when first applied, since `observe` never needs it."""
-        require_dense(self.times.size, "times")
-        within = correlation_function(self.kind)(np.abs(self.times[:, None] - self.times) / self.length)
-        correlations = within * (self.groups[:, None] == self.groups)
-        if not isinstance(correlations, Variable):
-            return symmetric_root(correlations)
-        return pt.linalg.cholesky((1 - _JITTER) * correlations + _JITTER * np.eye(self.times.size), on_error="nan")
+    def _block_roots(self) -> tuple[Rows, np.ndarray]:
+        """Give roots of the `blocks`. They are computed when first applied, since `observe` never needs them."""
+        matrices, slots = self.blocks()
+        if not isinstance(matrices, Variable):
+            return np.array([symmetric_root(matrix) for matrix in matrices]), slots
+        return pt.linalg.cholesky((1 - _JITTER) * matrices + _JITTER * np.eye(shape_of(matrices)[-1])), slots
+
+    def _by_blocks(self, rows: Rows) -> Rows:
+        (roots, slots), count = self._block_roots, count_of(rows)
+        groups, size, _ = shape_of(roots) if isinstance(roots, Variable) else roots.shape
+        if groups == 1:
+            return multiplied(roots[0], rows)
+        padded = spread(rows, slots, groups * size).reshape((count, groups, size))
+        return (roots @ padded.transpose(1, 2, 0)).reshape((groups * size, count))[slots].T
 
     @functools.cached_property
     def _chain(self) -> tuple[np.ndarray, np.ndarray, Rows, Rows]:
@@ -76,13 +103,13 @@ class Series:
 
     def apply_root(self, rows: Rows) -> Rows:
         if not self._is_recursive:
-            return multiplied(self._matrix, rows)
+            return self._by_blocks(rows)
         previous, _, memory, sd = self._chain
         return recurrence(memory, previous, sd * rows)
 
     def transposed_root(self, rows: np.ndarray) -> np.ndarray:
         if not self._is_recursive:
-            return rows @ self._matrix
+            return self._by_blocks(rows)  # the roots of numbers are symmetric
         _, following, memory, sd = self._chain
         onward = np.where(following == np.arange(following.size), 0, memory[following])
         return sd * recurrence(onward, following, rows)

@@ -114,13 +114,32 @@ def _is_mask(entry: Any) -> bool:
     return getattr(entry, "dtype", None) == np.bool_
 
 
+def _stack_axes(node: Apply) -> int:
+    return node.op.batch_ndim(node) if hasattr(node.op, "core_op") else 0
+
+
 def _is_stacked(node: Apply) -> bool:
-    """Whether the op is applied to each of a stack of vectors; other stacks have no rule."""
-    if not hasattr(node.op, "core_op") or not node.op.batch_ndim(node):
+    """Whether the op takes one element of each of a stack of vectors."""
+    if not _stack_axes(node) or "Advanced" in type(node.op.core_op).__name__:
         return False
-    if node.inputs[0].ndim != node.op.batch_ndim(node) + 1 or "Advanced" in type(node.op.core_op).__name__:
+    if node.inputs[0].ndim != _stack_axes(node) + 1:
         raise NoRule
     return True
+
+
+def _index_of_all(op: Any, node: Apply, variables: Sequence[Variable], graph: Any) -> tuple[Any, ...]:
+    """Give the index. In a stack, all must share one made of known arrays, as in a Cholesky factor's gradient."""
+    index, axes = _index(op, variables, graph), _stack_axes(node)
+    if axes and not all(isinstance(own, np.ndarray) and (own == own[(0,) * axes]).all() for own in index):
+        raise NoRule
+    return (*[slice(None)] * axes, *(own[(0,) * axes] for own in index)) if axes else index
+
+
+def _over_the_stack(array: Array, node: Apply, graph: Any) -> Array:
+    if not (axes := _stack_axes(node)):
+        return array
+    stack = np.broadcast_shapes(*(graph.array(variable).shape[:axes] for variable in node.inputs))
+    return arrays.broadcast(array, (*stack, *array.shape[axes:]))
 
 
 def _row_offsets(op: Any, shape: Sequence[int], variables: Sequence[Variable], graph: Any) -> Array:
@@ -137,7 +156,7 @@ def _read(op: Any, node: Apply, graph: Any) -> list[Array]:
     source = graph.array(node.inputs[0])
     if _is_stacked(node):
         return [arrays.gathered(graph.procedure.store(source), _row_offsets(op, source.shape, node.inputs[1:], graph))]
-    index = _index(op, node.inputs[1:], graph)
+    index, source = _index_of_all(op, node, node.inputs[1:], graph), _over_the_stack(source, node, graph)
     if isinstance(op, subtensor.Subtensor) and _is_known(index):
         return [arrays.sliced(source, index)]
     offsets = _offsets(graph.procedure, source.shape, index)
@@ -151,7 +170,11 @@ def _written(op: Any, node: Apply, graph: Any) -> list[Array]:
     if _is_stacked(node):
         rows = np.broadcast_shapes(base.shape[:-1], *(graph.array(variable).shape for variable in node.inputs[1:]))
         base = arrays.broadcast(base, (*rows, base.shape[-1]))
-    index = () if _is_stacked(node) else _index(op, node.inputs[2:], graph)
+    index = () if _is_stacked(node) else _index_of_all(op, node, node.inputs[2:], graph)
+    if index and (axes := _stack_axes(node)):
+        base = _over_the_stack(base, node, graph)
+        lacking = np.broadcast_to(0, base.shape)[index].ndim - len(patch.shape)
+        patch = arrays.transposed(patch, [*range(axes), *"x" * lacking, *range(axes, len(patch.shape))])
     result = graph.procedure.temporary(base.shape)
     if _is_stacked(node):
         target = arrays.gathered(result, _row_offsets(op, base.shape, node.inputs[2:], graph))

@@ -17,7 +17,6 @@ from pytensor.tensor.random.op import RandomVariable
 from bayesda.cov._base import as_covariance
 from bayesda.cov._explicit import Dense, require_dense
 from bayesda.cov._roots import as_root
-from bayesda.cov._shapes import correlation_function
 from bayesda.cov._temporal import Series, predecessors, recurrence, series_of
 from bayesda.errors import InputError
 from bayesda.kernels._graphs import is_fixed, shape_of, value_of
@@ -225,7 +224,7 @@ def correlated_normal(
     if not intervals.size:
         return pm.Normal(name, mu, sigma, observed=observed)
     if series.kind != "exponential":
-        matrices, slots = _blocks(series)
+        matrices, slots = series.blocks()
         return _Factored(name, mu, sigma, _inverse_factors(name, matrices), slots, observed=observed)
     distinct, places = np.unique(intervals, return_inverse=True)
     if distinct.size * _LEAST_REPEATS > intervals.size:
@@ -250,24 +249,6 @@ def _submatrix(correlation: Any, rows: np.ndarray) -> Any:
         units = (np.arange(correlation.shape[0])[:, None] == batch).astype(float)
         columns.append(correlation.sqrt.matmat(correlation.sqrt.rmatmat(units))[rows])
     return np.hstack(columns)
-
-
-def _blocks(series: Series) -> tuple[Any, np.ndarray]:
-    """Give each group's correlations, filled to one size with the identity, and each time's row among them all."""
-    count, groups = series.times.size, np.unique(series.groups, return_inverse=True)[1]
-    sizes = np.bincount(groups)
-    if sizes.size * sizes.max() ** 2 > count**2:  # one long group among many short ones
-        sizes, slots = np.array([count]), np.arange(count)
-    else:
-        order, slots = np.argsort(groups, kind="stable"), np.empty(count, int)
-        slots[order] = groups[order] * sizes.max() + np.arange(count) - np.repeat(sizes.cumsum() - sizes, sizes)
-    shape = sizes.size, int(sizes.max())
-    require_dense(int(np.sqrt(shape[0]) * shape[1]), "observations")
-    times, labels = np.zeros(shape), -1 - np.arange(np.prod(shape)).reshape(shape)
-    times.flat[slots], labels.flat[slots] = series.times, groups
-    distances = np.abs(times[:, :, None] - times[:, None])
-    together = labels[:, :, None] == labels[:, None]
-    return correlation_function(series.kind)(distances / series.length) * together, slots
 
 
 def _inverse_factors(name: str, matrices: Any) -> Any:

@@ -32,7 +32,9 @@ KINDS = {
     "soar": lambda a, b: cov.Spectral((14, 13), 2.0, a, "soar") * b,
     "sphere": lambda a, b: b * cov.Spherical(LAT, LON, 2e6 * a, "exponential"),
     "markov": lambda a, b: cov.Separable(cov.Temporal(TIMES, a, groups=GROUPS), cov.Diagonal(b * np.arange(1.0, 3))),
-    "smooth in time": lambda a, b: cov.Blocks([cov.Temporal(TIMES, a, "gaussian"), cov.Temporal(TIMES, b, "soar")]),
+    "smooth in time": lambda a, b: cov.Blocks(
+        [cov.Temporal(TIMES, a, "gaussian"), cov.Temporal(TIMES, b, "soar", groups=GROUPS)]
+    ),
     "hybrid": lambda a, b: cov.Hybrid(
         cov.Diffusion(SEA, 1.0, 2.0), cov.Ensemble(MEMBERS, cov.Diffusion(SEA, 1.0, a)), b / 2
     ),
@@ -44,7 +46,9 @@ KINDS = {
 
 
 @pytest.mark.parametrize("name", KINDS)
-def test_the_compiled_root_has_the_matrix_of_numbers_and_its_derivatives(name):
+def test_the_compiled_root_has_the_matrix_of_numbers_and_its_derivatives(name, monkeypatch):
+    for way_out in ("_lowering.fallback_kernel", "_linear.python_kernel"):
+        monkeypatch.setattr(f"bayesda.kernels.{way_out}", None)
     settings = pt.tensor(shape=(2,))
     root = as_root(KINDS[name](settings[0], settings[1]).sqrt)
     columns = lowered([settings], [root.forward(pt.constant(np.eye(root.shape[1])))])

@@ -1,4 +1,4 @@
-from . import cov, dynamics, ocean, plot
+from . import cov, dynamics, ocean, plot, transforms
 from .cycling._cycle import cycle
 from .diagnostics._adjoint import check_adjoint
 from .diagnostics._comparison import compare
@@ -59,5 +59,6 @@ __all__ = [
     "read_observations",
     "sample",
     "solve",
+    "transforms",
     "write_roms_observations",
 ]

@@ -41,7 +41,7 @@ def members(name, kind):
 
 
 def interface():
-    for namespace in (bd, bd.cov, bd.dynamics, bd.ocean, bd.plot):
+    for namespace in (bd, bd.cov, bd.dynamics, bd.ocean, bd.plot, bd.transforms):
         for short in sorted(namespace.__all__):
             name, value = f"{namespace.__name__}.{short}", getattr(namespace, short)
             if not inspect.isclass(value):

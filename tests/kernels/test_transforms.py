@@ -1,11 +1,16 @@
 """Compiled transforms and their derivatives, against the dense matrices of NumPy's and SciPy's."""
 
 import numpy as np
+import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
+import scipy.fft
 from pytensor.tensor.fft import irfft, rfft
+from scipy.linalg import expm_frechet
+from support import assert_derivatives, value_and_jacobian
 
+import bayesda as bd
 from bayesda.kernels import _graphs as graphs
 from bayesda.kernels._lowering import Lowering
 from bayesda.kernels._machine import compile_procedure
@@ -80,3 +85,80 @@ def test_in_pytensors_numba_backend():
     x, value = pt.dmatrix(), np.random.default_rng(0).normal(size=(4, 5))
     found = pytensor.function([x], hartley(x, (0, 1)), mode="NUMBA")(value)
     np.testing.assert_allclose(found, numpy_hartley(value, (0, 1)), atol=1e-12)
+
+
+@pytest.mark.parametrize("type", [1, 2, 3, 4])
+@pytest.mark.parametrize("name", ["dct", "idct", "dst", "idst"])
+def test_sines_and_cosines_are_scipys(name, type):
+    choices = [((0, -1), None), (1, "ortho"), ((2, 1, 0), "forward")]
+
+    def every(function, stack):
+        return lambda x: stack([function(x, type, axes=axes, norm=norm) for axes, norm in choices])
+
+    ours, scipys = getattr(bd.transforms, name), getattr(scipy.fft, f"{name}n")
+    assert_linear_map(every(ours, pt.stack), every(scipys, np.stack), (2, 5, 4))
+
+
+def test_a_sine_transform_of_a_variable_with_dims_under_pymcs_own_gradient():
+    with pm.Model(coords={"x": range(5)}) as model:
+        pm.Potential("fit", bd.transforms.dst(pm.Flat("a", dims="x"), 3)[1])
+    expected = scipy.fft.dst(np.eye(5), 3)[:, 1]
+    for mode in (None, "NUMBA"):
+        np.testing.assert_allclose(model.compile_dlogp(mode=mode)({"a": np.ones(5)}), expected, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"type": 5}, "type must"),
+        ({"norm": "no_norm"}, "norm must"),
+        ({"axes": (0, 0)}, "axes"),
+        ({"type": 1}, "short"),
+    ],
+)
+def test_bad_arguments_are_named(options, message):
+    with pytest.raises(bd.InputError, match=message):
+        bd.transforms.dct(np.ones((3, 1)), **options)
+
+
+def spectral_diffusion(t, x, p):
+    """Three transforms, each of which multiplies by a matrix."""
+    smooth = irfft(rfft(x[None]) * -np.arange(4.0)[:, None], is_odd=True)[0]
+    return p * smooth + 0.1 * bd.transforms.dst(x, 1) - 0.2 * hartley(x, (0,))
+
+
+def dense_diffusion(rate):
+    units = np.eye(7)
+    smooth = np.fft.irfft(np.fft.rfft(units) * -np.arange(4.0), 7)
+    return rate * smooth + 0.1 * scipy.fft.dst(units, 1) - 0.2 * numpy_hartley(units, (1,))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"dt": 0.01}, {"rtol": 1e-7}, {"scheme": "dopri5"}, {"scheme": "stiff"}, {"scheme": "stiff", "dt": 0.02}],
+    ids=str,
+)
+def test_every_scheme_steps_through_transforms(options):
+    system, x0 = bd.ODE(spectral_diffusion, **options), np.random.default_rng(0).normal(size=7)
+    value, jacobian = value_and_jacobian(lambda u: system(u[:7], [1.0], u[7], t0=0)[0], np.append(x0, 0.5))
+    propagator, slope = expm_frechet(dense_diffusion(0.5), dense_diffusion(1) - dense_diffusion(0))
+    np.testing.assert_allclose(value, propagator @ x0, atol=1e-4)
+    np.testing.assert_allclose(jacobian, np.column_stack([propagator, slope @ x0]), atol=1e-4)
+
+
+def test_members_step_through_transforms():
+    system = bd.Discrete(lambda t, x, p: spectral_diffusion(t, x, p["rate"]), dt=1)
+    x0 = np.random.default_rng(0).normal(size=(9, 7))
+
+    def run(u):
+        return system.each(u, np.full(9, 2), t0=0, member=np.arange(9), own={"rate": u[:, 0]})
+
+    expected = [dense_diffusion(x[0]) @ dense_diffusion(x[0]) @ x for x in x0]
+    np.testing.assert_allclose(run(x0).eval(), expected, atol=1e-10)
+    assert_derivatives(run, x0)
+
+
+def test_an_equation_may_hold_transforms():
+    b = np.random.default_rng(0).normal(size=7)
+    found = bd.solve(lambda x, p: x - spectral_diffusion(0, x, p) - b, np.zeros(7), 0.5).eval()
+    np.testing.assert_allclose(found, np.linalg.solve(np.eye(7) - dense_diffusion(0.5), b), atol=1e-12)

@@ -21,7 +21,7 @@ from pytensor.graph import FunctionGraph
 from pytensor.graph.op import Op
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.graph.traversal import ancestors
-from pytensor.tensor import subtensor
+from pytensor.tensor import fft, subtensor
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 _PYTENSOR_3 = int(pytensor.__version__.split(".")[0]) >= 3
@@ -223,3 +223,23 @@ def model_view(model: Any, **lists: list[Any]) -> Any:
     view = object.__new__(type(model))
     vars(view).update(vars(model) | lists)
     return view
+
+
+def teach_ffts_their_shapes() -> None:
+    """PyTensor finds the shape of an FFT only by running it, and so all before it: a system, or a draw of a prior."""
+
+    def lengths(node: Any) -> list[Any]:
+        return [node.inputs[1][i] for i in range(pytensor.tensor.get_vector_length(node.inputs[1]))]
+
+    def of_spectrum(_op: Op, *context: Any) -> list[tuple[Any, ...]]:
+        node, (field, _) = context[-2:]
+        *others, last = lengths(node)
+        return [(*field[: -1 - len(others)], *others, last // 2 + 1, 2)]
+
+    def of_field(_op: Op, *context: Any) -> list[tuple[Any, ...]]:
+        node, (spectrum, _) = context[-2:]
+        return [(*spectrum[: -1 - len(lengths(node))], *lengths(node))]
+
+    for kind, infer_shape in ((fft.RFFTOp, of_spectrum), (fft.IRFFTOp, of_field)):
+        if not hasattr(kind, "infer_shape"):
+            kind.infer_shape = infer_shape

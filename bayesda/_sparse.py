@@ -24,11 +24,12 @@ def product(matrix: Any, x: Variable) -> Variable:
     if matrix.ndim == 1:
         return product(matrix.reshape((1, columns)), x)[0]
     matrix = scipy.sparse.csr_array(matrix, copy=True)
-    if matrix.dtype.kind == "c" or not np.isfinite(matrix.data).all():
-        raise InputError("A sparse matrix must hold real, finite numbers. Drop or fill the others.")
+    if not np.isfinite(matrix.data).all():
+        raise InputError("A sparse matrix must hold finite numbers. Drop or fill the others.")
     matrix.eliminate_zeros()
     x = pt.specify_shape(x, (columns, *x.type.shape[1:]))
-    counts, weights = np.diff(matrix.indptr), matrix.data.astype(float).reshape(-1, *[1] * (x.ndim - 1))
+    counts = np.diff(matrix.indptr)
+    weights = matrix.data.astype(complex if matrix.dtype.kind == "c" else float).reshape(-1, *[1] * (x.ndim - 1))
     if matrix.nnz and counts.all() and counts.size * counts.max() <= _MOST_PADDING * matrix.nnz:
         # A short row repeats its last entry with no weight, so it reads nothing that could be NaN.
         slots = np.arange(counts.max())
@@ -36,7 +37,7 @@ def product(matrix: Any, x: Variable) -> Variable:
         weights = weights[entries]
         weights[slots >= counts[:, None]] = 0
         return (x[matrix.indices[entries]] * weights).sum(axis=1)
-    total = pt.zeros((counts.size, *tuple(x.shape)[1:]), dtype="float64")
+    total = pt.zeros((counts.size, *tuple(x.shape)[1:]), dtype=np.result_type(weights.dtype, x.dtype).name)
     return total[np.repeat(np.arange(counts.size), counts)].inc(x[matrix.indices] * weights) if matrix.nnz else total
 
 

@@ -4,6 +4,7 @@ import sys
 NAMES = (
     "gradients",
     "solvers",
+    "spectral",
     "compiling",
     "scaling",
     "variational",

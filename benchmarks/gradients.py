@@ -14,7 +14,7 @@ import bayesda as bd
 from bayesda.models import predator_prey
 from benchmarks import by_hand, in_jax
 from benchmarks.boehm import Boehm, stat5
-from benchmarks.measure import DATA, best, compare, value_and_gradient
+from benchmarks.measure import DATA, compare, value_and_gradient
 from benchmarks.problems import sea, sea_gradient
 
 Z, TIMES = np.array([7.9, 1.05, 2.1, 0.9]), predator_prey.TIMES
@@ -40,12 +40,6 @@ def _pm_ode() -> Any:
     return functools.partial(pytensor.function([z], [cost, pytensor.grad(cost, z)]), Z)
 
 
-def _faster_form(cost: Any, x: np.ndarray) -> Any:
-    """Of JAX storing every stage, and recomputing them."""
-    forms = [in_jax.value_and_gradient(functools.partial(cost, recompute=choice), x) for choice in (False, True)]
-    return forms[int(np.argmin(best(*forms, rounds=2)))]
-
-
 def small_system() -> None:
     ours, stages = _ours(dt=0.01), np.empty((400, 4, 2))
     compare(
@@ -55,7 +49,7 @@ def small_system() -> None:
         most=1,
     )
     for form, state in {"an array": jnp.stack, "a tuple of scalars": tuple}.items():
-        scan = _faster_form(
+        scan = in_jax.faster_form(
             lambda z, recompute, state=state: _misfit(in_jax.predator_prey_path(z, state, recompute)), Z
         )
         compare(f"predator-prey: speed-up over JAX lax.scan on {form}", ours, scan, least=5)
@@ -103,7 +97,7 @@ def adaptive_steps() -> None:
 
 
 def _faster_scan(rhs: Any, x0: np.ndarray, h: float) -> Any:
-    return _faster_form(lambda x, recompute: 0.5 * (in_jax.rk4(rhs, x, h, 100, recompute) ** 2).sum(), x0)
+    return in_jax.faster_form(lambda x, recompute: 0.5 * (in_jax.rk4(rhs, x, h, 100, recompute) ** 2).sum(), x0)
 
 
 def fields() -> None:

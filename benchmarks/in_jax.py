@@ -1,5 +1,6 @@
 """The peers in JAX and diffrax."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,12 +9,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from benchmarks.measure import best
+
 jax.config.update("jax_enable_x64", True)
 
 
 def value_and_gradient(cost: Callable[[Any], Any], x: np.ndarray) -> Callable[[], Any]:
     function, point = jax.jit(jax.value_and_grad(cost)), jnp.asarray(x)
     return lambda: jax.block_until_ready(function(point))
+
+
+def faster_form(cost: Any, x: np.ndarray) -> Any:
+    """Of JAX storing every stage, and recomputing them."""
+    forms = [value_and_gradient(functools.partial(cost, recompute=choice), x) for choice in (False, True)]
+    return forms[int(np.argmin(best(*forms, rounds=2)))]
 
 
 def rk4(rhs: Callable[[Any], Any], x0: Any, h: float, steps: int, recompute: bool = False) -> Any:

@@ -76,7 +76,7 @@ def report(what: str, figure: float, detail: str = "", least: float | None = Non
 def compare(what: str, ours: Callable[[], Any], peer: Callable[[], Any], rtol: float = 1e-7, **target: float) -> None:
     """Check that both give one gradient. Report the speed-up against a least, or the slow-down against a most."""
     found, expected = (np.ravel(function()[1]) for function in (ours, peer))
-    np.testing.assert_allclose(found, expected, atol=rtol * np.abs(expected).max(), rtol=0)
+    np.testing.assert_allclose(found, expected, atol=rtol * np.abs(expected).max(), rtol=0, equal_nan=False)
     own, other = best(ours, peer)
     ratio = own / other if "most" in target else other / own
     report(what, ratio, f"{seconds(own)} against {seconds(other)}", target.get("least"), target.get("most"))

@@ -1,6 +1,5 @@
 """Compiling graphs of a model's coordinates and data into kernels."""
 
-import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -9,7 +8,6 @@ import numpy as np
 from pytensor.graph import Variable
 
 from bayesda.errors import BayesdaError, InputError
-from bayesda.kernels import _arrays as arrays
 from bayesda.kernels._abi import Kernel, Shape
 from bayesda.kernels._arrays import Array
 from bayesda.kernels._lowering import Lowering
@@ -40,20 +38,13 @@ class Compiled:
         return [part.reshape(flat.shape[:-1] + shape) for part, shape in zip(parts, shapes, strict=False)]
 
 
-def _windows(procedure: Procedure, shapes: Sequence[Shape]) -> list[Array]:
-    sizes = [math.prod(shape) for shape in shapes]
-    whole = procedure.argument((sum(sizes),))
-    starts = itertools.accumulate(sizes, initial=0)
-    return [arrays.window(whole, start, shape) for start, shape in zip(starts, shapes, strict=False)]
-
-
 def compile_groups(
     inputs: Sequence[Group], outputs: Sequence[Sequence[Variable]], present: Mapping[Variable, np.ndarray]
 ) -> Compiled:
     """A kernel with one argument for each group of `inputs`, and then one for each group of `outputs`."""
     procedure, given = Procedure(), dict[Variable, Array]()
     for group in inputs:
-        given |= dict(zip(group, _windows(procedure, list(group.values())), strict=True))
+        given |= dict(zip(group, procedure.argument_in_parts(list(group.values())), strict=True))
     lowering = Lowering(procedure, given, present)
     try:
         values = iter(lowering.evaluate([variable for group in outputs for variable in group]))
@@ -69,6 +60,6 @@ def compile_groups(
     for variables in outputs:
         results = [next(values) for _ in variables]
         shapes.append([result.shape for result in results])
-        for target, result in zip(_windows(procedure, shapes[-1]), results, strict=True):
+        for target, result in zip(procedure.argument_in_parts(shapes[-1]), results, strict=True):
             procedure.deliver(target, result)
     return Compiled(compile_procedure(procedure), shapes, {v: present[v] for v in lowering.frozen})

@@ -8,6 +8,7 @@ from pytensor.graph import Variable
 
 from bayesda._checks import finite
 from bayesda.errors import InputError
+from bayesda.kernels._complex import is_complex, real_and_imaginary
 from bayesda.kernels._graphs import is_fixed, is_random, value_of
 
 
@@ -15,6 +16,17 @@ def holds_tensor(value: Any) -> bool:
     if isinstance(value, np.ndarray):
         return value.dtype == object and any(map(holds_tensor, value.flat))
     return isinstance(value, Variable) or (isinstance(value, list | tuple) and any(map(holds_tensor, value)))
+
+
+def as_complex_parts(value: Any, what: str) -> tuple[Variable, Variable] | None:
+    """The real and imaginary parts of complex numbers or of a complex tensor; None for anything else."""
+    if isinstance(value, Variable):
+        return real_and_imaginary(value) if is_complex(value) else None
+    if isinstance(value, list | tuple) and any(isinstance(item, complex) for item in value) and not holds_tensor(value):
+        value = np.array(value)
+    if isinstance(value, complex | np.ndarray) and np.iscomplexobj(value):
+        return as_tensor(value.real, what), as_tensor(value.imag, what)
+    return None
 
 
 def as_numbers(value: Any, what: str) -> np.ndarray:

@@ -44,7 +44,8 @@ class _Writer(Procedure):
 
     def finish(self, outputs: Sequence[Variable], linear_in: Array | None = None) -> list[Array]:
         """Write the first output to the next argument, and return the others."""
-        values = Lowering(self, self.given, absorbing=self._function.absorbing).evaluate(outputs)
+        steady = [parameter.symbol for parameter in self._function.trace.parameters]
+        values = Lowering(self, self.given, absorbing=self._function.absorbing, steady=steady).evaluate(outputs)
         if self._function.finite:
             values = [arrays.elementwise(scalars.finite_or_zero, value) for value in values]
         result, *others = values

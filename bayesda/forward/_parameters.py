@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from pytensor.graph import Constant, Variable
 
 from bayesda.errors import InputError
-from bayesda.forward._arguments import as_tensor
+from bayesda.forward._arguments import as_complex_parts, as_tensor
 from bayesda.forward._forcing import Forcing
 from bayesda.forward._trace import CURSOR, KNOT_RATE, KNOT_TIME, PER_FORCING, Held, Knots, Parameter
 from bayesda.kernels._abi import Shape, floats
@@ -79,6 +79,8 @@ class Collector:
             return self._forced(name, value, value.values)
         if isinstance(value, ByMember) and isinstance(value.rows, Forcing):
             return self._forced(name, value.rows, ByMember(value.rows.values.swapaxes(0, 1)))
+        if parts := as_complex_parts(value, name):
+            return self.symbol(f"{name}.real", parts[0]) + 1j * self.symbol(f"{name}.imag", parts[1])
         by_member = isinstance(value, ByMember)
         tensor = value.rows if by_member else as_tensor(value, name)
         if not by_member and not tensor.dtype.startswith("float") and is_fixed(tensor):

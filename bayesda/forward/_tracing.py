@@ -25,6 +25,7 @@ from bayesda.forward._smoothness import reached_by
 from bayesda.forward._trace import Trace, TracedEvent
 from bayesda.kernels import _roles as roles
 from bayesda.kernels._abi import Shape
+from bayesda.kernels._complex import in_real_numbers, is_complex
 from bayesda.kernels._graphs import building_graphs, fingerprint, interpreted, is_fixed
 from bayesda.kernels._stabilising import may_overflow, stabilised
 
@@ -60,7 +61,12 @@ class _Tracer(Collector):
             arguments = [self.time] * timed + [self.state, self._seen]
             if (returned := call_on_symbols(function, name, self.state, *arguments)) is None:
                 raise InputError(f"{name} returned None. Return a list or a tensor of shape {shape}.")
-            return as_tensor(returned, f"What {name} returns").astype("float64")
+            if is_complex(result := as_tensor(returned, f"What {name} returns")):
+                raise InputError(
+                    f"{name} returns complex numbers, but its unknowns are real. Give solve a complex guess; in a "
+                    "system, keep the real and imaginary parts along an axis of the state."
+                )
+            return in_real_numbers([result])[0].astype("float64")
 
         result = traced_twice(once, function, name)
         result = self._detached(result if timed else self._with_jumps_outside(result), name)

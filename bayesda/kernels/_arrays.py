@@ -142,6 +142,12 @@ def window(array: Array, offset: int, shape: Sequence[int], shift: Expr | None =
     return stored(Buffer(math.prod(shape), parent=array.buffer, offset=offset, shift=shift), shape)
 
 
+def parts(array: Array, shapes: Sequence[Shape]) -> list[Array]:
+    """Windows that lie end to end in a stored array."""
+    starts = itertools.accumulate(map(math.prod, shapes), initial=0)
+    return [window(array, start, shape) for start, shape in zip(starts, shapes, strict=False)]
+
+
 def full(shape: Sequence[int], value: float) -> Array:
     element = scalars.literal(value)
     array = Array(shape, lambda _position: element)

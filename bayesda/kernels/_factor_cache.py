@@ -9,13 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from bayesda.kernels._abi import record_type
-from bayesda.kernels._drivers import at, driver, exchange, records_at
+from bayesda.kernels._abi import OK, Kernel, record_type
+from bayesda.kernels._drivers import at, copy, driver, driver_kernel, exchange, invoke, record_at, records_at
 from bayesda.kernels._layout import Layout
 
 _MOST_NUMBERS = 1e8
 _SLOT = Layout("lock", "last_use", "key", "factors")  # `last_use` is 0 while the slot holds nothing
 CACHE = record_type(memory=int, slots=int, key_places=int, key_size=int, slot=_SLOT.dtype)
+_REMEMBERING = record_type(factorise=int, size=int, cache=CACHE)
 
 
 def factor_cache(key_places: np.ndarray, factor_size: int) -> dict[str, Any]:
@@ -65,3 +66,22 @@ def release(cache: Any, number: int, p: Any, usable: bool) -> None:
         slot[cache.slot.key + i] = p[place]
     slot[cache.slot.last_use] = latest + 1 if usable else 0.0
     exchange(at(slot, cache.slot.lock), 0)
+
+
+@driver
+def _recall(self: Any, work: Any, key: Any, factors: Any) -> int:
+    s = record_at(self, _REMEMBERING)
+    number, known = claim(s.cache, key)
+    if number < 0:
+        return invoke(s.factorise, (work, key, factors))
+    kept = at(slot_at(s.cache, number), s.cache.slot.factors)
+    status = OK if known else invoke(s.factorise, (work, key, kept))
+    copy(factors, kept, s.size)
+    release(s.cache, number, key, status == OK)
+    return status
+
+
+def remembering(factorise: Kernel, key_size: int, size: int) -> Kernel:
+    """Wrap the kernel ``(key, factors)``, so that it is run only for a new key."""
+    cache = factor_cache(np.arange(key_size, dtype=np.int64), size)
+    return driver_kernel(_recall, _REMEMBERING, factorise.work_size, factorise=factorise, size=size, cache=cache)

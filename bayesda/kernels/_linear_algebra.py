@@ -79,7 +79,7 @@ def _large_product(procedure: Procedure, left: Array, right: Array) -> Array:
     return result
 
 
-def _cholesky(procedure: Procedure, matrix: Array, lower: bool) -> Array:
+def _cholesky(procedure: Procedure, matrix: Array, lower: bool) -> list[Array]:
     """All NaN if the matrix is not positive definite, as in PyTensor."""
     n, batch = _side(matrix), matrix.shape[:-2]
     factor, info = _copy(procedure, matrix), _copy(procedure, arrays.full((*batch, 1, 1), 0))
@@ -87,7 +87,7 @@ def _cholesky(procedure: Procedure, matrix: Array, lower: bool) -> Array:
     _call(procedure, "dpotrf", arguments, math.prod(batch), [], [factor, info])
     clean = arrays.elementwise(scalars.select, _triangle(n, lower), factor, arrays.full((), 0))
     failed = arrays.elementwise(scalars.first_int32, info)
-    return procedure.store(arrays.elementwise(scalars.select, failed, arrays.full((), np.nan), clean))
+    return [procedure.store(arrays.elementwise(scalars.select, failed, arrays.full((), np.nan), clean))]
 
 
 def _lu(procedure: Procedure, matrix: Array) -> tuple[Array, Array]:
@@ -97,6 +97,11 @@ def _lu(procedure: Procedure, matrix: Array) -> tuple[Array, Array]:
     arguments = [n, n, Operand(0, n * n), n, Operand(1, pivots.shape[-1]), Operand(2, 0)]
     _call(procedure, "dgetrf", arguments, math.prod(batch), [], [factors, pivots, procedure.temporary(())])
     return factors, pivots
+
+
+def _symmetric_lu(procedure: Procedure, matrix: Array, lower: bool) -> tuple[Array, Array]:
+    """Only one triangle is read."""
+    return _lu(procedure, arrays.elementwise(scalars.select, _triangle(_side(matrix), lower), matrix, _swapped(matrix)))
 
 
 class _RightSides:
@@ -126,8 +131,8 @@ class _RightSides:
         self.solve_triangular(factor, lower, transposed=not lower)
         self.solve_triangular(factor, lower, transposed=lower)
 
-    def solve_general(self, matrix: Array) -> None:
-        (factors, pivots), n, count = _lu(self._procedure, matrix), self.n, self._count
+    def solve_lu(self, factors: Array, pivots: Array) -> None:
+        n, count = self.n, self._count
         operands = [Operand(0, n * n), n, Operand(1, pivots.shape[-1]), Operand(2, n * count), n, Operand(3, 0)]
         read = [self._for_each_call(factors, 2), self._for_each_call(pivots, 1)]
         written = [self.rows, self._procedure.temporary(())]
@@ -140,7 +145,7 @@ class _RightSides:
 
 @batched_rule(linear_algebra_op("Cholesky"))
 def _factor(op: Any, node: Apply, graph: Any) -> list[Array]:
-    return [_cholesky(graph.procedure, graph.array(node.inputs[0]), op.lower)]
+    return graph.factors(node.inputs[0], functools.partial(_cholesky, lower=op.lower))
 
 
 @batched_rule(linear_algebra_op("SolveTriangular"), linear_algebra_op("CholeskySolve"), linear_algebra_op("Solve"))
@@ -152,21 +157,25 @@ def _solved(op: Any, node: Apply, graph: Any) -> list[Array]:
     sides = _RightSides(graph.procedure, matrix, b, op.b_ndim)
     if kind == "SolveTriangular":
         sides.solve_triangular(matrix, op.lower, unit=op.unit_diagonal)
-    elif kind in ("CholeskySolve", "pos"):
-        sides.solve_cholesky(_cholesky(graph.procedure, matrix, op.lower) if kind == "pos" else matrix, op.lower)
-    elif kind == "gen":
-        sides.solve_general(matrix)
-    else:  # only one triangle is read
-        sides.solve_general(arrays.elementwise(scalars.select, _triangle(sides.n, op.lower), matrix, _swapped(matrix)))
+    elif kind == "CholeskySolve":
+        sides.solve_cholesky(matrix, op.lower)
+    elif kind == "pos":
+        sides.solve_cholesky(_factor(op, node, graph)[0], op.lower)
+    else:
+        factorise = _lu if kind == "gen" else functools.partial(_symmetric_lu, lower=op.lower)
+        sides.solve_lu(*graph.factors(node.inputs[0], factorise))
+    return [sides.solution]
+
+
+def _inverted(procedure: Procedure, matrix: Array) -> list[Array]:
+    sides = _RightSides(procedure, matrix, arrays.constant(np.eye(_side(matrix))), 2)
+    sides.solve_lu(*_lu(procedure, matrix))
     return [sides.solution]
 
 
 @batched_rule(linear_algebra_op("MatrixInverse"))
 def _inverse(op: Any, node: Apply, graph: Any) -> list[Array]:
-    matrix = graph.array(node.inputs[0])
-    sides = _RightSides(graph.procedure, matrix, arrays.constant(np.eye(_side(matrix))), 2)
-    sides.solve_general(matrix)
-    return [sides.solution]
+    return graph.factors(node.inputs[0], _inverted)
 
 
 def _signed_pivots(procedure: Procedure, matrix: Array) -> Array:

@@ -3,7 +3,7 @@
 import collections
 import functools
 import hashlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.graph import Apply, Constant, Variable
 from pytensor.graph.replace import clone_replace
-from pytensor.graph.traversal import ancestors, toposort
+from pytensor.graph.traversal import ancestors, graph_inputs, toposort
 from pytensor.scalar import ScalarType
 from pytensor.tensor.basic import infer_static_shape
 from pytensor.tensor.random.op import RNGConsumerOp
@@ -19,8 +19,10 @@ from pytensor.tensor.random.op import RNGConsumerOp
 from bayesda.errors import InputError
 from bayesda.kernels import _arrays as arrays, _composites, _indexing, _linear_algebra, _roles as roles, _transforms  # noqa: F401
 from bayesda.kernels._arrays import Array
+from bayesda.kernels._factor_cache import remembering
 from bayesda.kernels._fallback import fallback_kernel, interpreter
-from bayesda.kernels._graphs import operation_name, run_node
+from bayesda.kernels._graphs import operation_name, run_node, substituted
+from bayesda.kernels._machine import compile_procedure
 from bayesda.kernels._procedure import Procedure
 from bayesda.kernels._rules import NoRule, lower_node
 
@@ -43,6 +45,8 @@ class Lowering:
         Current values of inputs. One that is needed as a shape or an index is built in, and `frozen` lists it.
     absorbing
         Whether a zero factor in a derivative absorbs an infinity or a NaN. That costs a test for each product.
+    steady
+        Inputs that stay the same for many calls, as those in `present` do.
     """
 
     def __init__(
@@ -51,6 +55,7 @@ class Lowering:
         given: Mapping[Variable, Array],
         present: Mapping[Variable, np.ndarray] | None = None,
         absorbing: bool = True,
+        steady: Collection[Variable] = (),
     ) -> None:
         self.procedure, self._absorbing = procedure, absorbing
         # Values that feed a jump; values whose rounding could show in any way; parts of a tangent or an adjoint.
@@ -59,6 +64,7 @@ class Lowering:
         self.readers: collections.Counter[Variable] = collections.Counter()
         self._arrays = dict(given)
         self._present = dict(present or {})
+        self._steady = {*steady, *self._present}
         self._constants: dict[Variable, Any] = {}
         self._large_constants: dict[Any, Array] = {}
         self._originals: dict[Variable, Variable] = {}
@@ -127,6 +133,26 @@ class Lowering:
             inner.compared.update([own] if outer in self.compared else [])
             inner._strict.update([own] if outer in self._strict else [])
         return inner.evaluate(outputs)
+
+    def factors(self, variable: Variable, factorise: Callable[[Procedure, Array], Sequence[Array]]) -> Sequence[Array]:
+        """What `factorise` makes of a matrix. One of steady inputs is formed and factorised only when they change."""
+        value = self.array(variable)
+        known = [v for v in ancestors([variable]) if self._is_constant(v) and not isinstance(v, Constant)]
+        sources = [v for v in graph_inputs([variable], known) if not self._is_constant(v)]
+        if not self._steady.issuperset(sources) or not all(map(self._is_lowered, sources)):
+            return factorise(self.procedure, value)
+        (matrix,) = substituted([variable], {v: v.type.make_constant(self.static(v)) for v in known})
+        body, given = Procedure(), [self.array(source) for source in sources]
+        shapes = [array.shape for array in given]
+        inputs = dict(zip(sources, body.argument_in_parts(shapes), strict=True))
+        results = factorise(body, *Lowering(body, inputs, self._present).evaluate([matrix]))
+        for target, result in zip(body.argument_in_parts([r.shape for r in results]), results, strict=True):
+            body.assign(target, result)
+        key, kept = (self.procedure.temporary((argument.size,)) for argument in body.arguments)
+        for target, array in zip(arrays.parts(key, shapes), given, strict=True):
+            self.procedure.assign(target, array)
+        self.procedure.call(lambda: remembering(compile_procedure(body), key.size, kept.size), [key], [kept])
+        return arrays.parts(kept, [result.shape for result in results])
 
     def _original(self, variable: Variable) -> Variable:
         return self._originals.get(variable, variable)

@@ -109,6 +109,10 @@ class Procedure:
         self.arguments.append(Buffer(math.prod(shape)))
         return arrays.stored(self.arguments[-1], shape)
 
+    def argument_in_parts(self, shapes: Sequence[Shape]) -> list[Array]:
+        """Declare the next argument, which holds several arrays end to end."""
+        return arrays.parts(self.argument((sum(map(math.prod, shapes)),)), shapes)
+
     @staticmethod
     def temporary(shape: Sequence[int]) -> Array:
         return arrays.stored(Buffer(math.prod(shape)), shape)

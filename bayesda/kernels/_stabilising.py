@@ -18,6 +18,7 @@ from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.rewriting.basic import topo_constant_folding
 
 from bayesda._compat import allow_a_zero_mean, lower_named_dimensions
+from bayesda.kernels._complex import in_real_numbers
 from bayesda.kernels._graphs import graph_lock, operation_name
 from bayesda.kernels._linear_algebra import LogAbsDeterminant
 from bayesda.kernels._markers import Opaque
@@ -154,7 +155,8 @@ def may_overflow(outputs: Sequence[Variable]) -> bool:
 def stabilised(outputs: Sequence[Variable]) -> list[Variable]:
     """Simplified graphs of the same inputs, in which a distribution's invalid parameter gives -inf."""
     with graph_lock, pytensor.config.change_flags(cxx=""), np.errstate(all="ignore"):
-        graph = FunctionGraph(outputs=with_recurrences_cut(outputs), clone=True, copy_inputs=False, copy_orphans=False)
+        outputs = with_recurrences_cut(in_real_numbers(outputs))
+        graph = FunctionGraph(outputs=outputs, clone=True, copy_inputs=False, copy_orphans=False)
         lower_named_dimensions(graph)
         allow_a_zero_mean(graph)
         topo_constant_folding.rewrite(graph)

@@ -12,7 +12,7 @@ from numpy.lib.array_utils import normalize_axis_tuple
 from pytensor.graph import Apply, Variable
 from pytensor.tensor.fft import IRFFTOp, RFFTOp
 
-from bayesda._compat import DifferentiableOp
+from bayesda._compat import DifferentiableOp, teach_ffts_their_shapes
 from bayesda.kernels import _arrays as arrays
 from bayesda.kernels._abi import Shape
 from bayesda.kernels._arrays import Array
@@ -23,6 +23,8 @@ if TYPE_CHECKING:
     from bayesda.kernels._lowering import Lowering
 
 INVERSE_TYPE = {0: 0, 1: 1, 2: 3, 3: 2, 4: 4}
+
+teach_ffts_their_shapes()
 
 
 class Orthonormal(DifferentiableOp):

@@ -162,3 +162,9 @@ def test_an_equation_may_hold_transforms():
     b = np.random.default_rng(0).normal(size=7)
     found = bd.solve(lambda x, p: x - spectral_diffusion(0, x, p) - b, np.zeros(7), 0.5).eval()
     np.testing.assert_allclose(found, np.linalg.solve(np.eye(7) - dense_diffusion(0.5), b), atol=1e-12)
+
+
+def test_the_shape_of_an_fft_is_found_without_running_it():
+    spectrum = rfft(pm.Flat.dist(shape=(2, 4, 7)))
+    assert graphs.shape_of(spectrum) == (2, 4, 4, 2)
+    assert graphs.shape_of(irfft(spectrum, is_odd=True)) == (2, 4, 7)

@@ -11,7 +11,7 @@ import pytensor.tensor as pt
 from pytensor.graph import Variable
 
 from bayesda.errors import InputError
-from bayesda.forward._arguments import as_tensor
+from bayesda.forward._arguments import as_complex_parts, as_tensor
 from bayesda.forward._equations import _newton as newton
 from bayesda.forward._equations._matrices import matrix_fields
 from bayesda.forward._functions import Function
@@ -24,6 +24,7 @@ from bayesda.forward._trace import Trace
 from bayesda.forward._tracing import trace
 from bayesda.kernels import _graphs as graphs, _roles as roles
 from bayesda.kernels._abi import Kernel, Shape
+from bayesda.kernels._complex import real_and_imaginary
 from bayesda.kernels._drivers import driver_kernel
 from bayesda.kernels._factor_cache import factor_cache
 from bayesda.kernels._machine import compile_procedure
@@ -153,6 +154,18 @@ class Root(TracedSolver):
 _recent = collections.deque[Root](maxlen=32)
 
 
+def _of_parts(residual: Callable[..., Any]) -> Callable[..., Variable | None]:
+    """Turn a complex equation into one of real and imaginary parts along a last axis."""
+
+    @functools.wraps(residual)
+    def in_parts(u: Variable, p: Any) -> Variable | None:
+        if (returned := residual(u[..., 0] + 1j * u[..., 1], p)) is None:
+            return None
+        return pt.stack(real_and_imaginary(as_tensor(returned, "What residual returns")), axis=-1)
+
+    return in_parts
+
+
 def solve(residual: Callable[..., Any], guess: Any, params: Any = None) -> Variable:
     """The u at which ``residual(u, p)`` is zero, as a tensor with exact derivatives.
 
@@ -165,7 +178,8 @@ def solve(residual: Callable[..., Any], guess: Any, params: Any = None) -> Varia
     residual : callable
         ``residual(u, p)`` returns a list or a tensor of the shape of u, in `pm.math` or PyTensor operations.
     guess : array_like or tensor
-        It gives u its shape, and chooses among several solutions.
+        It gives u its shape, and chooses among several solutions. If it is complex, so is u, and the result has one
+        more axis at its end, with the real and the imaginary part.
     params : dict or tensor, optional
         Reaches the function as `p`.
 
@@ -182,6 +196,8 @@ def solve(residual: Callable[..., Any], guess: Any, params: Any = None) -> Varia
     """
     if not callable(residual):
         raise InputError(f"residual must be a function of (u, p), but is {residual!r}.")
+    if parts := as_complex_parts(guess, "guess"):
+        return solve(_of_parts(residual), pt.stack(parts, axis=-1), params)
     start = as_tensor(guess, "guess")
     if math.prod(shape := graphs.shape_of(start)) == 0:
         raise InputError("guess is empty. Give a first value for each unknown.")

@@ -58,13 +58,13 @@ class Turbulence:
 
 
 def _transforms_alone(n: int) -> Callable[[], None]:
-    """Those of one gradient. Each stage has five forwards; and backwards, the four inverse ones again, and five."""
+    """Those of one gradient. A stage has one forward and four inverse transforms, and its adjoint their transposes."""
     field, spectrum = np.ones((n, n)), np.ones((n, n // 2 + 1, 2))
     forward = transform_kernel("rfft", (n, n), (0, 1), 1.0).bind(field, spectrum.copy())
     inverse = transform_kernel("irfft", (n, n), (0, 1), 1.0).bind(spectrum, field.copy())
 
     def run() -> None:
-        for call in ([forward] * 5 + [inverse] * 9) * 4 * STEPS:
+        for call in [forward, inverse] * 5 * 4 * STEPS:
             call()
 
     return run

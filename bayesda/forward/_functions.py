@@ -12,10 +12,12 @@ from dataclasses import KW_ONLY, dataclass, replace
 import pytensor.tensor as pt
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph import Variable
+from pytensor.graph.traversal import toposort
 
 from bayesda.errors import NoGradient
 from bayesda.forward._trace import Parameter, Trace
-from bayesda.kernels import _arrays as arrays, _graphs as graphs, _scalars as scalars
+from bayesda.kernels import _arrays as arrays, _graphs as graphs, _roles as roles, _scalars as scalars
+from bayesda.kernels._abi import Shape
 from bayesda.kernels._arrays import Array, Index
 from bayesda.kernels._latency import scaled_and_added
 from bayesda.kernels._lowering import Lowering
@@ -33,6 +35,7 @@ class _Writer(Procedure):
         self.given = {trace.time: self.argument(())}
         self._context, vector = self.argument((trace.context_size,)), self.argument((trace.parameter_size,))
         self.given |= {symbol: self.argument(symbol.type.shape) for symbol in (trace.state, *function.extra)}
+        self.kept = self.argument_in_parts(list(function.kept.values())) if function.kept else []
         self.given |= {parameter.symbol: self.place(vector, parameter) for parameter in trace.parameters}
         self.given |= {held.symbol: arrays.window(self._context, held.offset, held.shape) for held in trace.held}
         self.weight = arrays.full((), 1)
@@ -43,7 +46,9 @@ class _Writer(Procedure):
         return arrays.window(vector, parameter.offset, parameter.shape, shift)
 
     def finish(self, outputs: Sequence[Variable], linear_in: Array | None = None) -> list[Array]:
-        """Write the first output to the next argument, and return the others."""
+        """Write the first output to the next argument, and return the others. A derivative is `linear_in` something."""
+        if linear_in:
+            self.given |= dict(zip(self._function.kept, self.kept, strict=True))
         steady = [parameter.symbol for parameter in self._function.trace.parameters]
         values = Lowering(self, self.given, absorbing=self._function.absorbing, steady=steady).evaluate(outputs)
         if self._function.finite:
@@ -81,6 +86,9 @@ class Function:
     fused
         If so, each procedure takes ``(base, scales)`` just before its result, and gives ``base + scales[0] * result``
         in the same pass over memory. The adjoint adds to `p_bar` with the weight ``scales[1]``.
+    keeping
+        If so, and anything is `kept`, each procedure takes memory for it after `x`. The value fills that, and the
+        derivatives at the same point read it.
     """
 
     trace: Trace
@@ -91,6 +99,7 @@ class Function:
     timed: bool = False
     finite: bool = False
     fused: bool = False
+    keeping: bool = False
 
     @property
     def size(self) -> int:
@@ -101,10 +110,36 @@ class Function:
         return [parameter for parameter in self.trace.parameters if parameter.active]
 
     @functools.cached_property
+    def kept(self) -> dict[Variable, Shape]:
+        """The transforms and long products of the state that the derivatives read, with their shapes."""
+        state, nodes = self.trace.state, toposort([self.result]) if self.keeping else []
+        costly = [n.outputs[0] for n in nodes if roles.is_costly(n) and roles.depends_on(n.outputs, state)]
+        if not costly:
+            return {}
+        try:
+            bars = graphs.pullback([self.result], [state, *(p.symbol for p in self._active)], [self.result.type()])
+        except (NullTypeGradError, NotImplementedError):
+            return {}
+        read = roles.first_reached(bars, costly)
+        needed, writer = [v for v in costly if v in read], _Writer(replace(self, keeping=False))
+        return {
+            v: array.shape for v, array in zip(needed, Lowering(writer, writer.given).evaluate(needed), strict=True)
+        }
+
+    @property
+    def kept_size(self) -> int:
+        return sum(map(math.prod, self.kept.values()))
+
+    def kept_in(self, memory: Array, offset: int) -> list[Array]:
+        """The argument for what is kept, if there is one, as a part of `memory`."""
+        return [arrays.window(memory, offset, (self.kept_size,))] if self.kept else []
+
+    @functools.cached_property
     def value(self) -> Procedure:
         """``(..., result)``"""
         writer = _Writer(self)
-        writer.finish([self.result])
+        for target, value in zip(writer.kept, writer.finish([self.result, *self.kept]), strict=True):
+            writer.deliver(target, value)
         return writer
 
     def _tangent(self, writer: _Writer, moves: dict[Variable, Array]) -> Procedure:

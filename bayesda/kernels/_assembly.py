@@ -219,6 +219,9 @@ def _vector_hints(loop: Loop) -> str:
         return "!0, !1"
     if abs(dict(loop.target.data.strides).get(max(loop.lengths), 0)) > _SHORT_LOOP:
         return "!0, !3"  # the edge of a field, where gathers are slower than single loads
+    accesses = [part for part in loop.value.walk() + loop.target.walk() if part.op == "load"]
+    if any(abs(dict(part.data.strides).get(max(loop.lengths), 0)) == 2 for part in accesses):
+        return "!0, !1"  # real and imaginary parts in turn, which under a mask would be gathered and scattered
     if lengths[-1] < _LONG_ROW < math.prod(lengths):  # on many short rows, a scalar remainder is much of the work
         return "!0, !2" if _masks_are_cheap() else "!0"
     return "!0, !1"

@@ -4,7 +4,7 @@ Fused multiply-adds and reciprocals let one expression round in two ways. That i
 rounded or cast, or meets the edge of a function's domain.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import Any
 
 from pytensor.graph import Apply, Variable
@@ -18,6 +18,15 @@ _COMPARING = {"LT", "GT", "LE", "GE", "EQ", "NEQ", "Sign", "Argmax", "ArgSortOp"
 _ROUNDING = {"Floor", "Ceil", "Trunc", "RoundHalfToEven", "RoundHalfAwayFromZero", "IntDiv", "Mod"}
 _CHOOSING = {"Maximum", "Minimum", "Max", "Min", "Clip", "Abs", "SortOp"}  # their derivatives compare
 _WITH_AN_EDGE = {"Sqrt", "Log", "Log2", "Log10", "Log1p", "Log1mexp", "ArcSin", "ArcCos", "ArcCosh", "ArcTanh"}
+_TRANSFORMS = {"RFFTOp", "IRFFTOp", "Orthonormal"}
+_LONG_SUM = 32  # products; reading the sum back from main memory is faster than making them
+
+
+def is_costly(node: Apply) -> bool:
+    """Whether the result is better stored than computed again."""
+    if operation_name(node.op) == "Dot":
+        return (node.inputs[0].type.shape[-1] or node.inputs[1].type.shape[-2] or 0) >= _LONG_SUM
+    return operation_name(node.op) in _TRANSFORMS
 
 
 def compares(node: Apply) -> bool:
@@ -76,6 +85,15 @@ def moved_by(sources: Iterable[Variable], nodes: Iterable[Apply]) -> set[Variabl
 
 def depends_on(outputs: Sequence[Variable], symbol: Variable) -> bool:
     return not moved_by([symbol], toposort(outputs)).isdisjoint(outputs)
+
+
+def first_reached(outputs: Sequence[Variable], wanted: Collection[Variable]) -> set[Variable]:
+    """Those of `wanted` whose values reach `outputs` without passing through another of them."""
+    reached = set(outputs)
+    for node in reversed(list(toposort(outputs, blockers=wanted))):
+        if not reached.isdisjoint(node.outputs):
+            reached.update(value_inputs(node))
+    return reached.intersection(wanted)
 
 
 def feeding(

@@ -168,3 +168,20 @@ def test_the_shape_of_an_fft_is_found_without_running_it():
     spectrum = rfft(pm.Flat.dist(shape=(2, 4, 7)))
     assert graphs.shape_of(spectrum) == (2, 4, 4, 2)
     assert graphs.shape_of(irfft(spectrum, is_odd=True)) == (2, 4, 7)
+
+
+@pytest.mark.parametrize("kind", [bd.ODE, bd.Discrete])
+def test_derivatives_read_the_transforms_that_a_step_kept(kind):
+    """With little memory too, when steps are run again; and across an event."""
+    matrix = np.random.default_rng(0).normal(size=(32, 32)) / 8
+
+    def function(t, x, p):
+        return pt.tanh(matrix @ x) * p - 0.3 * pt.sin(bd.transforms.dct(x, norm="ortho")) * hartley(x, (0,))
+
+    def run(u, **options):
+        kick = bd.Event([1.5], np.full((1, 32), 0.1))
+        return kind(function, dt=0.25, **options)(u[1:], [2.0, 6.0], u[0], t0=0, events=[kick])
+
+    u = np.random.default_rng(1).uniform(0.2, 0.8, 33)
+    assert_derivatives(run, u)
+    np.testing.assert_array_equal(value_and_jacobian(lambda u: run(u, memory=1), u)[1], value_and_jacobian(run, u)[1])

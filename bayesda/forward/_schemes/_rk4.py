@@ -28,14 +28,18 @@ def _recur(
     leading: Sequence[list[Array]],
     states: Sequence[Array],
     updated: Sequence[Array] = (),
+    kept: Sequence[list[Array]] = ([],) * 4,
 ) -> None:
-    """`leading` are the arguments before the state, for each call. `states` are the start, the stages, the end."""
+    """`leading` are the arguments before the state in each call, and `kept` those after it.
+
+    `states` are the start, the stages and the end.
+    """
     start, second, third, fourth, _ = states
     first_three_slopes = ((second - start) + (third - start) * 2 + (fourth - start)) * (1 / 3)
     bases = [start, start, start, start + first_three_slopes]
     for i, base in enumerate(bases):
         scales = arrays.constant(np.array([_REACHES[i], _WEIGHTS[i]])) * writer.length
-        writer.call(function, [*leading[i], states[i], base, scales], [states[i + 1], *updated])
+        writer.call(function, [*leading[i], states[i], *kept[i], base, scales], [states[i + 1], *updated])
 
 
 def _in_place(writer: StepWriter, vector: Array) -> list[Array]:
@@ -51,18 +55,22 @@ class RK4(WrittenStep):
 
     @property
     def slot_size(self) -> int:
-        return 4 * self.trace.size
+        return 4 * (self.trace.size + self._fused.kept_size)
 
     @functools.cached_property
     def _fused(self) -> Function:
-        return Function(self.trace, self.trace.result, absorbing=self.absorbing, fused=True)
+        return Function(self.trace, self.trace.result, absorbing=self.absorbing, fused=True, keeping=True)
+
+    def _kept(self, writer: StepWriter) -> list[list[Array]]:
+        return [self._fused.kept_in(writer.slot, 4 * writer.size + i * self._fused.kept_size) for i in range(4)]
 
     def _at_each_stage(self, writer: StepWriter) -> list[list[Array]]:
-        return [[*writer.point(c), stage] for c, stage in zip(_FRACTIONS, writer.vectors(writer.slot, 4), strict=True)]
+        stages = zip(_FRACTIONS, writer.vectors(writer.slot, 4), self._kept(writer), strict=True)
+        return [[*writer.point(fraction), stage, *kept] for fraction, stage, kept in stages]
 
     def write_advance(self, writer: StepWriter, x_new: Array, error: Array, curve: list[Array]) -> None:
         points = [writer.point(fraction) for fraction in _FRACTIONS]
-        _recur(writer, self._fused.value, points, [*writer.vectors(writer.slot, 4), x_new])
+        _recur(writer, self._fused.value, points, [*writer.vectors(writer.slot, 4), x_new], kept=self._kept(writer))
 
     def write_tangent(self, writer: StepWriter, dp: Array, dx: Array, d_curve: list[Array]) -> None:
         leading = [[*stage, dp] for stage in self._at_each_stage(writer)]

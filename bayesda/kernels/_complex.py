@@ -189,7 +189,7 @@ class _Rewriter:
         if found is not None and is_complex(result):
             self._parts[result] = found
         elif found is not None:
-            self._new[result] = found.real.astype(result.dtype)
+            self._new[result] = found.like.astype(result.dtype)
         elif any(v in self._new or v in self._parts for v in node.inputs):
             # What has no rule stays with PyTensor, whose value can be trusted but whose derivative cannot.
             operands = [undefined_grad(self.whole(v)) if v in self._parts else self.whole(v) for v in node.inputs]

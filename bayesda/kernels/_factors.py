@@ -61,7 +61,7 @@ class _SuperLU:
     """
 
     def __init__(self, matrix: sparse.csc_array, careful: bool) -> None:
-        self._scales, self._dtype = np.ones(matrix.shape[0]), np.dtype(float)
+        self._scales = np.ones(matrix.shape[0])
         if careful:
             sizes = np.bincount(matrix.indices, np.abs(matrix.data), matrix.shape[0])
             self._scales /= np.where(sizes > np.finfo(float).tiny, sizes, 1)
@@ -69,9 +69,9 @@ class _SuperLU:
                 (matrix.data * self._scales[matrix.indices], matrix.indices, matrix.indptr), matrix.shape
             )
             if (halved := _as_complex(matrix)) is not None:
-                matrix, self._dtype = halved, np.dtype(complex)
+                matrix = halved
         self._lu = splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.1, options={"SymmetricMode": True})
-        self.size = self._lu.nnz * self._dtype.itemsize // 8
+        self._dtype, self.size = matrix.dtype, self._lu.nnz * matrix.dtype.itemsize // 8
 
     def solve(self, b: np.ndarray, transposed: bool) -> np.ndarray:
         if transposed:

@@ -25,10 +25,14 @@ _ROUNDED_DEGREES = 1e-3  # coordinates in files are often no better
 _WORST_CONDITION = 1e4  # of a fit's normal equations; it is below 10 on Gaussian and regular grids
 
 
+def _known_shape(values: np.ndarray | Variable) -> tuple[int | None, ...]:
+    return values.shape if isinstance(values, np.ndarray) else values.type.shape
+
+
 def _checked(values: Values, shape: tuple[int, ...], name: str) -> Values:
     """Return `values`, whose last axes must have `shape`."""
     array = values if isinstance(values, Variable) else finite(values, name)
-    found = array.type.shape if isinstance(array, Variable) else array.shape
+    found = _known_shape(array)
     leading = len(found) - len(shape)
     if leading < 0 or any(own not in (None, wanted) for own, wanted in zip(found[leading:], shape, strict=True)):
         meaning = "latitude and longitude" if len(shape) == 2 else "one number for each harmonic"
@@ -38,8 +42,8 @@ def _checked(values: Values, shape: tuple[int, ...], name: str) -> Values:
 
 def _regrouped(values: Values, count: int, shape: tuple[int, ...]) -> Values:
     """Give the last `count` axes another shape."""
-    known = values.type.shape if isinstance(values, Variable) else values.shape
-    return values.reshape((*(length or values.shape[axis] for axis, length in enumerate(known[:-count])), *shape))
+    leading = [length or values.shape[axis] for axis, length in enumerate(_known_shape(values)[:-count])]
+    return values.reshape((*leading, *shape))
 
 
 def _product(left: Values | np.ndarray, right: Values | np.ndarray) -> Values:

@@ -6,7 +6,7 @@ order, cosine or sine, and latitude.
 """
 
 import functools
-from typing import Self, TypeVar
+from typing import Self, TypeAlias
 
 import numpy as np
 import pytensor.tensor as pt
@@ -19,13 +19,13 @@ from bayesda._checks import finite, require_count, require_feasible, require_pos
 from bayesda._grids import EARTH_RADIUS
 from bayesda.errors import InputError
 
-Values = TypeVar("Values", np.ndarray, Variable)
+Values: TypeAlias = np.ndarray | Variable
 
 _ROUNDED_DEGREES = 1e-3  # coordinates in files are often no better
 _WORST_CONDITION = 1e4  # of a fit's normal equations; it is below 10 on Gaussian and regular grids
 
 
-def _known_shape(values: np.ndarray | Variable) -> tuple[int | None, ...]:
+def _known_shape(values: Values) -> tuple[int | None, ...]:
     return values.shape if isinstance(values, np.ndarray) else values.type.shape
 
 
@@ -46,7 +46,7 @@ def _regrouped(values: Values, count: int, shape: tuple[int, ...]) -> Values:
     return values.reshape((*leading, *shape))
 
 
-def _product(left: Values | np.ndarray, right: Values | np.ndarray) -> Values:
+def _product(left: Values, right: Values) -> Values:
     return pt.matmul(left, right) if isinstance(left, Variable) or isinstance(right, Variable) else left @ right
 
 

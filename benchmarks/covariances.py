@@ -1,5 +1,6 @@
 """Covariance operators on large grids, and what an ensemble adds to 4D-Var."""
 
+import time
 import tracemalloc
 from typing import Any
 
@@ -41,7 +42,25 @@ def _working_memory(ensemble: cov.Covariance) -> float:
     return peak - v.nbytes
 
 
+def _learning() -> tuple[float, str]:
+    """Return the CPU seconds to learn a length of 8 cells, an sd of 1.3 and a noise of 0.3, and what was found."""
+    rng, (y, x) = np.random.default_rng(1), np.indices((200, 200)) / 200
+    island, coast = np.hypot(y - 0.5, x - 0.4) < 0.12, x > 0.9 + 0.05 * np.sin(12 * y)
+    water = ~(island | coast | ((abs(y - 0.8) < 0.02) & (x > 0.5)))
+    truth = 1.3 * (cov.Diffusion(water, 1.0, 8.0).sqrt @ rng.normal(size=water.size)).reshape(water.shape)
+    rows, columns = rng.permutation(np.argwhere(water))[:5000].T
+    values, start = truth[rows, columns] + rng.normal(0, 0.3, 5000), time.process_time()
+    with pm.Model():
+        correlation = cov.Diffusion(water, 1.0, pm.LogNormal("length", np.log(5), 0.7))
+        field = bd.Background("field", 0.0, cov.Scaled(correlation, pm.HalfNormal("sd", 2)))
+        bd.observe("seen", field, values, pm.HalfNormal("noise", 1), at={"y": rows, "x": columns})
+        analysis = bd.find_map(integrate="field", random_seed=0)
+        found = [f"{name} {analysis.point[name]:.3g} ± {analysis.sd(name):.2g}" for name in ("length", "sd", "noise")]
+    return time.process_time() - start, ", ".join([*found, f"probes' error {analysis.probe_error:.2g} sd"])
+
+
 def main() -> None:
+    report("CPU seconds to learn a 200x200 field's length, size and noise", *alone(_learning)[0], most=60)
     for kind in ("diffusion", "spectral"):
         (small, _), (large, peak) = (
             alone(_there_and_back, kind, (32, 132, 138)),

@@ -26,13 +26,13 @@ KM_A_DEGREE, DAY, KNOT_DAYS, MEMORY_DAYS, MOST_CELLS = 111.195, 86400.0, 2.0, 5.
 RADII = (5.0, 10.0, 20.0, 40.0)  # km
 PASS_GAP_DAYS = 0.01  # a satellite is back after 0.07
 # First guesses of each part's sd (m), length (km) and time scale (days), good to a factor of about e. The layer holds
-# the first two. The measurements also hold the basin's quick rise and fall, and the errors of each pass.
+# the first two. The measurements also hold the basin's quick rise and fall, and the errors along each pass.
 GUESSES = {
     "eddies": (0.03, 35, 15),
     "gyres": (0.04, 100, 60),
     "weather": (0.02, 600, 2),
-    "orbit": (0.01,),
-    "ripples": (0.02, 10),
+    "ripples": (0.01, 15),
+    "noise": (0.004,),
 }
 
 
@@ -69,7 +69,10 @@ def layer(cell: float, latitude: float) -> bd.ODE:
     return bd.ODE(tendency, dt=min(0.5, cell / 25))
 
 
-def grid_over(rows: pd.DataFrame, cell: float, days: float, rim: int) -> dict[str, np.ndarray]:
+def grid_for(name: str, rows: pd.DataFrame, days: float | None = None, rim: int = 0) -> dict[str, np.ndarray]:
+    """Return a grid over the rows that resolves this part."""
+    _, length, scale = GUESSES[name]
+    cell, days = max(length / 2.5, np.sqrt(np.ptp(rows["x"]) * np.ptp(rows["y"]) / MOST_CELLS)), days or scale / 3
     axes = {"day": np.arange(rows["day"].min(), rows["day"].max() + 1.001 * days, days)}
     return axes | {n: np.arange(rows[n].min() - rim * cell, rows[n].max() + (rim + 1) * cell, cell) for n in "yx"}
 
@@ -87,25 +90,25 @@ def smooth_field(name: str, grid: dict[str, np.ndarray], sd: Any, km: Any, days:
     return bd.Background(name, 0.0, sd**2 * cov.Separable(cov.Temporal(grid["day"], days, "soar"), *across))
 
 
+def flowing(rows: pd.DataFrame, sizes: dict[str, Any], radius: Any) -> Any:
+    """The control is the path that the sea would take with no flow. Its changes are the model's error."""
+    grid = grid_for("eddies", rows, KNOT_DAYS, rim=4)
+    knots, unforced = grid["day"], pt.add(*(smooth_field(name, grid, *sizes[name]) for name in ("eddies", "gyres")))
+    errors = bd.Forcing(knots[:-1], (unforced[1:] - unforced[:-1]) / KNOT_DAYS, kind="step")
+    params = {"radius": radius, "unforced": bd.Forcing(knots, unforced)}
+    system = layer(grid["x"][1] - grid["x"][0], rows["lat"].mean())
+    return at_rows(system(unforced[0], knots, params, t0=knots[0], model_error=errors), grid, rows)
+
+
 def measurements(rows: pd.DataFrame, sizes: dict[str, Any], radius: Any = None) -> Any:
     """Declare the fields and the likelihood, and return a prediction for each row. With no radius, nothing flows."""
-    cell = max(GUESSES["eddies"][1] / 2.5, np.sqrt(np.ptp(rows["x"]) * np.ptp(rows["y"]) / MOST_CELLS))
-    fine, coarse = grid_over(rows, cell, KNOT_DAYS, 4), grid_over(rows, GUESSES["weather"][1] / 4, 0.5, 0)
-    level = smooth_field("eddies", fine, *sizes["eddies"]) + smooth_field("gyres", fine, *sizes["gyres"])
-    if radius is not None:
-        # The control is the path that the sea would take with no flow. Its changes are the model's error.
-        knots = fine["day"]
-        errors = bd.Forcing(knots[:-1], (level[1:] - level[:-1]) / KNOT_DAYS, kind="step")
-        params = {"radius": radius, "unforced": bd.Forcing(knots, level)}
-        level = layer(cell, rows["lat"].mean())(level[0], knots, params, t0=knots[0], model_error=errors)
-    seen = at_rows(level, fine, rows) + at_rows(smooth_field("weather", coarse, *sizes["weather"]), coarse, rows)
-    seen += bd.Background("orbit", np.zeros(rows["pass"].max() + 1), cov.Diagonal(*sizes["orbit"]))[
-        rows["pass"].to_numpy()
-    ]
+    seen = 0.0 if radius is None else flowing(rows, sizes, radius)
+    for name in ("eddies", "gyres", "weather") if radius is None else ("weather",):
+        grid = grid_for(name, rows)
+        seen += at_rows(smooth_field(name, grid, *sizes[name]), grid, rows)
     sd, km = sizes["ripples"]
-    bd.observe(
-        "tracks", seen, rows["adt"], sd, correlation=cov.Temporal(rows["along"], km, "soar", groups=rows["pass"])
-    )
+    seen += bd.Background("ripples", 0.0, sd**2 * cov.Temporal(rows["along"], km, "gaussian", groups=rows["pass"]))
+    bd.observe("tracks", seen, rows["adt"], sizes["noise"][0])
     return pm.Deterministic("seen", seen)
 
 
@@ -129,7 +132,7 @@ def predict(used: pd.DataFrame, points: pd.DataFrame, compare: bool = False) -> 
         seen = measurements(rows, {name: [own[i] for i in range(len(GUESSES[name]))] for name, own in unknown.items()})
         at_rest = bd.find_map(integrate=fields, random_seed=0)
         sizes = {name: at_rest.point[f"{name}_sizes"] for name in GUESSES}
-        sd = np.hypot(at_rest.sd(seen[wanted], draws=100), sizes["ripples"][0])
+        sd = np.hypot(at_rest.sd(seen[wanted], draws=100), sizes["noise"])
     with pm.Model():
         measurements(rows, sizes, pm.Data("radius", RADII[0]))
         best, radius, start = None, RADII[0], None

@@ -207,6 +207,38 @@ def operator_parts(operator: LinearOperator) -> tuple[str | None, Sequence[Any]]
     return kind, operator.args if kind else ()
 
 
+def numba_backend() -> tuple[Any, Any, Any]:
+    """Return how PyTensor's Numba backend registers an op, compiles its function, and falls back on Python."""
+    from pytensor.link.numba.dispatch.basic import generate_fallback_impl, numba_funcify, numba_njit
+
+    return numba_funcify, numba_njit, generate_fallback_impl
+
+
+@functools.cache
+def numba_invoke() -> Any:
+    import numba.extending
+    from llvmlite import ir
+
+    @numba.extending.intrinsic
+    def invoke(_typing: Any, handle: Any, arguments: Any) -> Any:
+        """In Numba: call the kernel at `handle` on the tuple ``(work, a, b, ...)``, of arrays or pointers."""
+
+        def generate(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+            pointer = ir.DoubleType().as_pointer()
+            pointers = [builder.inttoptr(values[0], pointer)]
+            for position, kind in enumerate(arguments):
+                value = builder.extract_value(values[1], position)
+                value = context.make_array(kind)(context, builder, value).data if hasattr(kind, "ndim") else value
+                pointers.append(builder.bitcast(value, pointer))
+            function = ir.FunctionType(ir.IntType(32), [pointer] * len(pointers)).as_pointer()
+            address = builder.load(builder.inttoptr(values[0], ir.IntType(64).as_pointer()))
+            return builder.sext(builder.call(builder.inttoptr(address, function), pointers), ir.IntType(64))
+
+        return numba.int64(numba.int64, arguments), generate
+
+    return invoke
+
+
 def numba_function_of(function: Any) -> Any:
     """What a PyTensor function of the mode "NUMBA" runs, so that compiled code can call it."""
     return function.vm.jit_fn

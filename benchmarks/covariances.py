@@ -60,7 +60,8 @@ def _learning() -> tuple[float, str]:
 
 
 def main() -> None:
-    report("CPU seconds to learn a 200x200 field's length, size and noise", *alone(_learning)[0], most=60)
+    (spent, found), _ = alone(_learning)
+    report("CPU seconds to learn a 200x200 field's length, size and noise", spent, found, most=60)
     for kind in ("diffusion", "spectral"):
         (small, _), (large, peak) = (
             alone(_there_and_back, kind, (32, 132, 138)),

@@ -24,6 +24,9 @@ from bayesda import cov
 
 KM_A_DEGREE, DAY, KNOT_DAYS, MEMORY_DAYS, MOST_CELLS = 111.195, 86400.0, 2.0, 5.0, 20_000
 RADII = (5.0, 10.0, 20.0, 40.0)  # km
+NOISE = (
+    0.004  # m. Distributed tracks are filtered, so the ripples are most of their error, and hide this from the evidence
+)
 PASS_GAP_DAYS = 0.01  # a satellite is back after 0.07
 # First guesses of each part's sd (m), length (km) and time scale (days), good to a factor of about e. The layer holds
 # the first two. The measurements also hold the basin's quick rise and fall, and the errors along each pass.
@@ -32,7 +35,6 @@ GUESSES = {
     "gyres": (0.04, 100, 60),
     "weather": (0.02, 600, 2),
     "ripples": (0.01, 15),
-    "noise": (0.004,),
 }
 
 
@@ -108,7 +110,7 @@ def measurements(rows: pd.DataFrame, sizes: dict[str, Any], radius: Any = None) 
         seen += at_rows(smooth_field(name, grid, *sizes[name]), grid, rows)
     sd, km = sizes["ripples"]
     seen += bd.Background("ripples", 0.0, sd**2 * cov.Temporal(rows["along"], km, "gaussian", groups=rows["pass"]))
-    bd.observe("tracks", seen, rows["adt"], sizes["noise"][0])
+    bd.observe("tracks", seen, rows["adt"], NOISE)
     return pm.Deterministic("seen", seen)
 
 
@@ -124,7 +126,7 @@ def in_passes(used: pd.DataFrame, points: pd.DataFrame) -> pd.DataFrame:
 
 def predict(used: pd.DataFrame, points: pd.DataFrame, compare: bool = False) -> pd.DataFrame:
     """With `compare`, also optimal interpolation with the same covariances."""
-    mean, fields = used["adt"].mean(), list(GUESSES)[:-1]
+    mean, fields = used["adt"].mean(), list(GUESSES)
     rows = in_passes(used.assign(adt=used["adt"] - mean), points)
     wanted = np.argsort(rows.index)[len(used) :]
     with pm.Model():
@@ -132,7 +134,7 @@ def predict(used: pd.DataFrame, points: pd.DataFrame, compare: bool = False) -> 
         seen = measurements(rows, {name: [own[i] for i in range(len(GUESSES[name]))] for name, own in unknown.items()})
         at_rest = bd.find_map(integrate=fields, random_seed=0)
         sizes = {name: at_rest.point[f"{name}_sizes"] for name in GUESSES}
-        sd = np.hypot(at_rest.sd(seen[wanted], draws=100), sizes["noise"])
+        sd = np.hypot(at_rest.sd(seen[wanted], draws=100), NOISE)
     with pm.Model():
         measurements(rows, sizes, pm.Data("radius", RADII[0]))
         best, radius, start = None, RADII[0], None

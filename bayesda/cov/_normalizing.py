@@ -7,7 +7,7 @@ import numpy as np
 
 from bayesda._checks import require_count, require_feasible
 from bayesda.cov._roots import Rows, Setting
-from bayesda.cov._smoother import Smoother
+from bayesda.cov._smoother import PASS_SECONDS, Smoother
 from bayesda.errors import warn
 
 Smoothing = Callable[[np.ndarray], np.ndarray]  # of fields by number, level, row and column
@@ -16,7 +16,7 @@ EXACTLY_APART, ROUGHLY_APART = 7, 3  # lengths between probes, which leave error
 _TAIL = 1.2  # cells to add to a length, as the tail of a discrete kernel is longer than a Gaussian's
 _AFFORDABLE_PASSES = 2e10  # cell updates; about half a minute
 _MOST_PASSES, _FALLBACK_SAMPLES = 1e11, 200
-_LEAST_CALL, _LEAST_PASS = 1e-5, 5e-10  # seconds to smooth any field, and to update one cell
+_LEAST_CALL = 1e-5  # seconds to smooth any field
 _BATCH_NUMBERS = 200_000  # small grids are probed many at a time, which saves Python's overhead
 _BLOCK, _MOST_IN_A_BASIS = 32, 5e7  # vectors that a basis grows by, and its numbers
 _PROBES_A_VECTOR = 4  # what a vector of the basis costs: two smoothings, and about as much to make it orthogonal
@@ -49,7 +49,7 @@ class Diffuser:
 
     def sampled_variances(self, lengths: Sequence[float], count: int, rng: np.random.Generator) -> np.ndarray:
         require_count("normalization", count)
-        seconds = int(count) * (_LEAST_CALL + _LEAST_PASS * self.water.size * self._horizontal.passes(lengths[1:]))
+        seconds = int(count) * (_LEAST_CALL + PASS_SECONDS * self.water.size * self._horizontal.passes(lengths[1:]))
         remedy = "Use fewer, and check that length and spacing are in the same unit."
         require_feasible(f"A normalization from {count:,} random vectors", remedy, seconds=seconds)
         squares = (self.forward(rng.normal(size=(1, *self.water.shape)), lengths)[0] ** 2 for _ in range(count))

@@ -19,12 +19,15 @@ from bayesda.cov._roots import Rows, Setting, count_of
 from bayesda.errors import InputError
 from bayesda.kernels._abi import NOT_FINITE, OK, Kernel, Shape, floats, record_type
 from bayesda.kernels._drivers import array_at, at, copy, driver, driver_kernel, fill, record_at, summing_driver
+from bayesda.kernels._graphs import is_fixed
 from bayesda.kernels._ops import KernelOp
 
 _TRUNCATION = 1e-11
 _LONGEST = 32_000  # cells; one smoothing then takes 200,000 passes
 # In cells: a slab that fits the cache, and the band of a larger one that all the passes cross while it is there.
 _FITS, _BAND = 30_000, 1000
+PASS_SECONDS = 5e-10  # to update one cell
+_LONGEST_OVER_USUAL = 80
 _HEADROOM = 3  # a table reads lengths up to this many times the longest that is used
 _SHIFT = 1e-4  # of the differences by the lengths' ratio; truncation and rounding then each leave about 1e-9
 _RECORD = record_type(
@@ -180,7 +183,7 @@ class Smoother:
         length = lengths[0] if self.longest[0] else lengths[1]
         squares = pt.stack([length, length] if has_one_length else list(lengths)) ** 2
         shape = (count_of(fields), fields.type.shape[1], *self.scale.shape[1:])
-        return _Exponential(self, shape, has_one_length)(fields, squares)
+        return _Exponential(self, shape, has_one_length, is_fixed(squares))(fields, squares)
 
     def forward(self, fields: Rows, lengths: Sequence[Setting]) -> Rows:
         """Apply F to fields, which are by number, slab, row and column."""
@@ -203,13 +206,18 @@ class Smoother:
 class _Exponential(KernelOp):
     """exp(S) times fields, for the squares of two lengths. With `has_one_length`, the two always change together."""
 
-    __props__ = ("smoother", "shape", "has_one_length")
+    __props__ = ("smoother", "shape", "has_one_length", "is_fixed")
 
-    def __init__(self, smoother: Smoother, shape: Shape, has_one_length: bool) -> None:
-        self.smoother, self.shape, self.has_one_length = smoother, shape, has_one_length
+    def __init__(self, smoother: Smoother, shape: Shape, has_one_length: bool, is_fixed: bool) -> None:
+        self.smoother, self.shape, self.has_one_length, self.is_fixed = smoother, shape, has_one_length, is_fixed
 
     def kernel(self) -> Kernel:
         return self.smoother.kernel(math.prod(self.shape[:2]))
+
+    def seconds(self) -> float:
+        """A length that is a tensor is taken to be a twentieth of the grid."""
+        lengths = np.array(self.smoother.longest) / (1 if self.is_fixed else _LONGEST_OVER_USUAL)
+        return PASS_SECONDS * math.prod(self.shape) * self.smoother.passes(lengths.tolist())
 
     def reverse(
         self, inputs: Sequence[Variable], outputs: Sequence[Variable], cotangents: Sequence[Variable]

@@ -13,6 +13,7 @@ from bayesda.kernels._arrays import Array
 from bayesda.kernels._lowering import Lowering
 from bayesda.kernels._machine import compile_procedure
 from bayesda.kernels._procedure import Procedure
+from bayesda.kernels._work import seconds_of
 
 # One argument of a kernel: variables laid end to end, each with its shape.
 Group = Mapping[Variable, Shape]
@@ -23,6 +24,7 @@ class Compiled:
     kernel: Kernel
     shapes: list[list[Shape]]  # for each output argument, the shapes of its parts
     frozen: dict[Variable, np.ndarray]  # data that served as shapes, indices or times, and so is built in
+    seconds: float  # of one call, by a count of its work
 
     def size(self, output: int) -> int:
         return sum(map(math.prod, self.shapes[output]))
@@ -62,4 +64,6 @@ def compile_groups(
         shapes.append([result.shape for result in results])
         for target, result in zip(procedure.argument_in_parts(shapes[-1]), results, strict=True):
             procedure.deliver(target, result)
-    return Compiled(compile_procedure(procedure), shapes, {v: present[v] for v in lowering.frozen})
+    return Compiled(
+        compile_procedure(procedure), shapes, {v: present[v] for v in lowering.frozen}, seconds_of(procedure)
+    )

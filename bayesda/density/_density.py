@@ -8,7 +8,7 @@ import cloudpickle
 import numpy as np
 import pymc as pm
 from cachetools import LRUCache
-from pytensor.graph import Constant, Variable
+from pytensor.graph import Apply, Constant, Variable
 from scipy.linalg.blas import ddot
 
 from bayesda.density._compiled import Compiled, Group, compile_groups
@@ -20,8 +20,11 @@ from bayesda.kernels._callbacks import poll
 from bayesda.kernels._drivers import at, compiled, invoke
 from bayesda.kernels._graphs import graph_lock
 from bayesda.kernels._ops import forward_nodes
+from bayesda.kernels._work import GRADIENT_OVER_VALUE
 
 Outputs = Sequence[Sequence[Variable]]
+
+_SECONDS_A_CALL, _SECONDS_AN_UNKNOWN = 5e-7, 3e-8  # what a sampler or a minimiser adds to each gradient
 
 
 class Density:
@@ -126,10 +129,20 @@ class Density:
 
     @functools.cached_property
     def effort(self) -> float:
-        """Roughly the seconds that a gradient takes, judged from the model, so that it is the same everywhere."""
+        """About how many seconds a gradient takes, from a count of its work, so that it is the same everywhere.
+
+        Adaptive steps are counted in a run from the model's initial point.
+        """
+
+        def further(node: Apply) -> float:
+            u, setting = node.inputs
+            return node.op.solver.further_effort(
+                self.fixed_value(setting), lambda: self.variables(self.structure.first_point[None], [u])[u][0]
+            )
+
         runs = forward_nodes([term.variable for term in self.graph.terms])
-        solving = sum(node.op.solver.effort(self.fixed_value(node.inputs[1])) for node in runs)
-        return 5e-7 + 3e-8 * self.size + (solving if runs else 1e-8 * self.value_kernel.kernel.work_size)
+        counted = GRADIENT_OVER_VALUE * self.value_kernel.seconds + sum(map(further, runs))
+        return _SECONDS_A_CALL + _SECONDS_AN_UNKNOWN * self.size + counted
 
     @property
     def thread_safe(self) -> bool:

@@ -6,15 +6,13 @@ import pytensor.tensor as pt
 from pytensor.graph import Variable
 from pytensor.graph.traversal import toposort
 
+from bayesda._heuristics import FEWEST_EFFECTS, FEWEST_TO_FIT_THE_NOISE, MOST_UPPER_UNKNOWNS
 from bayesda.density._graph import ModelGraph
 from bayesda.density._terms import Term, floating_term
 from bayesda.kernels._graphs import is_random, operation_name
 from bayesda.kernels._ops import Forward
 from bayesda.kernels._roles import value_inputs
 
-_FEWEST_EFFECTS = 4
-_FEWEST_TO_FIT_THE_NOISE = 20  # so many unknowns may follow the data, and leave an unknown noise no size
-_MOST_UPPER_UNKNOWNS = 40
 _PRODUCTS = ("Mul", "Dot", "TrueDiv")
 
 
@@ -37,18 +35,22 @@ def _is_centred(term: Term, graph: ModelGraph) -> bool:
     return floating is not None and (is_random(floating.centre) or is_random(floating.scale))
 
 
-def lower_level(graph: ModelGraph) -> tuple[str, ...]:
-    """The names of the effects or fields whose size, or whose data's noise, is itself unknown; or none."""
+def lower_level(graph: ModelGraph) -> tuple[tuple[str, ...], list[str]]:
+    """Name the effects or fields whose size, or whose data's noise, is itself unknown; and say why, or why not."""
     sizes = {term.name: math.prod(shape) for term, shape in zip(graph.priors, graph.shapes, strict=True)}
     centred = [term for term in graph.priors if _is_centred(term, graph)]
-    plain = [term for term in graph.priors if term.standard and term.gaussian and sizes[term.name] >= _FEWEST_EFFECTS]
+    plain = [term for term in graph.priors if term.standard and term.gaussian and sizes[term.name] >= FEWEST_EFFECTS]
     lower = centred + [term for term in plain if _is_scaled(term.variable, graph) and not _scales_others(term, graph)]
-    large = [term for term in plain if sizes[term.name] >= _FEWEST_TO_FIT_THE_NOISE]
+    large = [term for term in plain if sizes[term.name] >= FEWEST_TO_FIT_THE_NOISE]
     if lower or any(term.kind == "Jo" and term.unknown_scale for term in graph.terms):
         lower += large
     names = tuple(name for name in sizes if name in {term.name for term in lower})
     upper_size = graph.size - sum(sizes[name] for name in names)
-    return names if 0 < upper_size <= _MOST_UPPER_UNKNOWNS else ()
+    if not names or not upper_size:
+        return (), []
+    if upper_size > MOST_UPPER_UNKNOWNS:
+        return (), [f"{list(names)} are not taken as a lower level, as over {MOST_UPPER_UNKNOWNS} unknowns are left."]
+    return names, [f"{list(names)} are the lower level of a hierarchy, as their size or their noise is unknown."]
 
 
 def _scales_others(term: Term, graph: ModelGraph) -> bool:

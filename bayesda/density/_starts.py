@@ -43,14 +43,12 @@ def prior_draws(density: Density, count: int, rng: np.random.Generator) -> np.nd
 
 
 def initial_point(density: Density, initvals: Mapping[str, Any] | None) -> np.ndarray:
-    structure, model = density.structure, density.graph.model
     if unknown := set(initvals or {}) - set(density.graph.slices):
         raise InputError(f"initvals names {sorted(unknown)}, but the free variables are {list(density.graph.slices)}.")
-    if not initvals and all(v is None for v in model.rvs_to_initial_values.values()) and density.graph.all_standard:
-        return np.zeros(density.size)
+    if not initvals:
+        return density.structure.first_point
     with graph_lock, np.errstate(all="ignore"):
-        function = structure.point_function(overrides=dict(initvals)) if initvals else structure.initial_point
-        return structure.flatten(function(0))
+        return density.structure.flatten(density.structure.point_function(overrides=dict(initvals))(0))
 
 
 def find_starts(

@@ -101,6 +101,14 @@ class Structure:
     def initial_point(self) -> Callable[[int], dict[str, np.ndarray]]:
         return self.point_function()
 
+    @property
+    def first_point(self) -> np.ndarray:
+        """The flat vector at the model's initial point."""
+        if all(value is None for value in self.model.rvs_to_initial_values.values()) and self.graph.all_standard:
+            return np.zeros(self.graph.size)
+        with graph_lock, np.errstate(all="ignore"):
+            return self.flatten(self.initial_point(0))
+
     @functools.cached_property
     def independent_sampler(self) -> Sampler | None:
         return independent_sampler(self.graph)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from pytensor.graph import Variable
 
-from bayesda._checks import require_feasible
+from bayesda._checks import require_feasible, require_positive
 from bayesda.errors import InputError, NumericalError
 from bayesda.forward._arguments import as_tensor
 from bayesda.forward._umbridge import Client
@@ -15,6 +15,7 @@ from bayesda.kernels._abi import Shape
 from bayesda.kernels._callbacks import python_kernel
 from bayesda.kernels._graphs import shape_of
 from bayesda.kernels._ops import Plan, Solver
+from bayesda.kernels._work import GRADIENT_OVER_VALUE
 
 _RELATIVE_STEP = float(np.finfo(float).eps) ** (1 / 3)
 
@@ -39,6 +40,8 @@ class External:
         Stand in for a missing derivative with central differences: two runs for each element of x.
     thread_safe : bool
         Whether chains may call the code at the same time. If not, they run one after another.
+    seconds : float
+        About how long one run takes. The default numbers of starts and of further rounds of sampling go by it.
 
     Attributes
     ----------
@@ -54,6 +57,7 @@ class External:
         tangent: Callable[..., Any] | None = None,
         finite_differences: bool = False,
         thread_safe: bool = False,
+        seconds: float = 0.003,
     ) -> None:
         self._functions: dict[str, Any] = {"forward": forward, "adjoint": adjoint, "tangent": tangent}
         for name, function in self._functions.items():
@@ -61,7 +65,8 @@ class External:
                 raise InputError(f"The {name} of an External must be a function, but is {function!r}.")
         self.shape = tuple(int(length) for length in np.atleast_1d(shape))
         require_feasible(f"A result of shape {self.shape}", "Check the shape.", floats=math.prod(self.shape))
-        self._finite_differences, self._thread_safe = finite_differences, thread_safe
+        require_positive("seconds", seconds)
+        self._finite_differences, self._thread_safe, self._seconds = finite_differences, thread_safe, seconds
 
     def __call__(self, x: Any) -> Variable:
         """The result for `x`, as a tensor of `shape`."""
@@ -106,6 +111,11 @@ class _ExternalSolver(Solver):
         self.has_adjoint = external._finite_differences or self.functions["adjoint"] is not None
         self.has_tangent = external._finite_differences or self.functions["tangent"] is not None
         self.thread_safe = external._thread_safe
+        by_differences = external._finite_differences and self.functions["adjoint"] is None
+        self._effort = external._seconds * (1 + 2 * math.prod(input_shape) if by_differences else GRADIENT_OVER_VALUE)
+
+    def effort(self, setting: np.ndarray) -> float:
+        return self._effort
 
     def static_shape(self, setting: Variable) -> Shape:
         return self.shape

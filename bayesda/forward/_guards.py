@@ -8,6 +8,7 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from numbers import Number
+from types import FrameType
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from bayesda.kernels._graphs import graph_lock, shape_of
 _LIBRARIES = ("pytensor", "pymc", "numpy", "numba", "scipy")
 _OWN_PACKAGES = ("bayesda.forward", "bayesda.kernels", "bayesda._compat")  # at work when the function calls solve
 _SHAPE_QUERIES = ("ndim", "shape", "size")
+_MAY_HOLD_TENSORS, _NESTING = (pt.TensorVariable, list, tuple), 3
 _BRANCH = (
     "tests the state, the time or a parameter, with `if`, `and`, `or`, `max` or a NumPy function such as "
     "np.maximum, but these are symbols while it runs. Write pm.math.switch(condition, a, b), & and |, "
@@ -39,61 +41,97 @@ _NUMPY = (
 )
 
 
-@contextmanager
-def _watching_tensors(name: str) -> Iterator[None]:
-    tracer = threading.get_ident()
+_tracing = threading.local()  # `name` is that of the function which this thread is running on symbols
 
-    def by_user() -> bool:
-        module = sys._getframe(2).f_globals.get("__name__", "")
-        is_ours = module.startswith(_OWN_PACKAGES)
-        return threading.get_ident() == tracer and module.split(".")[0] not in _LIBRARIES and not is_ours
 
-    def array_function(_self: Any, function: Any, _types: Any, args: Any, options: Any) -> Any:
-        if by_user() and function.__name__ not in _SHAPE_QUERIES:
-            called = function.__name__
+def _is_users(frame: FrameType | None) -> bool:
+    module = frame.f_globals.get("__name__", "") if frame else "bayesda.forward"
+    return module.split(".")[0] not in _LIBRARIES and not module.startswith(_OWN_PACKAGES)
+
+
+def _traced_function() -> str | None:
+    """Return its name, if it is the user's code that has called a method of a `Symbol`."""
+    return getattr(_tracing, "name", None) if _is_users(sys._getframe(2)) else None
+
+
+class Symbol(pt.TensorVariable):
+    """A tensor while a user's function holds it."""
+
+    __hash__ = pt.TensorVariable.__hash__
+
+    def __array_function__(self, function: Any, _types: Any, args: Any, options: Any) -> Any:
+        if (name := _traced_function()) and (called := function.__name__) not in _SHAPE_QUERIES:
             raise InputError(
                 f"{name} calls NumPy's {called} on a symbol, which NumPy cannot differentiate. "
                 f"Write pm.math.{called} or pytensor.tensor.{called} instead."
             )
         return function._implementation(*args, **options)
 
-    def comparison(operator: str, remedy: str) -> Callable[[Any, Any], Any]:
-        def compare(self: Any, other: Any) -> Any:
-            if isinstance(other, Number | np.ndarray | pt.TensorVariable) and by_user():
-                raise InputError(
-                    f"{name} compares a symbol with {operator}, which does not look at its value. "
-                    f"Write pm.math.switch(pm.math.{remedy}(a, b), ...) in place of `if a {operator} b`."
-                )
-            return NotImplemented
+    def __eq__(self, other: object) -> bool:
+        return _refuse_to_compare(other, _traced_function(), "==", "eq")
 
-        return compare
+    def __ne__(self, other: object) -> bool:
+        return _refuse_to_compare(other, _traced_function(), "!=", "neq")
 
-    def truth(self: Any) -> bool:
-        if by_user():
+    def __bool__(self) -> bool:
+        if name := _traced_function():
             raise InputError(f"{name} {_BRANCH}")
-        return super(pt.TensorVariable, self).__bool__()
+        return super().__bool__()
 
-    def rows(self: Any) -> Iterator[Any]:
-        if by_user() and self.ndim > 1:  # PyTensor 2 unpacks only vectors
+    def __iter__(self) -> Iterator[Any]:
+        if _traced_function() and self.ndim > 1:  # PyTensor 2 unpacks only vectors
             return (self[i] for i in range(shape_of(self)[0]))
-        return super(pt.TensorVariable, self).__iter__()
+        return super().__iter__()
 
-    patches = {
-        "__iter__": rows,
-        "__array_function__": array_function,
-        "__eq__": comparison("==", "eq"),
-        "__ne__": comparison("!=", "neq"),
-        "__bool__": truth,
-    }
+
+def _refuse_to_compare(other: object, name: str | None, operator: str, remedy: str) -> Any:
+    if name and isinstance(other, Number | np.ndarray | pt.TensorVariable):
+        raise InputError(
+            f"{name} compares a symbol with {operator}, which does not look at its value. "
+            f"Write pm.math.switch(pm.math.{remedy}(a, b), ...) in place of `if a {operator} b`."
+        )
+    return NotImplemented
+
+
+@contextmanager
+def _watching_tensors(name: str) -> Iterator[None]:
+    """Make a `Symbol` of each tensor that reaches the user's code on this thread, until the block ends.
+
+    PyTensor has no say in the class of an operation's result, so results are caught as they return, by Python's hook
+    for profilers.
+    """
+    symbols: list[pt.TensorVariable] = []
+
+    def adopt(value: object, depth: int = _NESTING) -> None:
+        if type(value) is pt.TensorVariable:
+            value.__class__ = Symbol
+            symbols.append(value)
+        elif depth and isinstance(value, dict | list | tuple):
+            for part in value.values() if isinstance(value, dict) else value:
+                adopt(part, depth - 1)
+
+    def watch(frame: FrameType, event: str, result: object) -> None:
+        if event == "return" and isinstance(result, _MAY_HOLD_TENSORS) and _is_users(frame.f_back):
+            adopt(result)
+        elif event == "call" and frame.f_code.co_filename not in libraries:
+            if _is_users(frame):
+                adopt([*frame.f_locals.values(), *map(frame.f_globals.get, frame.f_code.co_names)])
+            else:
+                libraries.add(frame.f_code.co_filename)
+
+    libraries = set[str]()
     with graph_lock:
-        missing = [method for method in patches if method not in vars(pt.TensorVariable)]
-        for method in missing:
-            setattr(pt.TensorVariable, method, patches[method])
+        outer_name, profiler = getattr(_tracing, "name", None), sys.getprofile()
+        _tracing.name = name
+        sys.setprofile(watch)
         try:
             yield
         finally:
-            for method in missing:
-                delattr(pt.TensorVariable, method)
+            sys.setprofile(profiler if callable(profiler) else None)
+            getattr(profiler, "enable", lambda: None)()  # cProfile is no function, and installs itself
+            _tracing.name = outer_name
+            for symbol in symbols:
+                symbol.__class__ = pt.TensorVariable
 
 
 def call_on_symbols(function: Callable[..., Any], name: str, state: Any, *arguments: Any) -> Any:

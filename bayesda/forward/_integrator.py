@@ -3,7 +3,7 @@
 import copy
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -21,10 +21,13 @@ from bayesda.forward._smoothness import Course, course, is_singular
 from bayesda.forward._step import Step
 from bayesda.forward._tape import CHATTERING, LEAPT, read_summary
 from bayesda.forward._trace import Trace
-from bayesda.kernels._abi import OUT_OF_STEPS
+from bayesda.kernels._abi import OUT_OF_STEPS, floats
 from bayesda.kernels._ops import Plan, Solver, forward_nodes
 from bayesda.kernels._retrying import retrying
+from bayesda.kernels._work import GRADIENT_OVER_VALUE, seconds_of
 
+_SECONDS_A_STAGE, _SECONDS_A_STATE = 4e-9, 7e-10  # beside the tendency's own
+_STAGES_IF_STIFF = 60  # what a step's Jacobian, factors and solves are worth
 _MOST_LANDINGS = 200  # with more output times than this, an adaptive run interpolates
 # No two stages that count are more than half a step apart, so these cannot pass over a five-hundredth of the run.
 _STEPS_TO_SEE_A_PULSE = 300
@@ -104,14 +107,33 @@ class Integrator(TracedSolver):
         forced = _STEPS_OF_THE_CHECK if self.method.dt is None or self._is_sharp else 0
         return Integrator(self.trace, replace(self.method.refined(forced), scheme=self.scheme.name), self.label, self)
 
-    def effort_of_steps(self, count: int) -> float:
-        """`count` are those that are fixed or forced."""
-        inner = sum(solver.effort(np.zeros(0)) for solver in self.trace.solvers if not isinstance(solver, Integrator))
-        each = (5e-8 + 2e-8 * self.trace.size) * (15 if self.scheme.stiff else 1) + inner
-        return each * (count if self.method.dt else 2 * count + 100)
+    @functools.cached_property
+    def _effort_of_a_step(self) -> float:
+        step = self.step()[0]
+        stages = _STAGES_IF_STIFF if step.stiff else max(step.slot_size // self.trace.size, 1)
+        stage = seconds_of(step.tendency.value) + _SECONDS_A_STAGE + _SECONDS_A_STATE * self.trace.size
+        return GRADIENT_OVER_VALUE * stages * stage
+
+    def likely_steps(self, planned: int) -> int:
+        """Return how many steps to expect, before any run, if so many are fixed or forced."""
+        return planned if self.method.dt else 2 * planned + 100
+
+    def effort_of_steps(self, planned: int) -> float:
+        return self._effort_of_a_step * self.likely_steps(planned)
+
+    def planned_steps(self, setting: np.ndarray) -> int:
+        return int(self._one_itinerary(setting).steps[0])
 
     def effort(self, setting: np.ndarray) -> float:
-        return self.effort_of_steps(int(self._one_itinerary(setting).steps[0]))
+        return self.effort_of_steps(self.planned_steps(setting))
+
+    def further_effort(self, setting: np.ndarray, find_u: Callable[[], np.ndarray]) -> float:
+        """A run that fails says nothing of the others, and one from a round starting point is often an easy one."""
+        if self.method.dt:
+            return 0.0
+        status, _, tape = self.plan(setting, taped=False).run(floats(find_u()))
+        further = 0 if status else read_summary(tape)["entries"] - self.likely_steps(self.planned_steps(setting))
+        return self._effort_of_a_step * max(further, 0)
 
     def itineraries(self, outputs: Outputs, own_counts: np.ndarray) -> Itineraries:
         interpolates = np.zeros(outputs.counts.size, bool)

@@ -10,7 +10,7 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.graph import Variable
 
-from bayesda._compat import numba_function_of
+from bayesda._compat import numba_function_of, numba_invoke
 from bayesda.errors import IndexOutOfRange, NumericalError
 from bayesda.kernels._abi import Kernel, Shape, floats
 from bayesda.kernels._callbacks import python_kernel
@@ -59,8 +59,6 @@ def fallback_kernel(inputs: Sequence[Variable], outputs: Sequence[Variable], sha
         return slow
     import numba
 
-    from bayesda.kernels._in_numba import invoke
-
     names = ", ".join(f"a{i}" for i in range(len(given) + len(shapes)))
     views = [f"carray(a{i}, {shape})" for i, shape in enumerate([*given, *shapes])]
     source = [
@@ -77,7 +75,12 @@ def fallback_kernel(inputs: Sequence[Variable], outputs: Sequence[Variable], sha
         warnings.filterwarnings("error", "Numba will use object mode")
         try:
             function = pytensor.function(list(inputs), list(outputs), mode="NUMBA", on_unused_input="ignore")
-            scope = {"function": numba_function_of(function), "carray": numba.carray, "invoke": invoke, "slow": slow}
+            scope = {
+                "function": numba_function_of(function),
+                "carray": numba.carray,
+                "invoke": numba_invoke(),
+                "slow": slow,
+            }
             exec("\n".join(source), scope)
             pointers = [numba.types.CPointer(numba.float64)] * (2 + len(given) + len(shapes))
             built = numba.cfunc(numba.int32(*pointers), error_model="numpy")(scope["kernel"])

@@ -6,11 +6,11 @@ Import this module only when a transform is compiled, since importing Numba is s
 
 import functools
 from collections.abc import Sequence
+from typing import Any
 
 import numba
 import numpy as np
 import rocket_fft
-from numba.core.ccallback import CFunc
 
 from bayesda.kernels._abi import NOT_FINITE, OK, Kernel, Shape
 
@@ -27,7 +27,7 @@ _RECORD = np.dtype(
 
 
 @functools.cache
-def _caller() -> CFunc:
+def _caller() -> Any:
     release = rocket_fft.__version__  # Numba keys its cache by what a function closes over
 
     def call(self: int, _work: int, source: int, target: int) -> int:

@@ -7,36 +7,18 @@ import numba
 import numpy as np
 import pytensor.tensor as pt
 import scipy.fft
-from llvmlite import ir
-from numba.extending import intrinsic
 from pytensor.graph import Apply
-from pytensor.link.numba.dispatch.basic import generate_fallback_impl, numba_funcify, numba_njit
 
+from bayesda._compat import numba_backend, numba_invoke
 from bayesda.kernels._abi import RAISED, Kernel, take_exception
 from bayesda.kernels._markers import Marker
 from bayesda.kernels._ops import Forward, KernelOp, SolverOp
 from bayesda.kernels._transforms import Orthonormal
 from bayesda.kernels._tridiagonal import Pivots, Sweeps, pivots_of, sweeps_of
 
+numba_funcify, numba_njit, generate_fallback_impl = numba_backend()
+invoke = numba_invoke()
 _kept_alive: list[Kernel] = []  # PyTensor's compiled functions hold only addresses
-
-
-@intrinsic
-def invoke(_typing: Any, handle: Any, arguments: Any) -> Any:
-    """In Numba: call the kernel at `handle` on the tuple ``(work, a, b, ...)``, of arrays or of pointers."""
-
-    def generate(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
-        pointer = ir.DoubleType().as_pointer()
-        pointers = [builder.inttoptr(values[0], pointer)]
-        for position, kind in enumerate(arguments):
-            value = builder.extract_value(values[1], position)
-            value = context.make_array(kind)(context, builder, value).data if hasattr(kind, "ndim") else value
-            pointers.append(builder.bitcast(value, pointer))
-        function = ir.FunctionType(ir.IntType(32), [pointer] * len(pointers)).as_pointer()
-        address = builder.load(builder.inttoptr(values[0], ir.IntType(64).as_pointer()))
-        return builder.sext(builder.call(builder.inttoptr(address, function), pointers), ir.IntType(64))
-
-    return numba.int64(numba.int64, arguments), generate
 
 
 @numba_funcify.register(Marker)

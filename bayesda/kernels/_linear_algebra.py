@@ -20,6 +20,7 @@ from bayesda.kernels._arrays import Array
 from bayesda.kernels._lapack import Operand, routine_kernel
 from bayesda.kernels._procedure import Procedure
 from bayesda.kernels._rules import NoRule, batched_rule, reduced, rule, spread
+from bayesda.kernels._work import seconds_in_blas
 
 _BLAS_SIDE = 48
 
@@ -28,7 +29,10 @@ def _call(
     procedure: Procedure, name: str, arguments: list[Any], calls: int, read: list[Array], written: list[Array]
 ) -> None:
     if calls and all(array.size for array in written):
-        procedure.call(functools.partial(routine_kernel, name, arguments, calls), read, written)
+        sides = [argument for argument in arguments if isinstance(argument, int)]
+        multiplications = calls * math.prod(sides[:3] if name == "dgemm" else (sides[0], *sides[:2]))
+        kernel = functools.partial(routine_kernel, name, arguments, calls)
+        procedure.call(kernel, read, written, seconds=lambda: seconds_in_blas(multiplications))
 
 
 def _copy(procedure: Procedure, value: Array) -> Array:

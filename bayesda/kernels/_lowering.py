@@ -25,6 +25,7 @@ from bayesda.kernels._graphs import operation_name, run_node, substituted
 from bayesda.kernels._machine import compile_procedure
 from bayesda.kernels._procedure import Procedure
 from bayesda.kernels._rules import NoRule, lower_node
+from bayesda.kernels._work import seconds_in_pytensor
 
 # A value that is read twice is recomputed if that costs no more than this; memory traffic costs as much.
 _RECOMPUTED_COST = 5
@@ -247,6 +248,7 @@ class Lowering:
         if any(None in shape for shape in shapes):
             return
         results = [self.procedure.temporary(shape) for shape in shapes]
-        self.procedure.call(functools.partial(fallback_kernel, inputs, graph, shapes), values, results)
+        seconds = functools.partial(seconds_in_pytensor, graph, max(array.size for array in values + results))
+        self.procedure.call(functools.partial(fallback_kernel, inputs, graph, shapes), values, results, seconds=seconds)
         self.procedure.fallbacks.append(str(outputs[0].owner.op))
         self._arrays.update(zip(outputs, results, strict=True))

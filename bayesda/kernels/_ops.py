@@ -21,6 +21,7 @@ from bayesda.kernels._abi import Kernel, Shape, floats
 from bayesda.kernels._arrays import Array
 from bayesda.kernels._graphs import is_fixed, value_of
 from bayesda.kernels._rules import rule
+from bayesda.kernels._work import GRADIENT_OVER_VALUE
 
 _NO_SETTING = np.zeros(0)
 _REMEMBERED_PLANS = 8
@@ -75,8 +76,12 @@ class Solver(ABC):
         return None
 
     def effort(self, setting: np.ndarray) -> float:
-        """Roughly the seconds that its value and its adjoint take."""
-        return 1e-2 if self.external else 3e-7 * math.prod(self.plan(setting, taped=False).shape)
+        """Return about how many seconds its value and its adjoint take, from a count of their work."""
+        return 3e-7 * math.prod(self.plan(setting, taped=False).shape)
+
+    def further_effort(self, setting: np.ndarray, find_u: Callable[[], np.ndarray]) -> float:
+        """Return what must be added to `effort`, if the work depends on u."""
+        return 0.0
 
     def failure(self, tape: np.ndarray) -> str:
         """Why the forward run that left `tape` failed, and what to do."""
@@ -229,6 +234,10 @@ class KernelOp(DifferentiableOp):
     def kernel(self) -> Kernel:
         raise NotImplementedError
 
+    def seconds(self) -> float:
+        """Return about how long the kernel takes."""
+        raise NotImplementedError
+
     def make_node(self, values: Variable, settings: Variable) -> Apply:
         inputs = [pt.as_tensor(operand).astype("float64") for operand in (values, settings)]
         return Apply(self, inputs, [pt.tensor(dtype="float64", shape=self.shape)])
@@ -241,7 +250,7 @@ class KernelOp(DifferentiableOp):
 @rule(KernelOp)
 def _lower_kernel(op: KernelOp, node: Apply, graph: Any) -> list[Array]:
     result = graph.procedure.temporary(op.shape)
-    graph.procedure.call(op.kernel, [graph.array(variable) for variable in node.inputs], [result])
+    graph.procedure.call(op.kernel, [graph.array(variable) for variable in node.inputs], [result], seconds=op.seconds)
     return [result]
 
 
@@ -266,7 +275,8 @@ def drop_unused_tape(graph: Any, node: Apply) -> dict[Variable, Variable] | None
 def _lower_solver(op: SolverOp, node: Apply, graph: Any) -> list[Array]:
     inputs = [graph.array(variable) for variable in node.inputs[:-1]]
     taped = not isinstance(op, Forward) or graph.is_read(node.outputs[1])
-    kernel, shapes = op.call(op.solver.plan(graph.static(node.inputs[-1]), taped), inputs[0].size)
+    setting = graph.static(node.inputs[-1])
+    kernel, shapes = op.call(op.solver.plan(setting, taped), inputs[0].size)
     outputs = [graph.procedure.temporary(shape) for shape in shapes]
-    graph.procedure.call(kernel, inputs, outputs)
+    graph.procedure.call(kernel, inputs, outputs, seconds=lambda: op.solver.effort(setting) / GRADIENT_OVER_VALUE)
     return outputs

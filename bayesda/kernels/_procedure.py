@@ -62,6 +62,7 @@ class Call:
     buffers: list[Buffer]
     written: list[Buffer]
     repeat_while: Buffer | None = None  # the call is made for as long as this number is not zero, or until it fails
+    seconds: Callable[[], float] | None = None  # of a kernel that does more than pass over its arrays
 
     @functools.cached_property
     def target(self) -> "Procedure | Kernel":
@@ -182,6 +183,7 @@ class Procedure:
         outputs: Sequence[Array],
         repeat_while: Array | None = None,
         guards: Sequence[Array] = (),
+        seconds: Callable[[], float] | None = None,
     ) -> None:
         """Call with `inputs` and then `outputs`, which must be stored arrays.
 
@@ -192,7 +194,7 @@ class Procedure:
         assert len(written) == len(outputs)
         guarded = [value.buffer for value in guards if value.buffer is not None]
         flag = None if repeat_while is None else repeat_while.buffer
-        self._statements.append(Call(callee, read + written, written + guarded, flag))
+        self._statements.append(Call(callee, read + written, written + guarded, flag, seconds))
 
     @functools.cached_property
     def statements(self) -> list[Loop | Call]:

@@ -22,6 +22,7 @@ from bayesda.kernels._rules import NoRule, rule
 if TYPE_CHECKING:
     from bayesda.kernels._lowering import Lowering
 
+_CALL_SECONDS, _SECONDS_A_NUMBER = 2e-6, 3e-9
 INVERSE_TYPE = {0: 0, 1: 1, 2: 3, 3: 2, 4: 4}
 
 teach_ffts_their_shapes()
@@ -86,7 +87,8 @@ def _transformed(
     if len(real_shape) > _fft.MOST_AXES or not source.size:
         raise NoRule
     target = procedure.temporary(shape)
-    procedure.call(functools.partial(_fft.transform_kernel, kind, real_shape, axes, scale, type), [source], [target])
+    kernel = functools.partial(_fft.transform_kernel, kind, real_shape, axes, scale, type)
+    procedure.call(kernel, [source], [target], seconds=lambda: _CALL_SECONDS + _SECONDS_A_NUMBER * source.size)
     return target
 
 

@@ -10,18 +10,19 @@ from typing import Any
 
 import numpy as np
 from scipy.interpolate import CubicSpline, PPoly
-from scipy.optimize import minimize
 
 from bayesda.density._target import Target
 from bayesda.kernels._abi import record_type
 from bayesda.kernels._drivers import array_at, at, copy, driver, driver_kernel, invoke, record_at
 from bayesda.sampling._whitening import whitened
 from bayesda.variational._gaussian import Gaussian
+from bayesda.variational._lbfgs import Stop, descend_function
 
 _MOST_AXES, _PIECES = 4, 160
 _PROBE, _NOTABLE_OFFSET = 2.0, 2.0  # in standard deviations: along an axis, and from it to the crest
 _DEEPEST = 14.0  # the crest is followed until the log density has fallen by this
 _MOST_KNOTS, _LONGEST_STRIDE, _SHORTEST_STRIDE = 100, 0.7, 1e-3
+_ON_THE_CREST, _MOST_ITERATIONS = Stop(share=0.0, fall=1e-6), 60
 _RECORD = record_type(inner=int, size=int, has_gradient=int, count=int, axes=int, knots=int, cubics=int)
 
 
@@ -105,10 +106,10 @@ def _crest(target: Target, axes: np.ndarray, on_axis: np.ndarray, guess: np.ndar
 
     def cost(offset: np.ndarray) -> tuple[float, np.ndarray]:
         result = target(on_axis + offset)
-        return (-result[0], -_across(axes, result[1:])) if result[0] > -np.inf else (1e300, 0 * offset)
+        return -result[0], -_across(axes, result[1:])
 
-    found = minimize(cost, guess, jac=True, method="L-BFGS-B", options={"gtol": 3e-3, "ftol": 1e-12, "maxiter": 60})
-    return found.x, -found.fun
+    found = descend_function(cost, guess, np.ones(guess.size), _MOST_ITERATIONS, _ON_THE_CREST)
+    return found.x, -found.cost
 
 
 def _follow(target: Target, axes: np.ndarray, heading: np.ndarray) -> list[tuple[float, np.ndarray]]:
@@ -118,7 +119,7 @@ def _follow(target: Target, axes: np.ndarray, heading: np.ndarray) -> list[tuple
     while len(knots) < _MOST_KNOTS and stride > _SHORTEST_STRIDE:
         guess = offset + stride * slope
         found, height = _crest(target, axes, (along + stride) * heading, guess)
-        miss = np.linalg.norm(found - guess) if height > -1e300 else np.inf
+        miss = np.linalg.norm(found - guess) if height > -np.inf else np.inf
         if miss < 4:
             along, offset, slope = along + stride, found, (found - offset) / stride
             knots.append((along, offset))

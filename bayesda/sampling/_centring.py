@@ -1,20 +1,23 @@
 """Fitting a `Transport` to a marginal mode, from the way the lower level's Hessian changes with the upper level."""
 
+import functools
+
 import numpy as np
 
+from bayesda.density._density import Density, Objective
 from bayesda.sampling._transport import Transport
 from bayesda.variational._gaussian import Hierarchical
-from bayesda.variational._marginal import Marginal
+from bayesda.variational._laplace import hessian_product
 
 _REACH = 0.5  # of the differences, in the upper level's standard deviations
 _STEEPEST = 1.5  # a spread or a noise on the logarithmic scale has an exponent of 1
 
 
-def _exponents(marginal: Marginal, mode: Hierarchical, number: int, step: float) -> np.ndarray:
+def _exponents(objective: Objective, mode: Hierarchical, number: int, step: float) -> np.ndarray:
     basis, diagonals = mode.precision.basis, []
     for side in (1, -1):
         x = mode.mean + side * step * mode.response[number]
-        blocks = basis.measure(marginal.product_at(x), 10 * mode.precision.widths)
+        blocks = basis.measure(functools.partial(hessian_product, objective, x), 10 * mode.precision.widths)
         diagonals.append(np.einsum("mii->mi", blocks) - 1)
     usable = np.minimum(*diagonals) > 1e-9
     exponents = np.log(np.divide(diagonals[0], diagonals[1], where=usable, out=np.ones(basis.shape))) / (4 * step)
@@ -24,7 +27,8 @@ def _exponents(marginal: Marginal, mode: Hierarchical, number: int, step: float)
     return np.where(usable, exponents, typical).clip(-_STEEPEST, _STEEPEST)
 
 
-def fit_transport(marginal: Marginal, mode: Hierarchical) -> Transport:
+def fit_transport(density: Density, mode: Hierarchical, prior_scale: np.ndarray) -> Transport:
+    objective, is_lower = Objective(density), ~np.isin(np.arange(density.size), mode.upper)
     precision, basis = mode.precision, mode.precision.basis
     data_precision, centre = precision.with_values((precision.values - 1).clip(0)), basis.gather(mode.mean)
 
@@ -32,12 +36,12 @@ def fit_transport(marginal: Marginal, mode: Hierarchical) -> Transport:
         return np.einsum("mij,mj->mi", data_precision, vectors)
 
     def outside(flat: np.ndarray) -> np.ndarray:
-        return (flat - basis.scatter(basis.gather(flat))) * marginal.is_lower
+        return (flat - basis.scatter(basis.gather(flat))) * is_lower
 
     pull, columns = centre + times_data(centre), []
     for number, sd in enumerate(np.linalg.norm(mode.root, axis=1)):
-        step = _REACH * min(sd, marginal.scale[mode.upper[number]], 1.0)
-        exponents, slope = _exponents(marginal, mode, number, step), basis.gather(mode.response[number])
+        step = _REACH * min(sd, prior_scale[mode.upper[number]], 1.0)
+        exponents, slope = _exponents(objective, mode, number, step), basis.gather(mode.response[number])
         change = slope + times_data(slope + exponents * centre) + exponents * times_data(centre)
         # The pull grows as D does with a spread, and as its square with the data's precision.
         power = min((1.0, 2.0), key=lambda c: np.linalg.norm((change - c * exponents * pull) * precision.widths))

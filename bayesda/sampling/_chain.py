@@ -18,7 +18,6 @@ State = dict[str, np.ndarray]
 
 # Coordinates in which the posterior, or one mode of it, is roughly a standard Gaussian.
 Frame = Gaussian | Bent | Transport
-LIGHT = 0.03  # a mode with less weight than this starts no chain, and gets less tuning
 
 
 def in_frame(target: Target, frame: Frame) -> Target:

@@ -49,7 +49,7 @@ _PROBE_DISTANCES = (0.01, 0.5, 1, 2, 3)  # in standard deviations
 _USUAL_SEARCH = {"starts": None, "initvals": None, "stages": 1, "rank": None}
 
 
-def search_settings(density: Density, rank: int | None, options: Options) -> dict[str, Any]:
+def search_settings(density: Density, options: Options) -> dict[str, Any]:
     """The arguments that decide where the chains start and how they are scaled, as plain values."""
     own = [rv.name for rv, value in density.graph.model.rvs_to_initial_values.items() if value is not None]
     chosen, initvals = {*own, *(options.initvals or {})}, None
@@ -58,8 +58,8 @@ def search_settings(density: Density, rank: int | None, options: Options) -> dic
         # Single precision hides the last bits, in which releases differ.
         initvals = f"{sorted(chosen)} with the hash {hashlib.sha256(given.astype('<f4').tobytes()).hexdigest()[:12]}"
     starts = None if options.starts is None else int(options.starts)
-    stages = finite(options.stages, "stages").tolist()
-    return {"starts": starts, "initvals": initvals, "stages": stages, "rank": None if rank is None else int(rank)}
+    stages, rank = finite(options.stages, "stages").tolist(), options.rank and int(options.rank)
+    return {"starts": starts, "initvals": initvals, "stages": stages, "rank": rank}
 
 
 def _layout(density: Density) -> list[Any]:

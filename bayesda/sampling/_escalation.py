@@ -1,52 +1,47 @@
-"""Spending more on a posterior whose first chains show trouble. The new chains replace the old."""
+"""Running a plan, with further rounds if the first chains show trouble. The new chains replace the old."""
 
-from collections.abc import Callable
+import functools
+import math
 from dataclasses import replace
 
 import numpy as np
 
+from bayesda import _heuristics as heuristics
 from bayesda.density._density import Density
 from bayesda.diagnostics._chains import ENOUGH_A_CHAIN, Health, health_of, varying_elements
+from bayesda.forward._integrator import Integrator
+from bayesda.forward._members._population import Population
+from bayesda.kernels._ops import Solver, forward_nodes
 from bayesda.sampling._checkpoint import Checkpoint
-from bayesda.sampling._gathering import Draws
-from bayesda.sampling._preparation import Preparation, with_visited_modes
+from bayesda.sampling._gathering import Draws, gather
+from bayesda.sampling._plan import Plan
+from bayesda.sampling._preparation import with_visited_modes
 from bayesda.sampling._recipe import Recipe
 from bayesda.sampling._samplers._smc import improper_priors
 
-_MOST_ROUNDS = 3
-_FEWEST_DRAWS = 500  # fewer are a quick look
-_AMPLE, _AIM = 300, 550  # effective draws a chain, of a thousand
-_MOST_THINNING = 32
-_SECONDS_IF_ROUGH, _SECONDS_IF_WARNED = 15.0, 200.0  # of estimated effort in a round
-_SECONDS_TO_BE_GENEROUS = 60.0  # a dearer round aims only to clear the warnings
-_HOPELESS = 30  # effective draws a chain; longer chains would then cost more than tempering
 _JUDGED_IN_FORMAT_2 = 200  # elements of a variable
-_TEMPERING_GRADIENTS = 600  # for each particle, roughly
 
 
-def next_recipe(density: Density, result: Draws, health: Health, may_temper: bool) -> Recipe | None:
-    """Tempering if the chains hardly move; else longer tuning, with more steps between draws or shorter ones."""
-    recipe, diverged = result.recipe, bool(np.any(result.statistics.get("diverging", False)))
-    ess = health.least_ess / recipe.chains * 1000 / min(recipe.draws, 1000)
-    is_warned = diverged or bool(health.problems)
-    if recipe.method != "nuts" or (ess >= _AMPLE and not is_warned):
-        return None
-    seconds = _SECONDS_IF_WARNED if is_warned else _SECONDS_IF_ROUGH
-    can_temper = _TEMPERING_GRADIENTS * recipe.chains * recipe.draws * density.effort < seconds
-    if ess < _HOPELESS and can_temper and may_temper and not improper_priors(density):
-        return recipe.for_tempering()
-    round_seconds = result.statistics["n_steps"].sum() * density.effort
-    wanted = max(np.ceil(_AIM / max(ess, _HOPELESS)), 2 if health.problems else 1)
-    is_cheap = wanted * round_seconds < _SECONDS_TO_BE_GENEROUS
-    if not is_cheap and health.problems:
-        wanted = max(np.ceil(2 * ENOUGH_A_CHAIN / max(ess, _HOPELESS)), 2)
-    factor = int(min(wanted, seconds / round_seconds, _MOST_THINNING / recipe.thin))
-    shortens_steps = diverged or (is_cheap and ess < ENOUGH_A_CHAIN)
-    accept = max(recipe.target_accept or 0, 0.95) if shortens_steps else recipe.target_accept
-    if factor < 1 or (factor == 1 and accept == recipe.target_accept):
-        return None
-    tune = recipe.tune * min(factor, 3) if is_cheap else recipe.tune
-    return replace(recipe, tune=tune, thin=recipe.thin * factor, block=recipe.block * factor, target_accept=accept)
+def _next_round(result: Draws, health: Health, effort: float, may_temper: bool) -> tuple[Recipe | None, str]:
+    """Return its settings, if there is to be one, and the reason."""
+    recipe = result.recipe
+    if recipe.method != "nuts":
+        return None, ""
+    last = heuristics.Round(
+        ess=health.least_ess / recipe.chains * 1000 / min(recipe.draws, 1000),
+        enough_ess=ENOUGH_A_CHAIN,
+        diverged=bool(np.any(result.statistics.get("diverging", False))),
+        is_warned=bool(health.problems),
+        seconds=result.statistics["n_steps"].sum() * effort,
+        thin=recipe.thin,
+        target_accept=recipe.target_accept,
+    )
+    if (remedy := heuristics.remedy(last, recipe.chains * recipe.draws * effort if may_temper else np.inf)) is None:
+        return None, ""
+    if remedy.tempers:
+        return recipe.for_tempering(), remedy.reason
+    thin, block, tune = recipe.thin * remedy.thinning, recipe.block * remedy.thinning, recipe.tune * remedy.tuning
+    return replace(recipe, thin=thin, block=block, tune=tune, target_accept=remedy.target_accept), remedy.reason
 
 
 def _missed_a_mode(tempered: Draws, earlier: Draws) -> bool:
@@ -54,31 +49,29 @@ def _missed_a_mode(tempered: Draws, earlier: Draws) -> bool:
     return tempered.statistics["lp"].max() < np.quantile(earlier.statistics["lp"], 0.1, axis=1).max()
 
 
-def gather_until_healthy(
-    density: Density,
-    recipe: Recipe,
-    prepared: Preparation,
-    run: Callable[[Recipe, Preparation], Draws],
-    prepare_from: Callable[[np.ndarray], Preparation] | None,
-    store: Checkpoint | None,
-) -> tuple[Draws, Health]:
-    """`prepare_from` searches from given points. Without it, there is one round."""
-    result = run(recipe, prepared)
-    health, may_temper = _health(density, result), True
-    if prepare_from is None or recipe.draws < _FEWEST_DRAWS:
-        return result, health
+def run_plan(plan: Plan, store: Checkpoint | None) -> tuple[Draws, Health, list[str]]:
+    """Return the last round's draws, their health, and all the decisions that led to them."""
+    density, recipe, prepared = plan.density, plan.recipe, plan.prepared
+    run = functools.partial(gather, density, store=store, executor=plan.options.executor, bar=plan.options.progressbar)
+    result, reasons = run(recipe, prepared), list[str]()
+    health, may_temper = _health(density, result), not improper_priors(density)
+    if not plan.may_escalate or recipe.draws < heuristics.FEWEST_DRAWS_FOR_ROUNDS:
+        return result, health, prepared.decisions
     is_old = store is not None and not store.records_rounds
+    effort = _effort_in_format_2(density) if is_old else density.effort
 
     def steering(draws: Draws, own: Health) -> Health:
         return _health_in_format_2(density, draws) if is_old else own
 
-    for number in range(1, _MOST_ROUNDS):
+    for number in range(1, heuristics.MOST_ROUNDS):
         first_chain = number * recipe.chains
-        harder = store.round_from(first_chain) if store else None
-        if (harder := harder or next_recipe(density, result, steering(result, health), may_temper)) is None:
+        harder, reason = _next_round(result, steering(result, health), effort, may_temper)
+        if (harder := (store and store.round_from(first_chain)) or harder) is None:
             break
-        if number == 1 and (wider := with_visited_modes(prepared, result.all_probes, prepare_from)):
+        if number == 1 and (wider := with_visited_modes(prepared, result.all_probes, plan.prepared_from)):
             harder, prepared = recipe, wider  # jumps do more than longer chains would
+        else:
+            reasons.append(reason or "A further round runs as the checkpoint began it.")
         if harder.method != "smc":
             result.values.clear()  # there may be no memory for both
         harder = replace(harder, first_chain=first_chain)
@@ -88,9 +81,10 @@ def gather_until_healthy(
         later_health = _health(density, later)
         if harder.method == "smc" and (steering(later, later_health).problems or _missed_a_mode(later, result)):
             may_temper = False
+            reasons.append("Its particles disagreed, or missed a mode, so they are set aside.")
         else:
             result, health = later, later_health
-    return result, health
+    return result, health, prepared.decisions + reasons
 
 
 def _steered_by(density: Density, result: Draws) -> dict[str, np.ndarray]:
@@ -112,6 +106,26 @@ def _health_in_format_2(density: Density, result: Draws) -> Health:
         stride = max(1, -(-varying.size // _JUDGED_IN_FORMAT_2))
         judged[name] = draws.reshape(*draws.shape[:2], -1)[:, :, varying[::stride]]
     return health_of(judged)
+
+
+def _effort_in_format_2(density: Density) -> float:
+    """Return the estimate by which those rounds were chosen, which counted steps and states alone."""
+
+    def of_steps(run: Integrator, planned: int) -> float:
+        inner = sum(of(solver, np.zeros(0)) for solver in run.trace.solvers if not isinstance(solver, Integrator))
+        return ((5e-8 + 2e-8 * run.trace.size) * (15 if run.scheme.stiff else 1) + inner) * run.likely_steps(planned)
+
+    def of(solver: Solver, setting: np.ndarray) -> float:
+        if isinstance(solver, Integrator):
+            return of_steps(solver, solver.planned_steps(setting))
+        if isinstance(solver, Population):
+            steps = solver.planned_steps(setting)
+            return steps.size * of_steps(solver.integrator, round(steps.mean())) / 3
+        return 1e-2 if solver.external else 3e-7 * math.prod(solver.plan(setting, taped=False).shape)
+
+    runs = forward_nodes([term.variable for term in density.graph.terms])
+    solving = sum(of(node.op.solver, density.fixed_value(node.inputs[1])) for node in runs)
+    return 5e-7 + 3e-8 * density.size + (solving if runs else 1e-8 * density.value_kernel.kernel.work_size)
 
 
 def problems_of_the_rest(density: Density, result: Draws) -> list[str]:

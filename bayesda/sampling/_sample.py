@@ -1,10 +1,8 @@
 """`sample`: the posterior of a model."""
 
-import functools
 import os
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, closing
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,48 +11,25 @@ import xarray as xr
 
 from bayesda._checks import require_choice, require_count, seed_of
 from bayesda._compat import inference_data
-from bayesda._workers import one_blas_thread
+from bayesda._heuristics import LIGHT
 from bayesda.density._datasets import by_observation, data_groups, to_dataset
 from bayesda.density._density import Density
 from bayesda.density._gradient_check import gradient_problems
 from bayesda.density._limits import cut_by_a_limit, unresolved_lengths
 from bayesda.density._singularities import singularity
-from bayesda.density._starts import find_starts
 from bayesda.density._step_check import step_problems_of_draws
 from bayesda.density._structure import given_or_enclosing
 from bayesda.diagnostics._chains import Health, step_problems
 from bayesda.errors import InputError, warn
 from bayesda.sampling._bridge import range_problems
-from bayesda.sampling._chain import LIGHT
-from bayesda.sampling._checkpoint import Checkpoint, search_settings
+from bayesda.sampling._checkpoint import Checkpoint
 from bayesda.sampling._derived import Derived
-from bayesda.sampling._escalation import gather_until_healthy, problems_of_the_rest
-from bayesda.sampling._gathering import Draws, gather, require_few_enough_steps, require_memory
-from bayesda.sampling._preparation import Preparation, prepare
+from bayesda.sampling._escalation import problems_of_the_rest, run_plan
+from bayesda.sampling._gathering import Draws, require_few_enough_steps, require_memory
+from bayesda.sampling._plan import Plan
 from bayesda.sampling._recipe import Recipe, default_block
 from bayesda.sampling._samplers import samplers
 from bayesda.variational._search import Options
-
-
-def _prepare(density: Density, recipe: Recipe, rank: int | None, options: Options) -> Preparation:
-    rng = np.random.default_rng([recipe.seed, 0])
-    with one_blas_thread():
-        return prepare(density, samplers()[recipe.method], recipe.chains, rng, recipe.whiten, rank, options)
-
-
-def _prepared(
-    density: Density, recipe: Recipe, rank: int | None, options: Options, store: Checkpoint | None
-) -> Preparation:
-    if store is None:
-        return _prepare(density, recipe, rank, options)
-    search = search_settings(density, rank, options)
-    if store.description is None:
-        store.begin(density, recipe, search, find_starts(density, 5, np.random.default_rng(0), options.initvals).points)
-    elif stored := store.resume(density, recipe, search):
-        return stored
-    prepared = _prepare(density, recipe, rank, replace(options, journal=store.journal()))
-    store.keep(density, recipe, prepared)
-    return prepared
 
 
 def _start_problems(result: Draws) -> list[str]:
@@ -175,8 +150,9 @@ def sample(
     Returns
     -------
     arviz.InferenceData or xarray.DataTree
-        Whichever the installed `pm.sample` returns. ``posterior.attrs`` holds the `warnings`, the number of `starts`,
-        any `mode_weights`, and after tempering `log_evidence` with its standard error, `log_evidence_error`.
+        Whichever the installed `pm.sample` returns. ``posterior.attrs`` holds the `warnings`, the `decisions` that were
+        taken and why, the number of `starts`, any `mode_weights`, and after tempering `log_evidence` with its standard
+        error, `log_evidence_error`.
         R-hat and ESS cover every element that the chains store; `not_judged` names any free variables that they do not.
 
     Warns
@@ -226,18 +202,24 @@ def sample(
         )
         require_memory(density, recipe)
         require_few_enough_steps(recipe)
-        prepared = _prepared(density, recipe, rank, Options(starts, initvals, stages, executor, progressbar), store)
-        whole, density = density, density.integrating(prepared.integrated)
+        options = Options(starts, initvals, stages, executor, progressbar, rank=rank)
+        plan = Plan.make(density, recipe, options, may_escalate, store)
+        result, health, decisions = run_plan(plan, store)
+    return _reported(plan, result, health, decisions, derived, check_step, log_likelihood)
 
-        def prepare_from(points: np.ndarray) -> Preparation:
-            """It is not stored, since the stored draws and the seed give it again."""
-            return _prepare(whole, recipe, rank, Options.at(points, executor, progressbar))
 
-        run = functools.partial(gather, density, store=store, executor=executor, bar=progressbar)
-        again = prepare_from if may_escalate and prepared.jumps else None
-        result, health = gather_until_healthy(density, recipe, prepared, run, again, store)
-
-    approximate = sampler.why_approximate(density, result.prepared.frames[0])
+def _reported(
+    plan: Plan,
+    result: Draws,
+    health: Health,
+    decisions: list[str],
+    derived: Derived,
+    check_step: bool,
+    log_likelihood: bool,
+) -> Any:
+    """Warn of whatever makes the draws doubtful, and return them as `pm.sample` would."""
+    density, recipe = plan.density, plan.recipe
+    approximate = plan.sampler.why_approximate(density, result.prepared.frames[0])
     problems = _start_problems(result) + ([approximate] if approximate else [])
     problems += _draw_problems(density, result, health, check_step) + cut_by_a_limit(density, result.all_probes)
     problems += unresolved_lengths(density, result.all_probes)
@@ -252,6 +234,7 @@ def sample(
         tuning_steps=result.recipe.tune,
         random_seed=str(recipe.seed),
         warnings="\n".join(problems),
+        decisions="\n".join(decisions),
     )
     statistics = {name: (("chain", "draw"), values) for name, values in result.statistics.items()}
     sample_stats = xr.Dataset(statistics, {dim: posterior[dim] for dim in ("chain", "draw")})

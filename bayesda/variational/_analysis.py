@@ -46,6 +46,8 @@ class Analysis:
         The distinct minima, best first: `cost`, `converged`, how many `starts` led there, and the `point`.
     starts : int
         How many were tried in all.
+    decisions : list of str
+        What was chosen by default, such as the minimiser and the number of starts, and why.
     probe_error : float
         With `integrate` on a large field, the standard error that random probes leave in the other variables, as a
         share of their posterior standard deviations. It is 0 where no probes were needed.
@@ -57,7 +59,7 @@ class Analysis:
         self._search, self._coords = found, dict(graph.model.coords)  # pm.set_data may relabel the model later
         self.method, self.converged, self.starts = found.method, best.converged, len(found.runs)
         self.point, self.probe_error = self._point(best.x, None), best.probing.mode_error if best.probing else 0.0
-        costs = term_costs(self._density, best.x)
+        self.decisions, costs = list(found.decisions), term_costs(self._density, best.x)
         self.cost = float(costs.sum())
         self.cost_by_term = pd.Series(costs, [term.name for term in graph.terms], name="cost")
 

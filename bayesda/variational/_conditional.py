@@ -9,12 +9,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bayesda._heuristics import LARGEST_MEMBER
 from bayesda.density._density import Objective
 from bayesda.variational._eigenpairs import leading_eigenpairs
 
 Product = Callable[[np.ndarray], np.ndarray]  # of the Hessian with a flat vector
 
-_LARGEST_BLOCK = 24
 _SHARES_MOVED = np.geomspace(0.5, 0.02, 80)
 _MOST_RANK = 500
 _NEGLIGIBLE = 0.03
@@ -127,7 +127,7 @@ def independent_members(objective: Objective, x: np.ndarray, scale: np.ndarray) 
             if (objective(x + 1e-2 * scale * moved)[1] != gradient)[lower[~chosen[labels]]].any():
                 groups = [lower]
                 break
-    if (longest := max(map(len, groups))) > _LARGEST_BLOCK:
+    if (longest := max(map(len, groups))) > LARGEST_MEMBER:
         return None
     places = np.array([np.pad(group, (0, longest - len(group)), constant_values=x.size) for group in groups])
     return Basis(x.size, places, np.zeros((0, x.size)))

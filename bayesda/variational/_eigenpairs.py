@@ -8,12 +8,6 @@ from bayesda._checks import require_feasible
 
 _NEGLIGIBLE = 1e-5  # a sum of neglected eigenvalues, and so a relative error in any variance
 _BLOCK = 16
-_DEFAULT_NUMBERS = 3e7  # the default rank fills this many numbers, within the next two bounds
-_LEAST_RANK, _MOST_RANK = 100, 1000
-
-
-def default_rank(size: int) -> int:
-    return int(np.clip(_DEFAULT_NUMBERS / size, _LEAST_RANK, _MOST_RANK))
 
 
 def leading_eigenpairs(

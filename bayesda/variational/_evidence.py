@@ -9,9 +9,9 @@ from bayesda.density._density import Density
 from bayesda.density._linearisation import LeastSquares
 from bayesda.errors import warn
 from bayesda.variational._field_marginal import exact_cost
+from bayesda.variational._finishing import finish
 from bayesda.variational._gauss_newton import gauss_newton
-from bayesda.variational._integration import marginal_mode_from
-from bayesda.variational._lbfgs import finish
+from bayesda.variational._integration import Integrated
 from bayesda.variational._result import Minimum, Status
 from bayesda.variational._search import Search, default_limits
 from bayesda.variational._solution import Solution
@@ -42,7 +42,9 @@ def _with_jacobian(found: Search, density: Density, minimum: Minimum, rank: int 
     if not any(density.graph.model.rvs_to_transforms[term.variable] for term in density.graph.priors):
         return minimum
     if density.structure.integrated:
-        return marginal_mode_from(density, minimum, found.starts.scale, rank)
+        landscape = Integrated.of(density, found.starts.scale, default_limits("lbfgs"), minimum.x, rank)
+        landscape.finish(moved := landscape.descend(minimum.x))
+        return moved
     limits = replace(default_limits(found.method), tolerance=1e-4)
     if found.method != "lbfgs" and density.graph.all_standard:
         return gauss_newton(LeastSquares(density), minimum.x, limits)

@@ -11,19 +11,17 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
+from bayesda._heuristics import ALWAYS_EXACT, MOST_EXACT_NUMBERS, MOST_FACTORISED_ONCE, PROBES, default_rank
 from bayesda.density._density import Density, Objective
 from bayesda.density._linearisation import Linearisation
 from bayesda.density._lower_level import LowerLevel
 from bayesda.variational._conditional import Precision
 from bayesda.variational._determinants import Determinant, Factorised, probed
-from bayesda.variational._eigenpairs import default_rank, leading_eigenpairs
+from bayesda.variational._eigenpairs import leading_eigenpairs
 from bayesda.variational._gauss_newton import gauss_newton
 from bayesda.variational._marginal import Conditional, Marginal
 from bayesda.variational._result import Limits, Probing
 
-_PROBES = 16  # the mode's error is then about a quarter of its standard deviation
-_ALWAYS_EXACT, _MOST_EXACT_NUMBERS = 200, 1.5e6  # of G's shorter side, and of its entries: about what probes cost
-_MOST_FACTORISED_ONCE = 6000  # of that side, for the evidence
 _SHIFT = 1e-4  # of the differences of G, in the priors' standard deviations
 _LIMITS = Limits(iterations=50, inner_iterations=5000, tolerance=0.02)
 _RESPONSE_TOLERANCE = 0.02  # in conditional standard deviations, for one of the upper level's
@@ -42,12 +40,19 @@ class FieldMarginal(Marginal[FieldConditional]):
         self._problem = problem = LowerLevel(density)
         self._is_linear = linear
         side = min(problem.shape)
-        self._is_exact = side <= max(_ALWAYS_EXACT, rank or 0) or side * max(problem.shape) <= _MOST_EXACT_NUMBERS
+        self._is_exact = side <= max(ALWAYS_EXACT, rank or 0) or side * max(problem.shape) <= MOST_EXACT_NUMBERS
         self._offset, self._slope = 0.0, np.zeros(self.upper.size)
 
     @property
     def products(self) -> int:
         return min(*self._problem.shape, 1000)
+
+    @property
+    def description(self) -> str:
+        hessian = "exact" if self._is_linear else "Gauss-Newton's"
+        return f"as a field, whose Hessian is {hessian}" + (
+            "" if self._is_exact else f" and is read by {PROBES} probes"
+        )
 
     def condition(self, x: np.ndarray) -> FieldConditional | None:
         x, converged = x.copy(), True
@@ -95,15 +100,15 @@ class FieldMarginal(Marginal[FieldConditional]):
     def corrected(self, here: FieldConditional, root: np.ndarray) -> Probing | None:
         if self._is_exact:
             return None
-        values, slopes = np.zeros(_PROBES), np.zeros((_PROBES, self.upper.size))
-        for number in range(_PROBES):
+        values, slopes = np.zeros(PROBES), np.zeros((PROBES, self.upper.size))
+        for number in range(PROBES):
             probe = probed(here.linear, number) if number else here.determinant()
             values[number], slopes[number] = probe.value, self._determinant_slopes(here, [probe])[0]
         self._slope = slopes.mean(axis=0) - slopes[0]
         self._offset = values.mean() - values[0] - self._slope @ here.x[self.upper]
         shifts = slopes @ root @ root.T / np.linalg.norm(root, axis=1)
-        mode_errors, evidence_error = (own.std(axis=0, ddof=1) / np.sqrt(_PROBES) for own in (shifts, values))
-        return Probing(_PROBES, float(mode_errors.max()), float(evidence_error))
+        mode_errors, evidence_error = (own.std(axis=0, ddof=1) / np.sqrt(PROBES) for own in (shifts, values))
+        return Probing(PROBES, float(mode_errors.max()), float(evidence_error))
 
     def precision(self, here: FieldConditional) -> Callable[[], Precision]:
         return functools.partial(_leading_precision, self.density, here.x, self._rank)
@@ -112,7 +117,7 @@ class FieldMarginal(Marginal[FieldConditional]):
 def exact_cost(density: Density, x: np.ndarray) -> float | None:
     """Return the marginal cost at a conditional mode with no probes, unless that would take too long even once."""
     problem = LowerLevel(density)
-    if min(problem.shape) > _MOST_FACTORISED_ONCE or (linear := problem.at(x)) is None:
+    if min(problem.shape) > MOST_FACTORISED_ONCE or (linear := problem.at(x)) is None:
         return None
     return Objective(density)(x)[0] + Factorised(linear).value
 

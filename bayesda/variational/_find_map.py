@@ -9,6 +9,7 @@ import pymc as pm
 from pytensor.graph.traversal import ancestors
 
 from bayesda._checks import names_or, require_count, require_positive
+from bayesda._heuristics import DENSE_LIMIT, hessian_kind
 from bayesda.density._density import Density
 from bayesda.density._gradient_check import gradient_problems
 from bayesda.density._limits import stray_at, unresolved_lengths
@@ -18,8 +19,6 @@ from bayesda.errors import InputError, warn
 from bayesda.terms._background import CONTROL_SUFFIX
 from bayesda.variational._analysis import Analysis, search_of, solution_of
 from bayesda.variational._gaussian import NOTABLE_NEGLECT
-from bayesda.variational._integration import marginal_search
-from bayesda.variational._laplace import DENSE_LIMIT
 from bayesda.variational._search import Options, choose_method, default_limits, search
 from bayesda.variational._solution import no_curvature
 
@@ -88,7 +87,7 @@ def find_map(
     """
     density = Density.of(model, jacobian=False)
     density = density.integrating(_integrated(density, integrate, method))
-    method = "lbfgs" if density.structure.integrated else choose_method(density, method)
+    method, reasons = choose_method(density, method)
     limits = default_limits(method)
     iterations = limits.iterations if max_iterations is None else max_iterations
     require_count("max_iterations", iterations)
@@ -98,11 +97,10 @@ def find_map(
     if tolerance is not None:
         require_positive("tolerance", tolerance)
     limits = replace(limits, iterations=iterations, inner_iterations=inner_iterations, tolerance=tolerance)
-    options, rng = Options(starts, initvals, stages, executor, progressbar), np.random.default_rng(random_seed)
-    if density.structure.integrated:
-        found, _ = marginal_search(density, limits, rng, options, rank)
-    else:
-        found = search(density, method, limits, rng, options)
+    options = Options(starts, initvals, stages, executor, progressbar, rank=rank)
+    found = search(density, method, limits, np.random.default_rng(random_seed), options)
+    hessian = [] if density.structure.integrated else [hessian_kind(density.size, rank)]
+    found = replace(found, decisions=[*reasons, *found.decisions, *hessian])
     return checked(Analysis(found, rank), iterations, check_step)
 
 

@@ -2,12 +2,11 @@
 
 import numpy as np
 
+from bayesda._heuristics import DENSE_LIMIT, default_rank
 from bayesda.density._density import Density, Objective
 from bayesda.density._linearisation import LeastSquares, refusal
-from bayesda.variational._eigenpairs import default_rank, leading_eigenpairs
+from bayesda.variational._eigenpairs import leading_eigenpairs
 from bayesda.variational._gaussian import Curvature, Gaussian
-
-DENSE_LIMIT = 400
 
 _STEP = 1e-3  # of the differences, in standard deviations
 _PASSES = 6

@@ -1,147 +1,237 @@
-"""SciPy's L-BFGS-B on the compiled cost, finished with Newton steps that measure the distance left."""
+"""L-BFGS in one compiled loop. On a small model, SciPy's Python would take ten times as long as the gradients.
+
+With L1 priors it keeps each step within an orthant, as Andrew and Gao (2007) do, which gives exact zeros.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.optimize import Bounds, OptimizeResult, minimize
-from scipy.sparse.linalg import LinearOperator, cg
 
-from bayesda.density._density import Density, Objective
-from bayesda.variational._laplace import DENSE_LIMIT, dense_curvature, hessian_product
-from bayesda.variational._result import EARLY_ITERATION, Limits, Minimum, Status
+from bayesda.density._density import Density
+from bayesda.kernels._abi import OK, OUT_OF_STEPS, RAISED, Kernel, floats, take_exception
+from bayesda.kernels._callbacks import array_kernel, poll
+from bayesda.kernels._drivers import add_multiple, all_finite, compiled, copy, dot, driver, invoke
+from bayesda.variational._result import EARLY_ITERATION, Minimum, Status
 
-_NEWTON_STEPS = 12
-_FLAT_GRADIENT = 1e-3  # with no Hessian to measure by: per prior standard deviation
+ARRIVED, CUT_SHORT, ABANDONED, INTERRUPTED = range(4)
+
+_MEMORY = 20
+_LONGEST_FIRST_TRY = 1.0  # in prior standard deviations; a longer one often lands on a plateau, or fails slowly
+_TRIES = 30
+_MOST_EXHAUSTED_RUNS = 4
+_NO_COORDINATES = np.zeros(0, np.int64)
 
 
-def _l1_coordinates(density: Density) -> np.ndarray:
+class Stop(NamedTuple):
+    """When a descent ends. It has arrived once two iterations each fall by less than `share` or `fall`."""
+
+    share: float = 1e-9  # of the cost
+    fall: float = 0.0
+    patience: int = 20  # iterations, over which the progress of a run above the hopeless cost is judged
+
+
+ROUGHLY, FULLY = Stop(), Stop(share=1e-15)
+
+
+@driver
+def _dot(first: Any, second: Any) -> float:
+    return dot(first, second, first.size)
+
+
+@driver
+def _add(target: Any, source: Any, weight: float) -> None:
+    add_multiple(target, source, weight, target.size)
+
+
+@driver
+def _evaluate(problem: Any, x: Any, values: Any, slope: Any) -> tuple[int, float]:
+    """`slope` is the cost's, for each prior standard deviation. At an L1 prior's zero, it leaves that prior out."""
+    kernel, work, data, scale, _ = problem
+    status = RAISED if poll() else invoke(kernel, (work, x, data, values, slope))
+    for i in range(x.size):
+        slope[i] *= -scale[i]
+    usable = status == 0 and abs(values[0]) < 1e300 and _dot(slope, slope) < 1e300 and all_finite(x, x.size)
+    return status, -values[0] if usable else np.inf
+
+
+@driver
+def _steepest(l1: Any, x: Any, slope: Any, steepest: Any, moves: Any, changes: Any) -> None:
+    """Add an L1 prior's slope at its zero. A coordinate that it holds there is wiped from the memory."""
+    copy(steepest, slope, slope.size)
+    for i in l1:
+        if x[i] == 0:
+            steepest[i] -= max(-1.0, min(slope[i], 1.0))
+            for k in range(_MEMORY if steepest[i] == 0 else 0):
+                moves[k, i] = changes[k, i] = 0.0
+
+
+@driver
+def _sign(value: float) -> float:
+    return 1.0 if value > 0 else -1.0 if value < 0 else 0.0
+
+
+@driver
+def _direction(slope: Any, moves: Any, changes: Any, count: int, spare: Any, direction: Any) -> None:
+    """The two-loop recursion, over the last of `count` pairs."""
+    weights, curvatures = spare[0], spare[1]
+    for i in range(slope.size):
+        direction[i] = -slope[i]
+    for number in range(count - 1, max(count - _MEMORY, 0) - 1, -1):
+        k = number % _MEMORY
+        curvatures[k] = _dot(moves[k], changes[k])
+        weights[k] = _dot(moves[k], direction) / curvatures[k] if curvatures[k] > 0 else 0.0
+        _add(direction, changes[k], -weights[k])
+    if count and curvatures[(count - 1) % _MEMORY] > 0:
+        k = (count - 1) % _MEMORY
+        size = curvatures[k] / _dot(changes[k], changes[k])
+        for i in range(slope.size):
+            direction[i] *= size
+    for number in range(max(count - _MEMORY, 0), count):
+        k = number % _MEMORY
+        if curvatures[k] > 0:
+            _add(direction, moves[k], weights[k] - _dot(changes[k], direction) / curvatures[k])
+
+
+@driver
+def _line_search(
+    problem: Any, x: Any, cost: float, fall: float, direction: Any, trial: Any, noise: float
+) -> tuple[float, int]:
+    """A length that meets the weak Wolfe conditions, or at least descends; else 0. Also the trials' failures."""
+    (point, values, slope), scale, l1, longest = trial, problem[3], problem[4], 1e-300
+    for i in range(x.size):
+        longest = max(longest, abs(direction[i]))
+    length, low, high, failures = min(1.0, _LONGEST_FIRST_TRY / longest), 0.0, np.inf, 0
+    for attempt in range(_TRIES):
+        for i in range(x.size):
+            point[i] = x[i] + length * scale[i] * direction[i]
+        is_cut = False
+        for i in l1:
+            if point[i] * x[i] < 0:
+                point[i], is_cut = 0.0, True
+        status, reached = _evaluate(problem, point, values, slope)
+        failures |= status
+        if status & RAISED:
+            break
+        if reached <= cost + 1e-4 * length * fall:
+            if _dot(slope, direction) >= 0.9 * fall or is_cut or high < np.inf or attempt == _TRIES - 1:
+                return length, failures
+            low, length = length, 3 * length
+        elif low:
+            high, length = length, low
+        elif -length * fall < noise:
+            break
+        else:
+            vertex = -0.5 * fall * length / (reached - cost - fall * length)
+            high, length = length, length * min(max(vertex, 0.1), 0.5)
+    return 0.0, failures
+
+
+@compiled
+def _descend(
+    problem: Any, x: Any, early: Any, history: Any, hopeless: float, stop: Any, scratch: Any
+) -> tuple[int, int]:
+    """The outcome and the number of iterations. Each row of `history` is the log density and its terms."""
+    slope, new_slope, steepest, direction, point, spare, moves, changes = scratch
+    l1, (least_share, least_fall, patience) = problem[4], stop
+    status, cost = _evaluate(problem, x, history[0], slope)
+    if cost == np.inf:
+        return INTERRUPTED if status & RAISED else ABANDONED, 0
+    done = pairs = exhausted = small_falls = 0
+    while done < len(history) - 1:
+        _steepest(l1, x, slope, steepest, moves, changes)
+        _direction(steepest, moves, changes, pairs, spare, direction)
+        for i in l1:
+            direction[i] = 0.0 if x[i] == 0 and direction[i] * steepest[i] >= 0 else direction[i]
+        fall = _dot(steepest, direction)
+        if fall == 0:
+            return ARRIVED, done
+        trial = point, history[done + 1], new_slope
+        length, failures = _line_search(problem, x, cost, min(fall, 0.0), direction, trial, least_fall)
+        exhausted += failures & OUT_OF_STEPS > 0
+        if failures & RAISED:
+            return INTERRUPTED, done
+        if not length and not pairs:
+            return ARRIVED, done
+        if not length:
+            pairs = 0
+            continue
+        k, done = pairs % _MEMORY, done + 1
+        if _dot(new_slope, direction) - fall > 1e-10 * abs(fall):
+            for i in range(x.size):
+                moves[k, i], changes[k, i] = length * direction[i], new_slope[i] - slope[i]
+            for i in l1:
+                moves[k, i] = point[i] - x[i]
+                changes[k, i] -= _sign(point[i]) - _sign(x[i])
+            pairs += 1
+        copy(x, point, x.size)
+        copy(slope, new_slope, x.size)
+        copy(early, point, x.size if done < EARLY_ITERATION else 0)
+        is_small = cost + history[done, 0] <= max(least_share * max(1.0, abs(cost)), least_fall)
+        small_falls = small_falls + 1 if is_small else 0
+        cost = -history[done, 0]
+        if small_falls == 2:
+            return ARRIVED, done
+        is_slow = done >= 2 * patience and cost - hopeless > 30 * (history[done, 0] - history[done - patience, 0])
+        if is_slow or (exhausted >= _MOST_EXHAUSTED_RUNS and cost > hopeless):
+            return ABANDONED, done
+    return CUT_SHORT, done
+
+
+def _run(
+    kernel: Kernel,
+    data: np.ndarray,
+    l1: np.ndarray,
+    start: np.ndarray,
+    scale: np.ndarray,
+    history: np.ndarray,
+    hopeless: float,
+    stop: Stop,
+) -> Minimum:
+    x, early, n = np.array(start, float), np.array(start, float), start.size
+    problem = (kernel.handle, np.empty(kernel.work_size), data, floats(scale), l1)
+    scratch = (*np.empty((5, n)), np.empty((2, _MEMORY)), *np.empty((2, _MEMORY, n)))
+    outcome, done = _descend(problem, x, early, history, float(hopeless), tuple(stop), scratch)
+    if outcome == INTERRUPTED:
+        raise take_exception()
+    cost = np.inf if outcome == ABANDONED and not done else -history[done, 0]
+    status = {ARRIVED: Status.STALLED, ABANDONED: Status.ABANDONED}.get(outcome, Status.UNFINISHED)
+    return Minimum(x, cost, status, list(-history[: done + 1, 1:]), early=early)
+
+
+def l1_coordinates(density: Density) -> np.ndarray:
     return np.flatnonzero(density.graph.mask(lambda term: term.standard and term.family == "laplace"))
 
 
-def has_l1_priors(density: Density) -> bool:
-    return any(term.standard and term.family == "laplace" for term in density.graph.priors)
+def descend(
+    density: Density,
+    start: np.ndarray,
+    scale: np.ndarray,
+    iterations: int,
+    hopeless: float = np.inf,
+    stop: Stop = ROUGHLY,
+) -> Minimum:
+    """Minimise a model's cost. A coordinate whose `scale` is zero is held."""
+    function, l1 = density.gradient_kernel, l1_coordinates(density)
+    history = np.empty((iterations + 1, function.size(0)))
+    return _run(function.kernel, density.flat_data, l1[scale[l1] > 0], start, scale, history, hopeless, stop)
 
 
-def descend(density: Density, start: np.ndarray, scale: np.ndarray, iterations: int, ftol: float) -> Minimum:
-    """L-BFGS-B in coordinates scaled by the prior, until the cost falls by less than `ftol` of itself.
+def descend_function(
+    function: Callable[[np.ndarray], tuple[float | np.ndarray, np.ndarray]],
+    start: np.ndarray,
+    scale: np.ndarray,
+    iterations: int,
+    stop: Stop,
+    hopeless: float = np.inf,
+    terms: int = 0,
+) -> Minimum:
+    """Minimise a Python function, which returns a cost and its gradient. So many `terms` may follow the cost."""
 
-    A coordinate with an L1 prior is split into two that are not negative, so that the cost is smooth and
-    the bounds give exact zeros.
-    """
-    objective, sparse, n = Objective(density), _l1_coordinates(density), density.size
-    origin = start.copy()
-    origin[sparse] = 0
-    result = Minimum(start, objective(start)[0], Status.UNFINISHED, [objective.shares], early=start)
+    def negated(x: np.ndarray, _data: np.ndarray, values: np.ndarray, gradient: np.ndarray) -> int:
+        values[:], gradient[:] = map(np.negative, function(x.copy()))
+        return OK
 
-    def point(y: np.ndarray) -> np.ndarray:
-        x = origin + scale * y[:n]
-        if sparse.size:
-            x[sparse] -= y[n:]
-        return x
-
-    def cost(y: np.ndarray) -> tuple[float, np.ndarray]:
-        x = point(y)
-        value, gradient = objective(x)
-        if value == np.inf:  # SciPy's line search backs away from a high value, but not from an infinite one
-            return result.cost + 1 + abs(result.cost), np.zeros(y.size)
-        if not sparse.size:
-            return value, gradient * scale
-        smooth = gradient[sparse] - np.sign(x[sparse])
-        gradient[sparse] = smooth + 1
-        return value - np.abs(x[sparse]).sum() + y[sparse].sum() + y[n:].sum(), np.append(gradient * scale, 1 - smooth)
-
-    def record(intermediate_result: OptimizeResult) -> None:
-        if intermediate_result.fun <= result.cost:
-            result.x, result.cost = point(intermediate_result.x), intermediate_result.fun
-            result.history.append(objective.shares)
-            result.early = result.x if len(result.history) <= EARLY_ITERATION else result.early
-
-    while (left := iterations + 1 - len(result.history)) > 0 and result.cost < np.inf:
-        before, y = result.cost, np.append((result.x - origin) / scale, (-result.x[sparse]).clip(0))
-        y[sparse], lower = y[sparse].clip(0), np.append(np.full(n, -np.inf), np.zeros(sparse.size))
-        lower[sparse] = 0
-        options = {"maxiter": left, "maxfun": 60 * left, "ftol": ftol, "gtol": 1e-10, "maxls": 50, "maxcor": 20}
-        bounds = Bounds(lower, np.inf) if sparse.size else None
-        outcome = minimize(cost, y, jac=True, method="L-BFGS-B", bounds=bounds, callback=record, options=options)
-        # A failed line search or a tiny step far from the minimum stops SciPy; a fresh memory often goes on.
-        flat = outcome.status == 0 and np.abs(outcome.jac).max() < 1
-        if outcome.status != 1 and (flat or before - result.cost <= ftol * max(1, abs(before))):
-            result.status = Status.STALLED
-            break
-    return result
-
-
-def _newton_step(objective: Objective, minimum: Minimum, gradient: np.ndarray, scale: np.ndarray) -> np.ndarray:
-    x = minimum.x
-    if x.size <= DENSE_LIMIT:
-        minimum.curvature = dense_curvature(objective, x, scale)
-        root = minimum.curvature.root
-        assert root is not None
-        return -root @ (root.T @ gradient)
-
-    def product(z: np.ndarray) -> np.ndarray:
-        length = np.linalg.norm(z) or 1.0
-        return scale * hessian_product(objective, x, scale * z / length) * length
-
-    hessian = LinearOperator((x.size, x.size), product, dtype=float)
-    return -scale * cg(hessian, scale * gradient, rtol=1e-3, maxiter=300)[0]
-
-
-def _iterations_left(minimum: Minimum, limits: Limits) -> int:
-    return limits.iterations + 1 - len(minimum.history)
-
-
-def _descend_fully(density: Density, minimum: Minimum, scale: np.ndarray, limits: Limits) -> Status:
-    further = descend(density, minimum.x, scale, _iterations_left(minimum, limits), 1e-15)
-    minimum.x, minimum.cost = further.x, further.cost
-    minimum.history += further.history[1:]
-    return further.status
-
-
-def _finish_with_zeros(density: Density, minimum: Minimum, scale: np.ndarray, limits: Limits) -> Status:
-    """Under an L1 prior, a coordinate at zero is at rest if its slope is within the prior's own."""
-    status, sparse = _descend_fully(density, minimum, scale, limits), _l1_coordinates(density)
-    slope = Objective(density)(minimum.x)[1] * scale
-    slope[sparse] = np.where(minimum.x[sparse] == 0, (np.abs(slope[sparse]) - 1).clip(0), slope[sparse])
-    return Status.CONVERGED if status is Status.STALLED and np.abs(slope).max() < 30 * _FLAT_GRADIENT else status
-
-
-def _polish(density: Density, minimum: Minimum, scale: np.ndarray, limits: Limits) -> tuple[Status, float]:
-    """Newton's steps, after one full descent if they cannot be trusted yet. Also returns the distance left."""
-    objective, aim, may_descend, distance = Objective(density), limits.aim(density.size), True, np.inf
-    for _ in range(_NEWTON_STEPS):
-        gradient = objective(minimum.x)[1]
-        step = _newton_step(objective, minimum, gradient, scale)
-        distance = np.sqrt(abs(gradient @ step)) if np.isfinite(step).all() else np.inf
-        regular = minimum.curvature is None or minimum.curvature.gaussian is not None
-        if (regular and distance <= aim) or _iterations_left(minimum, limits) <= 0:
-            return Status.UNFINISHED, distance
-        if may_descend and (distance > 1 or not regular):
-            _descend_fully(density, minimum, scale, limits)
-            may_descend = False
-            continue
-        noise = 1e-14 * max(1, abs(minimum.cost))
-        lengths = (n for n in (1, 0.25, 0.06) if objective(minimum.x + n * step)[0] <= minimum.cost + noise)
-        if distance <= aim or (length := next(lengths, None)) is None:
-            break
-        minimum.x = minimum.x + length * step
-        minimum.cost = objective(minimum.x)[0]
-        minimum.history.append(objective.shares)
-    return Status.STALLED, distance
-
-
-def _finish_smooth(density: Density, minimum: Minimum, scale: np.ndarray, limits: Limits) -> Status:
-    """Where some direction has no curvature, the cost must be level along it."""
-    (status, distance), curvature = _polish(density, minimum, scale, limits), minimum.curvature
-    if curvature is not None and curvature.gaussian is None:
-        slope = Objective(density)(minimum.x)[1] * scale
-        if curvature.saddle or not np.abs(slope * curvature.flat).max() < _FLAT_GRADIENT:
-            return status
-    return limits.judged(status, distance)
-
-
-def finish(density: Density, minimum: Minimum, scale: np.ndarray, limits: Limits) -> Minimum:
-    """Take a rough minimum as far as it goes within the limit on iterations, and judge it."""
-    if minimum.cost < np.inf:
-        minimum.status = (_finish_with_zeros if has_l1_priors(density) else _finish_smooth)(
-            density, minimum, scale, limits
-        )
-    return minimum
+    kernel = array_kernel(negated, [start.shape, (1,), (1 + terms,), start.shape])
+    history = np.empty((iterations + 1, 1 + terms))
+    return _run(kernel, np.zeros(1), _NO_COORDINATES, start, scale, history, hopeless, stop)

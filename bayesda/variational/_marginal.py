@@ -13,10 +13,9 @@ import numpy as np
 
 from bayesda.density._density import Density, Objective
 from bayesda.variational._conditional import Basis, Precision, Product, leading_directions
-from bayesda.variational._descent import rough_descent
 from bayesda.variational._laplace import hessian_product
-from bayesda.variational._result import Probing
-from bayesda.variational._scouting import SAME_COST
+from bayesda.variational._lbfgs import descend
+from bayesda.variational._result import SAME_COST, Probing
 
 _NEWTON_STEPS = 30
 _NEAR = 1e-4  # in the conditional standard deviations of a typical unknown
@@ -53,6 +52,11 @@ class Marginal(ABC, Generic[Found]):
     def products(self) -> int:
         """About how many products with the Hessian a value takes."""
 
+    @property
+    @abstractmethod
+    def description(self) -> str:
+        """How the lower level's Hessian is found."""
+
     @abstractmethod
     def condition(self, x: np.ndarray) -> Found | None:
         """Find the conditional mode from the lower level of `x`. None if the model fails."""
@@ -77,7 +81,7 @@ class Marginal(ABC, Generic[Found]):
         """Return how much of the Hessian its determinant leaves out."""
         return 0.0
 
-    def product_at(self, x: np.ndarray) -> Product:
+    def _product_at(self, x: np.ndarray) -> Product:
         return functools.partial(hessian_product, self._objective, x)
 
     def at(self, upper: np.ndarray, near: np.ndarray) -> Found | None:
@@ -94,7 +98,7 @@ class Marginal(ABC, Generic[Found]):
         """Return the slope of the whole vector along each upper unknown, as the lower level follows its mode."""
         rows = self._unit_moves()
         for row, width in zip(rows, widths, strict=True):
-            row -= self._solve(here, self.product_at(here.x)(width * row) * self.is_lower) / width
+            row -= self._solve(here, self._product_at(here.x)(width * row) * self.is_lower) / width
         return rows
 
 
@@ -122,6 +126,12 @@ class MeasuredMarginal(Marginal[MeasuredConditional]):
     def products(self) -> int:
         return min(self.is_lower.sum(), 200) if self.members is None else self.members.shape[1]
 
+    @property
+    def description(self) -> str:
+        if self.members is None:
+            return "by the leading eigenpairs of their Hessian"
+        return "as {} independent members of up to {} unknowns".format(*self.members.shape)
+
     def precision(self, here: MeasuredConditional) -> Callable[[], Precision]:
         return functools.partial(getattr, here, "precision")
 
@@ -133,9 +143,9 @@ class MeasuredMarginal(Marginal[MeasuredConditional]):
 
     def _precision(self, x: np.ndarray, earlier: Precision | None) -> Precision:
         if self.members is None:
-            return leading_directions(self.product_at(x), self.is_lower, self._rank)
+            return leading_directions(self._product_at(x), self.is_lower, self._rank)
         widths = 0.1 * self.members.gather(self.scale).clip(1e-300) if earlier is None else earlier.widths
-        return Precision.of(self.members, self.members.measure(self.product_at(x), 10 * widths))
+        return Precision.of(self.members, self.members.measure(self._product_at(x), 10 * widths))
 
     def _newton(self, x: np.ndarray, precision: Precision) -> tuple[np.ndarray, bool]:
         """With the Hessian held, for as long as that converges fast. Returns whether it has."""
@@ -159,7 +169,7 @@ class MeasuredMarginal(Marginal[MeasuredConditional]):
             scale = self.scale * self.is_lower
             if precision is not None and self.members is not None:
                 scale = self.members.scatter(np.einsum("mii->mi", precision.power(-1)) ** 0.5)
-            if (run := rough_descent(self.density, x, scale, 100)).cost == np.inf:
+            if (run := descend(self.density, x, scale, 100)).cost == np.inf:
                 return None
             x = run.x
             for _ in range(3):
@@ -183,4 +193,4 @@ class MeasuredMarginal(Marginal[MeasuredConditional]):
         direct = here.gradient + bends / 2
         move = here.precision.solve(direct * self.is_lower)  # the mode shifts with the upper level
         length = np.sqrt(abs(move @ direct) / self.is_lower.sum()) or 1.0
-        return (direct - self.product_at(here.x)(10 * move / length) * length / 10)[self.upper]
+        return (direct - self._product_at(here.x)(10 * move / length) * length / 10)[self.upper]

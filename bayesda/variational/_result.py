@@ -11,6 +11,7 @@ from bayesda.variational._gaussian import Curvature, Hierarchical
 _AIM, _ENOUGH, _ENOUGH_IF_STALLED = 1e-7, 1e-3, 3e-2
 _LARGE = 2000
 EARLY_ITERATION = 10
+SAME_COST = 0.02  # by which two rough descents to one minimum may differ
 
 
 class Status(enum.IntEnum):

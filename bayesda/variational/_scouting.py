@@ -1,7 +1,4 @@
-"""Adding starts until the best minimum recurs and new ones have become rare.
-
-Nothing here goes by the clock, since a seed must give the same result on any machine and executor.
-"""
+"""Adding starts until the best minimum recurs and new ones have become rare."""
 
 import functools
 from collections.abc import Callable, MutableMapping
@@ -10,31 +7,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from bayesda._heuristics import Budget
 from bayesda.variational._result import Minimum, Status
-
-SAME_COST = 0.02
-_SECONDS = 30.0  # of estimated effort, for the whole search
-_RARE = 0.03  # the share of starts whose minimum no other has reached, which is the chance that the next is new
-_STARTS_A_MINIMUM = 12
-_ENOUGH_IN_A_RUGGED_COST = 256
 
 # The finished runs by their start's number, each with that start. A checkpoint keeps them.
 Journal = MutableMapping[int, tuple[np.ndarray, Minimum]]
-
-
-@dataclass(frozen=True)
-class Budget:
-    least: int
-    most: int
-
-    @classmethod
-    def of(cls, size: int, seconds_a_start: float) -> "Budget":
-        affordable = int(_SECONDS / seconds_a_start)
-        if size <= 100:
-            least = 160 if affordable > 40_000 else np.clip(affordable // 20, 16 if affordable > 16 else 8, 48)
-            return cls(int(least), int(np.clip(affordable, 24, 1000)))
-        least = max(1, min(affordable // 2, 16 if size <= 400 else 3))
-        return cls(least, max(least, min(affordable, 4 * least)))
 
 
 @dataclass
@@ -43,7 +20,7 @@ class Scouting:
 
     cost_at: Callable[[np.ndarray], float]
     margin: float  # a minimum this far above the best is told from others by its cost alone
-    same_cost: float = SAME_COST
+    same_cost: float
     runs: list[Minimum] = field(default_factory=list)
     leaders: list[Minimum] = field(default_factory=list)
     ran_out: bool = False
@@ -76,11 +53,8 @@ class Scouting:
         self.leaders = sorted([run, *(other for other in self.leaders if other is not twin)], key=lambda m: m.cost)
 
     def is_enough(self, budget: Budget) -> bool:
-        count, alone = len(self.runs), sum(leader.starts == 1 for leader in self.leaders)
-        is_explored = alone <= _RARE * count and count >= _STARTS_A_MINIMUM * (len(self.leaders) - 1)
-        recurs = self.recurrences >= min(3 if budget.least > 8 else 2, budget.least)
-        is_dear = budget.least <= 8 and 2 * self.recurrences >= count  # then a clear majority must do
-        return count >= budget.least and recurs and (is_explored or is_dear or count >= _ENOUGH_IN_A_RUGGED_COST)
+        reached_once = sum(leader.starts == 1 for leader in self.leaders)
+        return budget.is_enough(len(self.runs), len(self.leaders), reached_once, self.recurrences)
 
 
 def scout(
@@ -107,7 +81,5 @@ def scout(
             journal[number] = point, run
             scouting.add(run)
             advance(1)
-    # A cost with endless small minima is no cause for doubt, if the best of them keeps coming back.
-    scouting.ran_out = budget.most > budget.least and scouting.recurrences < min(4, 1 + budget.most // 6)
-    scouting.ran_out &= not scouting.is_enough(budget)
+    scouting.ran_out = budget.leaves_doubt(scouting.recurrences) and not scouting.is_enough(budget)
     return scouting

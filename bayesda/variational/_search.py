@@ -1,33 +1,28 @@
-"""Minimising from many starts, in stages, and sorting out the distinct minima."""
+"""The one search for minima: many starts, in stages, with the distinct minima sorted out and finished."""
 
-import functools
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
+from bayesda import _heuristics as heuristics
 from bayesda._checks import require_choice, require_repeats
+from bayesda._heuristics import Budget
 from bayesda._progress import progress
-from bayesda._workers import one_blas_thread, workers
+from bayesda._workers import workers
 from bayesda.density._density import Density, Objective
-from bayesda.density._linearisation import LeastSquares, is_linear, refusal
+from bayesda.density._linearisation import refusal
 from bayesda.density._singularities import is_singular_at
 from bayesda.density._starts import Starts, find_starts
-from bayesda.variational._descent import rough_descent
-from bayesda.variational._gauss_newton import gauss_newton
-from bayesda.variational._laplace import DENSE_LIMIT
-from bayesda.variational._lbfgs import descend, finish, has_l1_priors
+from bayesda.errors import NumericalError
+from bayesda.variational._integration import Integrated
+from bayesda.variational._landscapes import Landscape, by_method
 from bayesda.variational._result import Limits, Minimum
-from bayesda.variational._scouting import Budget, Journal, Scouting, scout
+from bayesda.variational._scouting import Journal, Scouting, scout
 from bayesda.variational._stages import shortened, stage_ends
 
-_FEW_UNKNOWNS = 100
-_MOST_MINIMA, _MOST_WEIGHED = 6, 24
-_GRADIENTS_A_START = 150
-_LEAST_FOR_THREADS = 1e-3  # seconds a start
-_NEGLIGIBLE = 10.0  # the logarithm of a share of the mass
-_WIDEST = 3.0  # no mode is taken to be wider than this many of the prior's standard deviations
+_DRAWN_FROM_THE_PRIORS = 24  # starts; later ones come from a Gaussian like the priors, which is quicker
 
 
 @dataclass(frozen=True)
@@ -41,10 +36,7 @@ class Options:
     progressbar: bool | None = None
     journal: Journal | None = None
     points: np.ndarray | None = None  # flat ones, which take the place of the priors' draws
-
-    @classmethod
-    def at(cls, points: np.ndarray, executor: Any, progressbar: bool | None) -> "Options":
-        return cls(len(points), executor=executor, progressbar=progressbar, points=points)
+    rank: int | None = None
 
 
 @dataclass(frozen=True)
@@ -56,6 +48,8 @@ class Search:
     minima: list[Minimum]
     starts: Starts
     runs: list[Minimum]  # one for each start, best first
+    margin: float = np.inf  # a run that ends this far above the best is of no account
+    decisions: list[str] = field(default_factory=list)
     ran_out: bool = False  # whether the budget ended before the best minimum was confirmed
     from_background: Minimum | None = None  # the first start's run, if it reached the best minimum
 
@@ -70,26 +64,17 @@ class Search:
         ]
 
 
-def choose_method(density: Density, method: str) -> str:
+def choose_method(density: Density, method: str) -> tuple[str, list[str]]:
+    """Return the minimiser, and the reason if there was a choice."""
     require_choice("method", method, ("auto", "lbfgs", "incremental", "dual"))
-    if method != "auto":
-        return method
-    return "lbfgs" if density.size <= _FEW_UNKNOWNS or refusal(density, "incremental") else "incremental"
+    if density.structure.integrated or method != "auto":
+        return "lbfgs" if density.structure.integrated else method, []
+    method, reason = heuristics.minimiser(density.size, refusal(density, "incremental"))
+    return method, [reason]
 
 
 def default_limits(method: str) -> Limits:
     return Limits(2000 if method == "lbfgs" else 100)
-
-
-def _minimise(
-    density: Density, method: str, scale: np.ndarray, limits: Limits, start: np.ndarray, hopeless: float = np.inf
-) -> Minimum:
-    if method == "lbfgs" and not has_l1_priors(density):
-        return rough_descent(density, start, scale, limits.iterations, hopeless)
-    with one_blas_thread():
-        if method == "lbfgs":
-            return descend(density, start, scale, limits.iterations, 1e-8)
-        return gauss_newton(LeastSquares(density, method), start, limits, dual=method == "dual")
 
 
 def _off_any_cusp(density: Density, start: np.ndarray, scale: np.ndarray) -> np.ndarray:
@@ -100,104 +85,113 @@ def _off_any_cusp(density: Density, start: np.ndarray, scale: np.ndarray) -> np.
     return next((x for x in (start + move, start - move) if Objective(density)(x)[0] < np.inf), start)
 
 
-def point_source(
-    density: Density, origins: Starts, rng: np.random.Generator, stages: Any
+def _point_source(
+    landscape: Landscape, origins: Starts, rng: np.random.Generator, ends: list[float]
 ) -> Callable[[int], list[np.ndarray]]:
-    """A function that gives the next so many starts, each already taken through the shortened windows."""
-    unused = [_off_any_cusp(density, origins.points[0], origins.scale), *origins.points[1:]]
-    windows = [shortened(density, end, unused[0]) for end in stage_ends(density, stages)]
-    method = "lbfgs" if refusal(density, "incremental") else "incremental"
+    """Make a function that gives the next so many starts, each already taken through the shortened windows."""
+    density, unused = landscape.density, list(origins.points)
+    if landscape.has_gradient:
+        unused[0] = _off_any_cusp(density, unused[0], origins.scale)
+    method = "simplex" if not landscape.has_gradient else "lbfgs" if refusal(density, "incremental") else "incremental"
     rough = replace(default_limits(method), tolerance=0.1)
+    windows = [by_method(method)(shortened(density, end, unused[0]), origins.scale, rough) for end in ends]
 
     def next_points(count: int) -> list[np.ndarray]:
         points, unused[:] = unused[:count], unused[count:]
         points += origins.more(density, count - len(points), rng)
         for window in windows:
-            points = [_minimise(window, method, origins.scale, rough, point).x for point in points]
+            points = [window.descend(point).x for point in points]
         return points
 
     return next_points
 
 
 def _is_same(found: Minimum, run: Minimum, scouting: Scouting) -> bool:
+    if found.hierarchical is not None:
+        return found.hierarchical.distance(run.x) < 1
     if found.curvature is not None and found.curvature.gaussian is not None:
         return found.curvature.gaussian.distance(run.x) < 0.5
     on_its_plateau = found.curvature is not None and abs(run.cost - found.cost) < 1e-3
     return on_its_plateau or (abs(run.cost - found.cost) < 1 and scouting.no_barrier(found, run))
 
 
-def _may_have_mass(run: Minimum, minima: list[Minimum], scale: np.ndarray) -> bool:
-    """A low mode may be broad, so it is passed over only if it would be light even at the width of the prior."""
-    known = [(m.cost, m.curvature.gaussian) for m in minima if m.curvature and m.curvature.gaussian]
-    heaviest = max((gaussian.log_volume - cost for cost, gaussian in known), default=-np.inf)
-    return np.log(_WIDEST * scale).sum() - run.cost > heaviest - _NEGLIGIBLE
+def _distinct(landscape: Landscape, scouting: Scouting, by_mass: bool) -> list[Minimum]:
+    """Finish each run that seems to have found a new minimum, within a limit."""
+    minima, attempts = list[Minimum](), 0
 
+    def twin_of(run: Minimum) -> Minimum | None:
+        return next((found for found in minima if _is_same(found, run, scouting)), None)
 
-def _distinct(
-    density: Density, method: str, scouting: Scouting, scale: np.ndarray, limits: Limits, by_mass: bool
-) -> list[Minimum]:
-    """Only a run that seems to have found a new minimum is finished."""
-    minima: list[Minimum] = []
-    attempts, most = 0, _MOST_WEIGHED if by_mass and density.size <= DENSE_LIMIT else _MOST_MINIMA
     for run in scouting.leaders:
-        same = next((found for found in minima if _is_same(found, run, scouting)), None)
-        if same is None and (attempts >= most or (by_mass and minima and not _may_have_mass(run, minima, scale))):
-            continue
-        if same is None:
-            attempts += 1
-        if same is None and method == "lbfgs":
-            finish(density, run, scale, limits)
-            same = next((found for found in minima if _is_same(found, run, scouting)), None)
-        if same is None:
+        if (twin := twin_of(run)) is None:
+            is_last = attempts >= landscape.most_minima(by_mass)
+            if minima and (is_last or not landscape.is_worth_finishing(run, minima, by_mass)):
+                continue
+            attempts, before = attempts + 1, run.x
+            landscape.finish(run)
+            twin = None if run.x is before else twin_of(run)
+        if twin is None:
             minima.append(run)
         else:
-            same.starts += run.starts
+            twin.starts += run.starts
     return sorted(minima, key=lambda minimum: minimum.cost)
+
+
+def _starts_to_draw(density: Density, method: str, usual: Budget) -> int:
+    if method == "simplex":
+        return heuristics.SIMPLEX_STARTS * heuristics.DRAWS_A_SIMPLEX_START
+    if density.structure.integrated:
+        return 8 if density.size <= heuristics.DENSE_LIMIT else 1  # a field's covariance is dear at a far length
+    return min(usual.least, _DRAWN_FROM_THE_PRIORS)
 
 
 def search(
     density: Density, method: str, limits: Limits, rng: np.random.Generator, options: Options, by_mass: bool = False
 ) -> Search:
-    """Finish the lowest few minima; or, `by_mass`, all that could hold a share of the posterior."""
-    seconds = _GRADIENTS_A_START * density.effort
-    budget = Budget.of(density.size, seconds * (1 + 5 * len(stage_ends(density, options.stages))))
+    """Finish the lowest few minima; or, `by_mass`, all that could hold a share of the posterior.
+
+    `method` is a minimiser's name, or "simplex". If the density has variables to integrate out, the cost is marginal.
+    """
+    ends = stage_ends(density, options.stages)
+    seconds = heuristics.seconds_a_start(density.effort, len(ends))
+    budget = heuristics.search_budget(density.size, seconds)
     if options.starts is not None:
         require_repeats("starts", options.starts, density.size)
-        budget = Budget(options.starts, options.starts)
-    problem = None if method == "lbfgs" else LeastSquares(density, method)  # refuses before any thread needs it
-    origins = find_starts(density, options.starts or min(budget.least, 24), rng, options.initvals)
+    origins = find_starts(density, options.starts or _starts_to_draw(density, method, budget), rng, options.initvals)
+    if density.structure.integrated:
+        landscape: Landscape = Integrated.of(density, origins.scale, limits, origins.points[0], options.rank)
+    else:
+        landscape = by_method(method)(density, origins.scale, limits)
+    cost_at = landscape.cost_function()  # it refuses a model before any thread needs it
     if options.points is not None:
         origins = replace(origins, points=options.points)
-    if options.starts is None and problem is not None:
-        gaussian = all(term.gaussian for term in density.graph.terms if term.has_residual)
-        if budget.least > 1 and gaussian and is_linear(problem, origins.points[0]):
-            budget = Budget(1, 1)
-        elif density.size <= _FEW_UNKNOWNS:  # each of its steps takes far more Python than one of L-BFGS
-            budget = Budget(4, 32)
-    if density.size > _FEW_UNKNOWNS and has_l1_priors(density) and options.starts is None:
-        budget = Budget(1, 1)
-    objective, threads = Objective(density), density.thread_safe and seconds > _LEAST_FOR_THREADS and budget.most > 1
-
-    def cost_at(x: np.ndarray) -> float:
-        if problem is None:
-            return objective(x)[0]
-        return np.inf if (linear := problem(x)) is None else linear.cost
-
+    elif options.initvals is None:
+        origins = landscape.drawn_in(origins)
+    if options.starts is None:
+        budget = landscape.budget(budget, origins.points[0])
+    else:
+        budget = Budget(options.starts, options.starts, "that was asked for")
+    threads = density.thread_safe and seconds > heuristics.LEAST_SECONDS_FOR_THREADS and budget.most > 1
     with (
         workers(options.executor, threads) as pool,
         progress("Modes" if density.jacobian else "4D-Var", options.starts, options.progressbar) as advance,
     ):
         scouting = scout(
-            Scouting(cost_at, margin=3 * _NEGLIGIBLE + 5 * density.size),
-            functools.partial(_minimise, density, method, origins.scale, limits),
-            point_source(density, origins, rng, options.stages),
+            Scouting(cost_at, landscape.margin, landscape.same_cost),
+            landscape.descend,
+            _point_source(landscape, origins, rng, ends),
             budget,
             pool,
             {} if options.journal is None else options.journal,
             advance,
         )
-        minima = _distinct(density, method, scouting, origins.scale, limits, by_mass)
-        first = scouting.runs[0]
-        arrived = first.cost < minima[0].cost + scouting.same_cost and scouting.no_barrier(minima[0], first)
-    runs = sorted(scouting.runs, key=lambda run: run.cost)
-    return Search(density, method, minima, origins, runs, scouting.ran_out, first if arrived else None)
+        if density.structure.integrated and scouting.best_cost == np.inf:
+            raise NumericalError("The variables to integrate out have no finite mode at any start. Give initvals.")
+        minima, first = _distinct(landscape, scouting, by_mass), scouting.runs[0]
+        is_level = first.cost < minima[0].cost + scouting.same_cost
+        arrived = first is minima[0] or (is_level and scouting.no_barrier(minima[0], first))
+    runs, decisions = sorted(scouting.runs, key=lambda run: run.cost), [*landscape.decisions, str(budget)]
+    from_background = first if arrived else None
+    return Search(
+        density, method, minima, origins, runs, landscape.margin, decisions, scouting.ran_out, from_background
+    )

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
+from bayesda._heuristics import DENSE_LIMIT
 from bayesda._workers import workers
 from bayesda.density._density import Density
 from bayesda.density._jacobian import linearised
@@ -15,7 +16,7 @@ from bayesda.density._linearisation import LeastSquares, Linearisation
 from bayesda.density._lower_level import LowerLevel, is_least_squares
 from bayesda.errors import NumericalError, warn
 from bayesda.variational._gaussian import Curvature, Gaussian, Hierarchical, warn_if_cut
-from bayesda.variational._laplace import DENSE_LIMIT, curvature_at
+from bayesda.variational._laplace import curvature_at
 from bayesda.variational._result import Minimum
 
 _EXACT_PRODUCTS = 5000

@@ -135,14 +135,14 @@ def test_probes_state_their_error_and_the_evidence_stays_exact(noise, monkeypatc
     cells, values = _observed(build, (2.0, 1.2), noise, 400)
     model = _model(build, cells, values, priors=(0.3, 0.0, np.log(noise)))
     exact = bd.find_map(model, integrate="x", random_seed=0, starts=1)
-    monkeypatch.setattr("bayesda.variational._field_marginal._MOST_EXACT_NUMBERS", 0)
+    monkeypatch.setattr("bayesda.variational._field_marginal.MOST_EXACT_NUMBERS", 0)
     probed = bd.find_map(model, integrate="x", random_seed=0, starts=1)
     errors = np.abs(probed.point["logs"] - exact.point["logs"]) / exact.sd("logs")
     assert 0 < errors.max() < 3 * probed.probe_error < 1 and "probes" in repr(probed)
     np.testing.assert_allclose(probed.sd("logs"), exact.sd("logs"), rtol=0.15)
     assert probed.log_evidence == pytest.approx(exact.log_evidence, abs=0.3)
     assert bd.find_map(model, integrate="x", random_seed=0, starts=1, rank=400).probe_error == 0
-    monkeypatch.setattr("bayesda.variational._field_marginal._MOST_FACTORISED_ONCE", 0)
+    monkeypatch.setattr("bayesda.variational._field_marginal.MOST_FACTORISED_ONCE", 0)
     with pytest.warns(BayesdaWarning, match="16 random probes"):
         assert np.isfinite(bd.find_map(model, integrate="x", random_seed=0, starts=1).log_evidence)
 

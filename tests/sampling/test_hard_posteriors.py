@@ -171,7 +171,7 @@ def test_the_marginal_mode_its_spread_and_the_evidence(kind):
 )
 def test_a_frame_is_undone_and_has_its_volume_and_gradient(build):
     rng, density = np.random.default_rng(0), Density.of(build(), jacobian=True)
-    prepared = prepare(density, samplers()["nuts"], 1, rng, True, None, Options())
+    prepared = prepare(density, samplers()["nuts"], 1, rng, True, Options())
     frame, density, z = prepared.frames[0], density.integrating(prepared.integrated), rng.normal(size=density.size)
     x, target = frame.colour(z), in_frame(Target.of(density, gradient=True), frame)
     np.testing.assert_allclose(frame.whiten(x), z, atol=1e-8)

@@ -8,14 +8,14 @@ from scipy.optimize import rosen, rosen_der
 
 import bayesda as bd
 from bayesda.density._density import Density
-from bayesda.variational._descent import rough_descent
+from bayesda.variational._lbfgs import descend
 
 
 def test_the_compiled_descent_follows_rosenbrocks_valley():
     with pm.Model() as model:
         x = pm.Flat("x", shape=10)
         pm.Potential("cost", -(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2).sum())
-    found = rough_descent(Density.of(model, jacobian=False), np.zeros(10), np.ones(10), 500)
+    found = descend(Density.of(model, jacobian=False), np.zeros(10), np.ones(10), 500)
     assert found.cost == pytest.approx(rosen(found.x), abs=1e-12) and np.abs(rosen_der(found.x)).max() < 1e-3
     assert np.abs(found.x - 1).max() < 1e-4 and (np.diff(np.sum(found.history, axis=1)) <= 0).all()
 

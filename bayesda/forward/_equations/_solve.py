@@ -30,8 +30,10 @@ from bayesda.kernels._factor_cache import factor_cache
 from bayesda.kernels._machine import compile_procedure
 from bayesda.kernels._ops import Plan
 from bayesda.kernels._retrying import retrying
+from bayesda.kernels._work import seconds_of
 
 _EXTERNAL = 1e-8  # the relative noise allowed to someone else's code, which may iterate
+_NEWTON_STEPS, _RESIDUALS_A_STEP, _SECONDS_A_FACTOR = 5, 40, 2e-8  # typical; the last is for each of its numbers
 _FAILURES = {
     newton.RUNS_AWAY: "the residual falls only as an unknown grows without bound, so there may be none",
     newton.UNDEFINED: "the residual is not finite at the guess. Check params, and start inside the function's domain",
@@ -58,6 +60,11 @@ class Root(TracedSolver):
 
     def static_shape(self, setting: Variable) -> Shape:
         return self.trace.shape
+
+    def effort(self, setting: np.ndarray) -> float:
+        """Factors are taken to be made afresh at each point."""
+        each = _RESIDUALS_A_STEP * seconds_of(self._residual.value) + _SECONDS_A_FACTOR * self._jacobian.factors.size
+        return each * (1 if self.is_linear else _NEWTON_STEPS)
 
     def failure(self, tape: np.ndarray) -> str:
         return f"solve found no solution of {self.label!r}: {_FAILURES[int(tape[0])]}."

@@ -89,8 +89,11 @@ class Population(TracedSolver):
         finer = self.integrator.refined()
         return None if finer is None else Population(finer, self._inputs.shapes, self._inputs.own_counts)
 
+    def planned_steps(self, setting: np.ndarray) -> np.ndarray:
+        return self._itineraries(Roster.read(setting, self._inputs)).steps
+
     def effort(self, setting: np.ndarray) -> float:
-        steps = self._itineraries(Roster.read(setting, self._inputs)).steps
+        steps = self.planned_steps(setting)
         return steps.size * self.integrator.effort_of_steps(round(steps.mean())) / 3
 
     def _itineraries(self, roster: Roster) -> Itineraries:

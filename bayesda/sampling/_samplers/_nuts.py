@@ -5,10 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from bayesda._heuristics import LIGHT, SLOW_GRADIENT
 from bayesda.density._singularities import singularity
 from bayesda.density._target import Target
 from bayesda.errors import NumericalError
-from bayesda.sampling._chain import LIGHT, Chain, Frame, Moves, Sampler, State, in_frame
+from bayesda.sampling._chain import Chain, Frame, Moves, Sampler, State, in_frame
 from bayesda.sampling._jumps import Mode, Territories, walk_among
 from bayesda.sampling._orbit import Nuts
 from bayesda.sampling._tuning import Tuning, tune
@@ -68,4 +69,6 @@ def advance(chain: Chain, state: State, count: int, tuning: bool, rng: np.random
     return Moves(packed | {"mode": np.array(label)}, points, statistics)
 
 
-SAMPLER = Sampler(advance, draws=1000, tune=400, jumps=True, block=lambda density: 500 if density.effort < 1e-4 else 50)
+SAMPLER = Sampler(
+    advance, draws=1000, tune=400, jumps=True, block=lambda density: 500 if density.effort < SLOW_GRADIENT else 50
+)

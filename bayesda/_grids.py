@@ -101,8 +101,31 @@ def agree(own: np.ndarray, other: np.ndarray) -> bool:
     return np.array_equal(own, other)
 
 
+def declared_layout(tensor: Any) -> xr.DataArray | None:
+    """Return zeros with the labels of a model's variable, or of arithmetic on one. None for anything else."""
+    if not hasattr(tensor, "owner") or not tensor.ndim:
+        return None
+    import pymc as pm  # here, since readers use this module and should start without PyMC
+    from pytensor.tensor.elemwise import Elemwise
+
+    if (model := pm.Model.get_context(error_if_none=False)) is None:
+        return None
+    dims = model.named_vars_to_dims.get(tensor.name) if model.named_vars.get(tensor.name) is tensor else None
+    if dims and None not in dims:
+        shape = [int(model.dim_lengths[dim].eval()) for dim in dims]
+        coords = {dim: list(model.coords[dim]) for dim in dims if model.coords.get(dim) is not None}
+        return xr.DataArray(np.broadcast_to(0.0, shape), coords, dims)
+    operands = tensor.owner.inputs if tensor.owner and isinstance(tensor.owner.op, Elemwise) else []
+    return next((layout for layout in map(declared_layout, operands) if layout is not None), None)
+
+
 def aligned(field: Any, like: Any, what: str) -> Any:
-    """`field` with the axes that it shares with `like` in the same order, if both are labelled."""
+    """`field` with the axes that it shares with `like` in the same order, if both are labelled.
+
+    A tensor is labelled by the `dims` that the enclosing model gives it.
+    """
+    if isinstance(like, xr.DataArray) and (layout := declared_layout(field)) is not None:
+        return field.transpose([layout.dims.index(dim) for dim in aligned(layout, like, what).dims])
     if not isinstance(field, xr.DataArray) or not isinstance(like, xr.DataArray):
         return field
     shared = _shared(like, field)

@@ -108,6 +108,11 @@ def marginal_budget(effort: float, products: int, least: int) -> Budget:
     return Budget(least, 3 * least if least > 1 else 1, f"each should take about {seconds:.1g} s")
 
 
+def upper_draws(effort: float, products: int) -> int:
+    """Return how many distinct draws of an upper level to take, if each needs the lower level's Hessian."""
+    return max(int(_MARGINAL_SEARCH_SECONDS / ((2 * products + 20) * (effort + _PYTHON_SECONDS))), 100)
+
+
 # Hierarchies
 
 FEWEST_EFFECTS = 4  # fewer make no funnel worth the search for a marginal mode

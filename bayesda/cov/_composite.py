@@ -11,12 +11,11 @@ import xarray as xr
 from pytensor.graph import Variable
 
 from bayesda._checks import finite, numbers
-from bayesda._grids import aligned, laid_out_alike
+from bayesda._grids import aligned, declared_layout, laid_out_alike
 from bayesda.cov._base import Covariance, as_covariance, masked, same_field, without_variance
 from bayesda.cov._roots import Root, Rows, as_root, count_of, joined, scaled
-from bayesda.cov._settings import numbers_or_tensor
+from bayesda.cov._settings import present_sd, standard_deviations
 from bayesda.errors import InputError
-from bayesda.kernels._graphs import is_random, shape_of, value_of
 
 
 class Scaled(Covariance):
@@ -31,7 +30,10 @@ class Scaled(Covariance):
 
     def __init__(self, correlation: Any, sd: Any) -> None:
         inner = as_covariance(correlation, "correlation")
-        sd = aligned(numbers_or_tensor(sd), inner.like, "sd and the correlation")
+        layout = declared_layout(sd)
+        sd = standard_deviations(aligned(sd, inner.like, "sd and the correlation"))
+        if layout is not None and inner.like is not None and set(layout.dims) < set(inner.like.dims):
+            sd = sd[tuple(slice(None) if dim in layout.dims else None for dim in inner.like.dims)]
         if isinstance(sd, xr.DataArray) and inner.like is not None and set(sd.dims) <= set(inner.like.dims):
             sd = sd.variable.set_dims(inner.like.sizes)
         values, shape = numbers(present_sd(sd), "sd"), inner.field_shape
@@ -43,18 +45,9 @@ class Scaled(Covariance):
             raise InputError(f"sd has shape {values.shape}, which does not fit a field of shape {shape}.") from None
         self._land = masked(inner) | np.isnan(values)
         values = finite(zero_on_land(values, inner), "sd, on water,")
-        if (values < 0).any():
-            raise InputError(f"A standard deviation cannot be negative, but sd holds {values.min():g}.")
         if isinstance(sd, Variable):
             values = pt.switch(self._land, 0.0, pt.broadcast_to(sd, shape).ravel()) if sd.ndim else sd
         super().__init__(scaled(values, as_root(inner.sqrt)), shape, like=sd if inner.like is None else inner.like)
-
-
-def present_sd(sd: Any) -> Any:
-    """Return standard deviations to check: those given, a tensor's present ones, or ones in an unknown's shape."""
-    if not isinstance(sd, Variable):
-        return sd
-    return np.ones(shape_of(sd)) if is_random(sd) else value_of(sd)
 
 
 def zero_on_land(values: np.ndarray, cov: Covariance) -> np.ndarray:

@@ -99,6 +99,11 @@ class Ensemble(Covariance):
         return result
 
 
+def _require_share(weight: object) -> None:
+    if not isinstance(weight, int | float | np.number) or not 0 <= weight <= 1:
+        raise InputError(f"weight is the ensemble's share, a number in [0, 1], but is {weight!r}.")
+
+
 class Hybrid(Covariance):
     """(1 - weight) B_static + weight B_ensemble, from U = [√(1 - weight) U_s, √weight U_e].
 
@@ -112,10 +117,7 @@ class Hybrid(Covariance):
     """
 
     def __init__(self, static: Any, ensemble: Any, weight: Setting) -> None:
-        weight, present = one_number("weight", weight)
-        is_unknown = isinstance(weight, Variable) and present is None
-        if not is_unknown and not (isinstance(present, int | float | np.number) and 0 <= present <= 1):
-            raise InputError(f"weight is the ensemble's share, a number in [0, 1], but is {present!r}.")
+        weight = one_number("weight", weight, _require_share)
         first, second = as_covariance(static, "static"), as_covariance(ensemble, "ensemble")
         if not same_field(first.field_shape, second.field_shape):
             raise InputError(

@@ -8,9 +8,8 @@ from pytensor.graph import Variable
 
 from bayesda._checks import finite, require_feasible
 from bayesda.cov._base import Covariance, as_covariance, same_field
-from bayesda.cov._composite import present_sd
 from bayesda.cov._roots import identity, scaled
-from bayesda.cov._settings import numbers_or_tensor
+from bayesda.cov._settings import present_sd, standard_deviations
 from bayesda.errors import InputError
 
 
@@ -28,10 +27,8 @@ class Diagonal(Covariance):
     """
 
     def __init__(self, sd: Any) -> None:
-        sd = numbers_or_tensor(sd)
+        sd = standard_deviations(sd)
         values = finite(present_sd(sd), "sd")
-        if (values < 0).any():
-            raise InputError(f"A standard deviation cannot be negative, but sd holds {values.min():g}.")
         self.sd = sd if isinstance(sd, Variable) else values
         super().__init__(scaled(self.sd.ravel(), identity(values.size)), values.shape, like=sd)
 

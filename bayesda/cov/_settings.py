@@ -1,13 +1,14 @@
 """Lengths, sizes and weights, each of which may be a number, `pm.Data` or an unknown."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import Variable
 
-from bayesda._checks import require_positive
+from bayesda._checks import numbers, require_positive
 from bayesda._compat import plain
 from bayesda.cov._grids import per_axis
 from bayesda.cov._roots import Setting
@@ -32,29 +33,55 @@ class Resolved(NamedTuple):
         )
 
 
-def numbers_or_tensor(value: object) -> object:
+def _numbers_or_tensor(value: Any) -> Any:
     """Return a tensor as plain float64, or as numbers if it is constant. Anything else is left alone."""
     if not isinstance(value, Variable):
         return value
     return value_of(value)[()] if is_fixed(value) else plain(value).astype("float64")
 
 
-def one_number(name: str, value: object) -> tuple[Setting, object]:
-    """Return a setting, and its present value; that is None for an unknown."""
-    setting = numbers_or_tensor(value)
+def watched(setting: Variable, check: Callable[[np.ndarray], None]) -> Variable:
+    """Have `pm.Data` checked now, and whenever the model is fitted."""
+    if is_random(setting):
+        return setting
+    check(value_of(setting)[()])
+    copy = setting.copy()
+    copy.tag.check = check
+    return copy
+
+
+def _require_no_negative_sd(values: np.ndarray) -> None:
+    if (values < 0).any():
+        raise InputError(f"A standard deviation cannot be negative, but sd holds {np.nanmin(values):g}.")
+
+
+def standard_deviations(sd: Any) -> Any:
+    sd = _numbers_or_tensor(sd)
+    if isinstance(sd, Variable):
+        return watched(sd, _require_no_negative_sd)
+    _require_no_negative_sd(numbers(sd, "sd"))
+    return sd
+
+
+def present_sd(sd: Any) -> Any:
+    """Return those given, a tensor's present ones, or ones in an unknown's shape."""
+    if not isinstance(sd, Variable):
+        return sd
+    return np.ones(shape_of(sd)) if is_random(sd) else value_of(sd)
+
+
+def one_number(name: str, value: object, check: Callable[[Any], None]) -> Setting:
+    setting = _numbers_or_tensor(value)
     if not isinstance(setting, Variable):
-        return setting, setting
+        check(setting)
+        return float(setting)
     if np.prod(shape_of(setting)) != 1:
         raise InputError(f"{name} must be one number, but is a tensor of shape {shape_of(setting)}.")
-    setting = setting.reshape(()) if setting.ndim else setting
-    return setting, None if is_random(setting) else float(value_of(setting))
+    return watched(setting.reshape(()) if setting.ndim else setting, check)
 
 
 def positive(name: str, value: object) -> Setting:
-    setting, present = one_number(name, value)
-    if present is not None or not isinstance(setting, Variable):
-        require_positive(name, present)
-    return setting if isinstance(setting, Variable) else float(setting)
+    return one_number(name, value, functools.partial(require_positive, name))
 
 
 def within(length: Variable, resolved: Resolved) -> Variable:

@@ -1,7 +1,6 @@
 """Homogeneous correlations, which are diagonal in Fourier modes or in spherical harmonics."""
 
 import functools
-import itertools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -22,36 +21,45 @@ from bayesda.cov._settings import Resolved, lengths_on, positive, within
 from bayesda.cov._shapes import correlation_function
 from bayesda.errors import InputError
 
-_MOST_IMAGES = 30  # on either side, in one dimension; that is divided by the square of the number of axes
-_IMAGES_FOR_A_TENSOR = 12  # likewise, but they are summed at every gradient
 _WHITE_SHARE = 1e-13  # of a spectrum's peak; it keeps the root of rounding errors from making the gradient rough
+# SOAR and the exponential are Gaussians of variance 2 u ℓ², mixed over a Gamma distribution of u with these shapes.
+_GAMMA_SHAPES = {"exponential": 0.5, "soar": 1.5}
+_LOG_STEP, _LARGEST_U, _SMALLEST_U = 0.33, 40.0, 1e-11  # the trapezoidal rule then errs by 1e-10, up to 30,000 cells
+_WIDE, _LAGS = 1.2, 9  # in cells. A narrower Gaussian's lags, and a wider one's aliases, leave out less than 1e-12
+_LEAST_EXPONENT = -200.0  # it keeps products from underflow, and their roots from an infinite slope
 
 
-def _amplitudes(spectrum: Rows, weights: np.ndarray, total: float) -> Rows:
-    """Return the roots of a spectrum, once its weighted sum is made `total`."""
-    if isinstance(spectrum, Variable):
-        spectrum = pt.maximum(spectrum, 0) + _WHITE_SHARE * spectrum[0]
-    else:
-        spectrum = spectrum.clip(0)
-    return np.sqrt(spectrum * total / (weights * spectrum).sum())
+def _mixture(kind: str) -> tuple[np.ndarray, np.ndarray]:
+    """Return the variances, over the length's square, and the weights of Gaussians that sum to a correlation."""
+    if kind == "gaussian":
+        return np.ones(1), np.ones(1)
+    u, shape = np.exp(np.arange(np.log(_LARGEST_U), np.log(_SMALLEST_U), -_LOG_STEP)), _GAMMA_SHAPES[kind]
+    weights = _LOG_STEP * u**shape * np.exp(-u) / math.gamma(shape)
+    return 2 * u, np.append(weights[:-1], 1 - weights[:-1].sum())  # on the grid, all the narrower ones are alike
 
 
-def _wrapped(kind: str, offsets: Sequence[np.ndarray], grid: Sequence[int], cells: Sequence[Setting]) -> Rows:
-    """Return the correlation at these offsets, summed over its periodic images. `cells` are sizes over lengths."""
-    if kind == "gaussian" and len(grid) > 1:
-        return math.prod(_wrapped(kind, [k], [n], [cell]) for k, n, cell in zip(offsets, grid, cells, strict=True))
-    far, distances = 8 if kind == "gaussian" else 32, []
-    for k, n, cell in zip(offsets, grid, cells, strict=True):
-        if isinstance(cell, Variable):
-            count = max(_IMAGES_FOR_A_TENSOR // len(grid) ** 2, 1)
-        else:
-            count = int(min(far / (cell * n) + 0.5, _MOST_IMAGES // len(grid) ** 2))
-        distances.append([k + image * n for image in range(-count, count + 1)])
-    function, images = correlation_function(kind), itertools.product(*distances)
-    if not any(isinstance(cell, Variable) for cell in cells):
-        return sum(function(np.sqrt(sum((k * c) ** 2 for k, c in zip(own, cells, strict=True)))) for own in images)
-    squares = sum(np.square(k) * c**2 for k, c in zip(zip(*images, strict=True), cells, strict=True))
-    return function(pt.sqrt(squares + 1e-300)).sum(axis=0)  # the root of zero has no gradient
+def _gaussian_spectra(variances: Rows, size: int) -> Rows:
+    """Return the first half of the spectrum of each Gaussian, summed over its images. `variances` are in cells."""
+    library, variances = pt if isinstance(variances, Variable) else np, variances[:, None]
+    frequencies, lags = np.arange(size // 2 + 1) / size, np.arange(_LAGS + 1)
+
+    def decay(exponent: Rows) -> Rows:
+        return library.exp(library.maximum(exponent, _LEAST_EXPONENT))
+
+    waves = np.where(lags, 2, 1)[:, None] * np.cos(2 * np.pi * np.outer(lags, frequencies))
+    by_lags = decay(-(lags**2) / (2 * variances)) @ waves
+    by_aliases = sum(decay(-2 * (np.pi * alias) ** 2 * variances) for alias in (frequencies, 1 - frequencies))
+    return library.where(variances < _WIDE**2, by_lags, np.sqrt(2 * np.pi * variances) * by_aliases)
+
+
+def _spectrum(kind: str, grid: Sequence[int], cells: Sequence[Setting]) -> Rows:
+    """Return, flat, the first half along each axis of a correlation's spectrum, for lengths of so many `cells`."""
+    variances, weights = _mixture(kind)
+    *first, last = (_gaussian_spectra(variances * own**2, size) for own, size in zip(cells, grid, strict=True))
+    product = weights[:, None]
+    for spectra in first:
+        product = (product[:, :, None] * spectra[:, None, :]).reshape((weights.size, -1))
+    return (product.T @ last).ravel()
 
 
 class Spectral(Covariance):
@@ -87,11 +95,9 @@ class Spectral(Covariance):
         is_kept = functools.reduce(np.logical_and.outer, map(np.less_equal, waves, cuts)).ravel()
         kept, axes = np.flatnonzero(is_kept), tuple(range(1, len(grid) + 1))
 
-        # The correlation is even along each axis, so half of each gives it all.
-        halves = np.ix_(*(np.arange(n // 2 + 1) for n in grid))
-        values = _wrapped(kind, halves, grid, [step / own for step, own in zip(steps, lengths, strict=True)])
-        values = values.ravel()[np.ravel_multi_index(np.ix_(*waves), [n // 2 + 1 for n in grid])]
-        amplitudes = _amplitudes(hartley(values[None], axes).ravel()[kept], np.ones(1), is_kept.size)
+        halves = _spectrum(kind, grid, [own / step for step, own in zip(steps, lengths, strict=True)])
+        spectrum = halves[np.ravel_multi_index(np.ix_(*waves), [n // 2 + 1 for n in grid]).ravel()[kept]]
+        amplitudes = np.sqrt(spectrum * is_kept.size / spectrum.sum())
 
         def apply(v: Rows) -> Rows:
             coefficients = amplitudes * v if is_kept.all() else spread(amplitudes * v, kept, is_kept.size)
@@ -157,7 +163,8 @@ class Spherical(Covariance):
         degrees = np.arange(top + 1)
         spectrum = (legendre_p_all(top, np.cos(angle))[0] * np.sin(angle) * weights) @ values
         is_kept = np.stack([degrees >= degrees[:, None], (degrees >= degrees[:, None]) & (degrees[:, None] > 0)], -1)
-        amplitudes = _amplitudes(spectrum, 2 * degrees + 1, 4 * np.pi)[np.nonzero(is_kept)[1]]
+        spectrum = (spectrum + abs(spectrum)) / 2 + isinstance(length, Variable) * _WHITE_SHARE * spectrum[0]
+        amplitudes = np.sqrt(4 * np.pi * spectrum / ((2 * degrees + 1) * spectrum).sum())[np.nonzero(is_kept)[1]]
         harmonics = sph_legendre_p_all(top, top, np.radians(90 - latitude))[0][:, : top + 1]
         legendre = np.ascontiguousarray(harmonics.transpose(1, 2, 0))  # by order, latitude and degree
         phases = np.outer(degrees, np.radians(longitude))

@@ -18,7 +18,7 @@ from bayesda.errors import InputError, NoGradient
 from bayesda.kernels._abi import OK, RAISED, floats, take_exception
 from bayesda.kernels._callbacks import poll
 from bayesda.kernels._drivers import at, compiled, invoke
-from bayesda.kernels._graphs import graph_lock
+from bayesda.kernels._graphs import graph_lock, value_of
 from bayesda.kernels._ops import forward_nodes
 from bayesda.kernels._work import GRADIENT_OVER_VALUE
 
@@ -44,6 +44,8 @@ class Density:
                 f"{discrete[0]!r} is discrete, and only continuous unknowns can be fitted here. Use pm.sample, "
                 "which gives it a step of its own."
             )
+        for setting in structure.watched:
+            setting.tag.check(value_of(setting)[()])
         return cls(structure, {variable: variable.get_value() for variable in structure.data}, jacobian)
 
     def with_data(self, changes: Mapping[Variable, Any]) -> "Density":

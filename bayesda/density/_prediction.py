@@ -15,6 +15,7 @@ from bayesda.density._density import Density
 from bayesda.errors import InputError
 from bayesda.kernels._graphs import interpreted, shape_of
 from bayesda.kernels._stabilising import stabilised
+from bayesda.terms._background import backgrounds_of
 from bayesda.terms._correlated import CorrelatedRV
 from bayesda.terms._labels import labels_of
 
@@ -33,13 +34,14 @@ def read_from_draws(
     """Return the variables whose draws `outputs` need, apart from the `known` ones.
 
     A stored deterministic stands in only for unknowns that were not stored. Any other is computed again, since the
-    data may have changed.
+    data may have changed. A `Background` counts as an unknown, whose draws a change to its prior leaves alone.
     """
     model = density.graph.model
     stored = {variable for name, variable in density.graph.named.items() if name in draws}
     ends = {*model.basic_RVs, *known}
     lacking, stand_ins = set(model.free_RVs) - stored - set(known), set(model.free_RVs) & stored
-    for node in toposort(outputs, blockers=ends):
+    stand_ins |= stored & backgrounds_of(model)
+    for node in toposort(outputs, blockers=[*ends, *stand_ins]):
         if not lacking.isdisjoint(node.inputs):
             stand_ins.update(stored.intersection(node.outputs))
             lacking.update(set(node.outputs) - stored)

@@ -21,6 +21,7 @@ from bayesda.density._graph import Edit, ModelGraph
 from bayesda.density._independent import Sampler, independent_sampler
 from bayesda.errors import InputError
 from bayesda.kernels._graphs import building_graphs, fingerprint, graph_lock, interpreted
+from bayesda.terms._interpolating import tagged
 
 REMEMBERED_MODELS = 4
 _REMEMBERED_KERNELS = 64
@@ -47,6 +48,7 @@ class Structure:
         forget_uniform_values(everything)
         self._outputs, self._constants = everything, fingerprint(everything)
         self.data = _data_variables([*everything, *model.dim_lengths.values()])
+        self.watched = tagged(everything, "check")  # data that a covariance has conditions on
         unconstrained = [
             transform.forward(rv, *rv.owner.inputs) if (transform := model.rvs_to_transforms[rv]) else rv
             for rv in model.free_RVs

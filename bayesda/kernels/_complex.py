@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import undefined_grad
-from pytensor.graph import Apply, Constant, Variable
-from pytensor.graph.traversal import ancestors, toposort
+from pytensor.graph import Apply, Constant, Op, Variable
+from pytensor.graph.traversal import toposort
 
 from bayesda.kernels._graphs import is_fixed, operation_name, value_of
 
@@ -104,6 +104,34 @@ def _solved(b_ndim: int, matrix: _Parts, b: _Parts) -> _Parts:
     return _Parts(x[..., :n, *later], x[..., n:, *later])
 
 
+def _triangle(matrix: _Parts, lower: bool, beyond: int = 0) -> _Parts:
+    return matrix.each(lambda part: pt.tril(part, -beyond) if lower else pt.triu(part, beyond))
+
+
+def _transposed(matrix: _Parts) -> _Parts:
+    return matrix.each(lambda part: part.mT)
+
+
+def _solved_as(kind: str, op: Op, matrix: _Parts, b: _Parts) -> _Parts | None:
+    """Solve with the whole matrix that one triangle stands for, by the name of the op or of what it assumes."""
+    if kind == "CholeskySolve":
+        factor = _triangle(matrix, op.lower)
+        factors = [factor, _conjugate(_transposed(factor))][:: 1 if op.lower else -1]
+        if matrix.imag is not None:
+            return _solved(op.b_ndim, _multiply(factors[0], factors[1], pt.matmul), b)
+        for own, lower in zip(factors, (True, False), strict=True):
+            b = b.each(functools.partial(pt.linalg.solve_triangular, own.real, lower=lower, b_ndim=op.b_ndim))
+        return b
+    if kind in ("sym", "her", "pos"):
+        mirrored = _transposed(_triangle(matrix, op.lower, beyond=1))
+        matrix = _add(_triangle(matrix, op.lower), mirrored if kind == "sym" else _conjugate(mirrored))
+    elif kind == "SolveTriangular" and not op.unit_diagonal:
+        matrix = _triangle(matrix, op.lower)
+    elif kind != "gen":
+        return None
+    return _solved(op.b_ndim, matrix, b)
+
+
 _ARITHMETIC: dict[str, Callable[..., _Parts]] = {
     "Add": _add,
     "Sub": lambda a, b: _add(a, b.each(pt.neg)),
@@ -135,6 +163,12 @@ _ALIKE = {
     "Switch": slice(1, None),
     "Join": slice(None),
 }
+
+
+def _needs_rewriting(node: Apply) -> bool:
+    """PyTensor 2 has no derivative of some of these ops even for real numbers."""
+    has_no_derivative = operation_name(node.op) in ("Real", "Imag", "Conj", "CholeskySolve")
+    return has_no_derivative or any(map(is_complex, [*node.inputs, *node.outputs]))
 
 
 class _Rewriter:
@@ -179,13 +213,13 @@ class _Rewriter:
             return _Parts(*map(pt.stack, zip(*(self.parts(v).filled for v in node.inputs), strict=True)))
         if name == "Dot":
             return _multiply(self.parts(node.inputs[0]), self.parts(node.inputs[1]), node.op)
-        if name == "Solve" and op.assume_a == "gen":
-            return _solved(op.b_ndim, *map(self.parts, node.inputs))
+        if name in ("Solve", "SolveTriangular", "CholeskySolve"):
+            return _solved_as(op.assume_a if name == "Solve" else name, op, *map(self.parts, node.inputs))
         return None
 
     def rewrite(self, node: Apply) -> None:
         result = node.outputs[0]
-        found = self._by_rule(node) if any(map(is_complex, [*node.inputs, result])) else None
+        found = self._by_rule(node) if _needs_rewriting(node) else None
         if found is not None and is_complex(result):
             self._parts[result] = found
         elif found is not None:
@@ -198,8 +232,8 @@ class _Rewriter:
 
 def _rewritten(outputs: Sequence[Variable]) -> _Rewriter:
     rewriter = _Rewriter()
-    if any(map(is_complex, ancestors(outputs))):
-        for node in toposort(outputs):
+    if any(map(_needs_rewriting, nodes := list(toposort(outputs)))):
+        for node in nodes:
             rewriter.rewrite(node)
     return rewriter
 

@@ -88,7 +88,7 @@ class Lowering:
     def array(self, variable: Variable) -> Array:
         variable = self._original(variable)
         if variable not in self._arrays:
-            if not self._is_constant(variable):
+            if not self._is_constant(variable) or np.iscomplexobj(self.static(variable)):
                 raise NoRule
             self._arrays[variable] = self._shared_constant(np.asarray(self.static(variable)))
         return self._arrays[variable]

@@ -19,6 +19,7 @@ from bayesda.density._structure import given_or_enclosing
 from bayesda.errors import InputError, NumericalError, warn
 from bayesda.forward._arguments import as_numbers
 from bayesda.sampling._continuation import carried_on, direct_runs, is_population, run_to, runs_and_populations
+from bayesda.terms._background import backgrounds_of
 from bayesda.terms._dates import Calendar, as_dates, times_of
 from bayesda.terms._labels import Labels, holder_of, labels_of
 from bayesda.variational._analysis import Analysis, solution_of
@@ -65,7 +66,8 @@ def _require_fresh(density: Density, outputs: list[Any], draws: Draws, posterior
     now = data_groups(density).get("constant_data", {})
     changed = [name for name in now if name not in then or not same_numbers(now[name], then[name])]
     for variable in read_from_draws(density, outputs, draws):
-        behind = set() if variable in model.free_RVs else set(ancestors([variable], blockers=model.free_RVs))
+        is_unknown = variable in model.free_RVs or variable in backgrounds_of(model)
+        behind = set() if is_unknown else set(ancestors([variable], blockers=model.free_RVs))
         if stale := [name for name in changed if model[name] in behind]:
             raise InputError(
                 f"The draws of {variable.name!r} were made before {stale} changed, and the unknowns from which to "
@@ -153,7 +155,8 @@ def forecast(
     if isinstance(posterior, Analysis):
         fitted = solution_of(posterior).density
         density = _present_for(fitted) if model is None else _present(model)
-        posterior = posterior.sample(members, random_seed=random_seed, var_names=list(fitted.graph.slices))
+        fields = sorted(field.name for field in backgrounds_of(fitted.graph.model))
+        posterior = posterior.sample(members, random_seed=random_seed, var_names=[*fitted.graph.slices, *fields])
     else:
         density = _present(model)
     model = density.graph.model

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from pytensor.graph import Variable
 
-from bayesda._grids import agree, water_mask
+from bayesda._grids import agree, declared_layout, water_mask
 from bayesda.errors import InputError, warn
 from bayesda.kernels._abi import Shape
 from bayesda.observations._grids import axis_positions
@@ -40,7 +40,13 @@ def in_axis_order(names: Sequence[str], labels: Labels) -> list[str]:
 
 
 def laid_on(array: Any, labels: Labels, shape: Shape, what: str) -> Any:
-    """Return a DataArray's values in the field's order, to broadcast against it. Anything else is as it came."""
+    """Return a DataArray's values in the field's order, to broadcast against it. Anything else is as it came.
+
+    A tensor with the model's `dims` counts as one.
+    """
+    if (layout := declared_layout(array)) is not None:
+        places = laid_on(layout.copy(data=np.arange(layout.size).reshape(layout.shape)), labels, shape, what)
+        return array if np.array_equal(places, np.arange(layout.size).reshape(layout.shape)) else array.ravel()[places]
     if not isinstance(array, xr.DataArray) or not (axes := _paired(array.dims, labels.dims)):
         return array
     free = [axis for axis in range(len(shape)) if axis not in axes.values()]

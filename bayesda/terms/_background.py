@@ -43,6 +43,8 @@ def Background(name: str, mean: Any, cov: Any, *, dims: Any = None, norm: str = 
     like = covariance.like
     if isinstance(mean, xr.DataArray) and mean.ndim:
         like = mean = aligned(mean, like, f"The mean of {name!r} and its covariance")
+    elif isinstance(mean, Variable):
+        mean = aligned(mean, like, f"The mean of {name!r} and its covariance")
     given, is_missing = mean, np.array(False)
     if not isinstance(mean, Variable):
         values = numbers(mean, "mean")
@@ -59,6 +61,10 @@ def Background(name: str, mean: Any, cov: Any, *, dims: Any = None, norm: str = 
     land = masked(covariance).reshape(shape) | is_missing
     label_field(field, like, given, land & without_variance(covariance).reshape(shape) if land.any() else None)
     return pm.Deterministic(name, field, dims=dims)
+
+
+def backgrounds_of(model: pm.Model) -> set[Variable]:
+    return {field for field in model.deterministics if field.name + CONTROL_SUFFIX in model.named_vars}
 
 
 def _declare_coordinates(field: xr.DataArray) -> tuple[str, ...]:

@@ -19,6 +19,8 @@ from bayesda.density._linearisation import term_costs
 from bayesda.density._terms import KINDS
 from bayesda.errors import InputError
 from bayesda.variational._evidence import log_mass, modes_of
+from bayesda.variational._gaussian import Hierarchical
+from bayesda.variational._integration import draws_in_two_levels
 from bayesda.variational._maps import add_trajectories, backgrounds, described
 from bayesda.variational._search import Search
 from bayesda.variational._solution import Solution
@@ -127,14 +129,18 @@ class Analysis:
     def sample(self, draws: int = 1000, *, random_seed: Any = None, var_names: Sequence[str] | None = None) -> Any:
         """Draws from the Laplace approximation, as one chain in the container that `pm.sample` returns.
 
-        The Gaussian lives in PyMC's unconstrained space, so every draw respects the priors' bounds.
+        The Gaussian lives in PyMC's unconstrained space, so every draw respects the priors' bounds. Variables that
+        were integrated out are drawn given each draw of the others; if that is slow, 100 or more of those are shared.
         """
         require_count("draws", draws)
         require_feasible(f"{draws:,} draws", "Ask for fewer.", floats=3 * int(draws) * int(self._density.size))
-        z = np.random.default_rng(random_seed).normal(size=(draws, self._density.size))
-        values = self._density.variables(
-            self._solution.gaussian.colour(z), names_or(var_names, self._density.graph.named)
-        )
+        rng, gaussian = np.random.default_rng(random_seed), self._solution.gaussian
+        if isinstance(gaussian, Hierarchical):
+            with one_blas_thread():
+                points = draws_in_two_levels(gaussian, draws, rng)
+        else:
+            points = gaussian.colour(rng.normal(size=(draws, self._density.size)))
+        values = self._density.variables(points, names_or(var_names, self._density.graph.named))
         posterior = self._dataset({n: v[None] for n, v in values.items()}, ("chain", "draw"))
         posterior.attrs |= {"method": "laplace", "approximate": 1}
         return inference_data({"posterior": posterior, **data_groups(self._density, self._coords)})

@@ -6,7 +6,7 @@ that probe's error is nearly linear in the upper level. At the minimum, more pro
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
@@ -18,12 +18,13 @@ from bayesda.density._lower_level import LowerLevel
 from bayesda.variational._conditional import Precision
 from bayesda.variational._determinants import Determinant, Factorised, probed
 from bayesda.variational._eigenpairs import leading_eigenpairs
-from bayesda.variational._gauss_newton import gauss_newton
+from bayesda.variational._gauss_newton import gauss_newton, perturbed
 from bayesda.variational._marginal import Conditional, Marginal
 from bayesda.variational._result import Limits, Probing
 
 _SHIFT = 1e-4  # of the differences of G, in the priors' standard deviations
 _LIMITS = Limits(iterations=50, inner_iterations=5000, tolerance=0.02)
+_DRAW_TOLERANCE = 0.05  # in conditional standard deviations, in a typical direction that the data see
 _RESPONSE_TOLERANCE = 0.02  # in conditional standard deviations, for one of the upper level's
 
 
@@ -109,6 +110,18 @@ class FieldMarginal(Marginal[FieldConditional]):
         shifts = slopes @ root @ root.T / np.linalg.norm(root, axis=1)
         mode_errors, evidence_error = (own.std(axis=0, ddof=1) / np.sqrt(PROBES) for own in (shifts, values))
         return Probing(PROBES, float(mode_errors.max()), float(evidence_error))
+
+    def draws(self, near: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Each is the fit to a perturbed prior and perturbed data, which is exact if the model is linear."""
+        limits, rows = replace(_LIMITS, tolerance=_DRAW_TOLERANCE * np.sqrt(min(self._problem.shape))), []
+        for _ in range(count):
+            data, prior = (rng.normal(size=size) for size in self._problem.shape)
+            problem = perturbed(functools.partial(self._problem.at, near), prior, data)
+            fit = gauss_newton(problem, near[self.is_lower] - prior, limits, record=False)
+            if fit.converged:
+                rows.append(near.copy())
+                rows[-1][self.is_lower] = fit.x
+        return np.reshape(rows, (-1, near.size))
 
     def precision(self, here: FieldConditional) -> Callable[[], Precision]:
         return functools.partial(_leading_precision, self.density, here.x, self._rank)

@@ -1,7 +1,7 @@
 """Incremental 4D-Var: outer loops that relinearise, and inner loops in control or in observation space."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg.blas import daxpy
@@ -80,6 +80,19 @@ def _predicted(linear: Linearisation, inner: _Inner) -> np.ndarray:
     for kind, rows in linear.blocks:
         costs[kind] += image[rows] @ linear.residual[rows] + image[rows] @ image[rows] / 2
     return costs
+
+
+def perturbed(linearise: Linearise, prior_noise: np.ndarray, data_noise: np.ndarray) -> Linearise:
+    """Return the problem with standard noise added to its priors and its data, whose minimum is a random draw."""
+
+    def with_noise(x: np.ndarray) -> Linearisation | None:
+        if (linear := linearise(x)) is None:
+            return None
+        offset, residual = linear.offset + prior_noise, linear.residual + data_noise
+        costs = np.array([linear.precision @ offset**2, residual @ residual, 0]) / 2
+        return replace(linear, costs=costs, offset=offset, residual=residual)
+
+    return with_noise
 
 
 def gauss_newton(

@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -89,6 +90,7 @@ class Hierarchical:
     upper: np.ndarray
     root: np.ndarray
     response: np.ndarray
+    new_marginal: Callable[[], Any]  # the `Marginal` whose mode it is
     find_precision: Callable[[], Precision]  # of the lower level; a field's takes long, and is often not needed
 
     @functools.cached_property

@@ -13,6 +13,7 @@ from bayesda.density._density import Density, Objective
 from bayesda.density._linearisation import is_linear
 from bayesda.density._lower_level import LowerLevel, is_least_squares
 from bayesda.density._starts import Starts
+from bayesda.errors import NumericalError, warn
 from bayesda.variational._conditional import independent_members
 from bayesda.variational._field_marginal import FieldMarginal
 from bayesda.variational._gaussian import Curvature, Hierarchical
@@ -24,6 +25,7 @@ from bayesda.variational._result import Limits, Minimum, Status
 _REACH = 0.2  # of the differences for the upper level's Hessian, in its standard deviations
 _CONVERGED = 0.03  # likewise; the gradient is itself a difference
 _REMEASURE = 1.0  # likewise: no Newton's step is longer, and after such a one the Hessian is found again
+_NOTABLE_FAILURES = 0.02  # a share of the draws
 _PATIENCE = 4  # iterations; each is dear
 
 
@@ -69,7 +71,7 @@ class Integrated(Landscape):
         return replace(run, x=best, cost=lowest, early=None)
 
     def finish(self, minimum: Minimum) -> None:
-        _finish(self.new_marginal(), minimum)
+        _finish(self.new_marginal, minimum)
 
     def budget(self, usual: Budget, x: np.ndarray) -> Budget:
         marginal = self.new_marginal()
@@ -129,8 +131,9 @@ def _newton(
     return here, root, values, distance
 
 
-def _finish(marginal: Marginal, minimum: Minimum) -> None:
+def _finish(new_marginal: Callable[[], Marginal], minimum: Minimum) -> None:
     """Bring a minimum to full accuracy, and give it its Gaussian."""
+    marginal = new_marginal()
     if (here := marginal.condition(minimum.x)) is None:
         return
     here, root, values, distance = _newton(marginal, here, np.diag(0.1 * marginal.scale[marginal.upper]), np.zeros(1))
@@ -138,7 +141,7 @@ def _finish(marginal: Marginal, minimum: Minimum) -> None:
     if minimum.probing is not None and (again := marginal.condition(here.x)) is not None:
         here, root, values, distance = _newton(marginal, again, root, values)
     response = marginal.response(here, np.linalg.norm(root, axis=1))
-    gaussian = Hierarchical(here.x, marginal.upper, root, response, marginal.precision(here))
+    gaussian = Hierarchical(here.x, marginal.upper, root, response, new_marginal, marginal.precision(here))
     flat = np.zeros(here.x.size)
     flat[marginal.upper] = ((root / np.linalg.norm(root, axis=0))[:, values < 0.01] ** 2).sum(axis=1)
     minimum.x, minimum.cost, minimum.status = (
@@ -148,3 +151,23 @@ def _finish(marginal: Marginal, minimum: Minimum) -> None:
     )
     minimum.curvature = Curvature(None, flat) if flat.any() else Curvature(gaussian, neglected=marginal.neglected(here))
     minimum.hierarchical = gaussian
+
+
+def draws_in_two_levels(levels: Hierarchical, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Draw the upper level from its Gaussian, and the lower given each of those.
+
+    One joint Gaussian would not do. What precise data fix is a product of the two levels, and so not linear in them.
+    """
+    marginal, found = levels.new_marginal(), list[np.ndarray]()
+    distinct = (
+        heuristics.upper_draws(marginal.density.effort, marginal.products) if marginal.draws_share_work else count
+    )
+    share, failures = -(-count // distinct), 0
+    while len(found) < count:
+        near = levels.mean + levels.root @ rng.normal(size=levels.upper.size) @ levels.response
+        found += list(own := marginal.draws(near, share, rng))
+        if (failures := failures + (not len(own))) > count:
+            raise NumericalError("The model fails at most draws of the variables that are not integrated. Use sample.")
+    if failures > _NOTABLE_FAILURES * count / share:
+        warn(f"The model failed at {failures} draws, which are left out, so the rest may be too narrow. Use sample.")
+    return rng.permutation(found[:count])

@@ -41,6 +41,7 @@ class Marginal(ABC, Generic[Found]):
 
     noise = SAME_COST  # of the cost
     least_starts = 1
+    draws_share_work = False  # whether those for one upper level are cheaper together
 
     def __init__(self, density: Density, scale: np.ndarray, rank: int | None) -> None:
         self.density, self.scale, self._rank = density, scale, rank
@@ -72,6 +73,13 @@ class Marginal(ABC, Generic[Found]):
     @abstractmethod
     def _solve(self, here: Found, flat: np.ndarray) -> np.ndarray:
         """Apply the inverse of the lower level's Hessian."""
+
+    @abstractmethod
+    def draws(self, near: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Draw the lower level given the upper level of `near`, whose lower level is near its mode there.
+
+        There are no rows if the model fails.
+        """
 
     def corrected(self, here: Found, root: np.ndarray) -> Probing | None:
         """Make an approximate cost more accurate about this point, and return the errors that are left, if any."""
@@ -114,6 +122,8 @@ class MeasuredMarginal(Marginal[MeasuredConditional]):
     gradient. So its price does not grow with the upper level's size.
     """
 
+    draws_share_work = True
+
     def __init__(self, density: Density, scale: np.ndarray, rank: int | None, members: Basis | None) -> None:
         super().__init__(density, scale, rank)
         self.members = members
@@ -134,6 +144,12 @@ class MeasuredMarginal(Marginal[MeasuredConditional]):
 
     def precision(self, here: MeasuredConditional) -> Callable[[], Precision]:
         return functools.partial(getattr, here, "precision")
+
+    def draws(self, near: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+        if (here := self.condition(near)) is None:
+            return np.zeros((0, near.size))
+        basis, root = here.precision.basis, here.precision.power(-0.5)
+        return np.array([here.x + basis.apply(root, rng.normal(size=near.size) * self.is_lower) for _ in range(count)])
 
     def neglected(self, here: MeasuredConditional) -> float:
         return here.precision.neglected

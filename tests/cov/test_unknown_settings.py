@@ -6,6 +6,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 import scipy.stats
+import xarray as xr
 from scipy.optimize import minimize
 from support import assert_derivatives, assert_moments, dense, lowered
 
@@ -204,3 +205,47 @@ def test_settings_that_cannot_serve_are_named():
             pm.LogNormal("factors", shape=3) * correlation
     with pytest.warns(BayesdaWarning, match="same unit"):
         cov.Diffusion(SEA, 1e4, 30.0)
+
+
+@pytest.mark.parametrize("kind", ["gaussian", "soar", "exponential"])
+@pytest.mark.parametrize("length", [0.4, 1.2, 14.0])
+def test_a_spectral_correlation_is_the_sum_over_all_its_images(kind, length):
+    y, x = np.ix_(np.arange(-640, 640), np.arange(-640, 640))
+    r = np.hypot(y, 0.8 * x) / length
+    values = {"gaussian": np.exp(-(r**2) / 2), "soar": (1 + r) * np.exp(-r), "exponential": np.exp(-r)}[kind]
+    wrapped = values.reshape(80, 16, 128, 10).sum(axis=(0, 2))
+    with pm.Model():
+        for given in (length, pm.Data("length", length)):
+            column = cov.single_observation(cov.Spectral((16, 10), (1.0, 0.8), given, kind), (0, 0))
+            np.testing.assert_allclose(column, wrapped / wrapped[0, 0], atol=1e-9)
+
+
+@pytest.mark.parametrize("as_members", [False, True])
+def test_draws_after_integrating_keep_to_precise_data(as_members):
+    values = np.sin(np.arange(0, 30, 3.0))
+    with pm.Model():
+        size = pm.LogNormal("size", 0.5, 0.5)
+        correlation = size * cov.Diagonal(np.ones(30)) if as_members else cov.Diffusion(np.ones(30), 1.0, size)
+        pm.Normal("y", bd.Background("x", 0.0, correlation)[::3], 0.01, observed=values)
+        draws = bd.find_map(integrate="x", starts=1).sample(600, random_seed=0).posterior["x"].values[..., ::3]
+    assert_moments(draws, values, 0.01)
+
+
+def test_data_keep_their_labels_and_conditions_and_leave_a_fit_alone():
+    like = xr.DataArray(np.ones((3, 3), bool), {"y": [0, 1, 2], "x": [5, 6, 7]})
+    numbers = np.arange(1.0, 10).reshape(3, 3)
+    with pm.Model(coords={dim: like[dim].values for dim in "xy"}):
+        turned = pm.Data("turned", numbers.T, dims=("x", "y"))
+        correlation = cov.Scaled(cov.Diffusion(like, 1.0, pm.Data("length", 1.0)), 2 * turned)
+        np.testing.assert_allclose(np.diag(dense(correlation)), 4 * numbers.ravel() ** 2, rtol=1e-4)
+        path = bd.Discrete(lambda t, x, p: x)(bd.Background("state", turned, correlation), [1], t0=0)
+        bd.observe("seen", path[0], 3 * numbers, 1e-3, offset=turned)
+        analysis = bd.find_map()
+        np.testing.assert_allclose(analysis.point["state"], 2 * numbers, atol=1e-3)
+        assert analysis.history["J"].iloc[0] == pytest.approx((numbers**2).sum() / 2e-6)
+        pm.set_data({"length": 2.5})
+        np.testing.assert_allclose(bd.forecast(analysis, [2], members=20)["mean"][0], 2 * numbers, atol=1e-2)
+        for bad, message in (({"length": -1.0}, "positive"), ({"length": 1.0, "turned": -numbers}, "negative")):
+            pm.set_data(bad)
+            with pytest.raises(InputError, match=message):
+                bd.find_map()

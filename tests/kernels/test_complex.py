@@ -4,6 +4,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+import scipy.linalg
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph.traversal import ancestors
 from support import assert_derivatives, lowered
@@ -54,3 +55,22 @@ def test_in_a_model():
         misfit = pt.dot(MATRIX, x[0] + 1j * x[1]) - MATRIX @ truth
         pm.Potential("fit", -(misfit * misfit.conj()).real.sum())
         np.testing.assert_allclose(bd.find_map().point["x"], X[:, 0], atol=1e-4)
+
+
+@pytest.mark.parametrize("lower", [True, False])
+@pytest.mark.parametrize("kind", ["her", "pos", "sym", "triangular", "cholesky", "real cholesky", "tridiagonal"])
+def test_a_complex_constant_matrix_of_any_kind_with_a_real_right_side(kind, lower):
+    matrix = np.array([[2, 0.5 + 1j], [0.3 - 0.7j, 3]])
+    matrix = matrix.real if kind == "real cholesky" else matrix
+
+    def solved(library, b):
+        if kind.endswith("cholesky"):
+            return library.cho_solve((matrix, lower), b).real
+        if kind == "triangular":
+            return library.solve_triangular(matrix, b, lower=lower).real
+        return library.solve(matrix, b, assume_a=kind, lower=lower).real
+
+    found = bd.Discrete(lambda t, x, p: solved(pt.linalg, x)).simulate(np.array([1.0, 2]), [1], t0=0)[0]
+    np.testing.assert_allclose(found, solved(scipy.linalg, np.array([1.0, 2])))
+    if kind != "tridiagonal":
+        assert_derivatives(lambda x: in_real_numbers([pt.real(solved(pt.linalg, x**2))])[0], [1.0, 2.0])

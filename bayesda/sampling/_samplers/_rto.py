@@ -1,14 +1,12 @@
 """Randomised MAP: each draw minimises the cost with the background and the data perturbed by their errors."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from bayesda.density._density import Density
-from bayesda.density._linearisation import LeastSquares, Linearisation, is_linear, refusal
+from bayesda.density._linearisation import LeastSquares, is_linear, refusal
 from bayesda.errors import InputError
 from bayesda.sampling._chain import Chain, Frame, Moves, Sampler, State
-from bayesda.variational._gauss_newton import gauss_newton
+from bayesda.variational._gauss_newton import gauss_newton, perturbed
 from bayesda.variational._result import Limits
 
 _LIMITS = Limits(100, tolerance=1e-2)
@@ -29,15 +27,7 @@ def advance(chain: Chain, state: State, count: int, tuning: bool, rng: np.random
     minima = []
     for _ in range(count // chain.thin):
         noise = rng.normal(size=mode.size), rng.normal(size=at_mode.residual.size)
-
-        def perturbed(x: np.ndarray, noise: tuple[np.ndarray, np.ndarray] = noise) -> Linearisation | None:
-            if (linear := problem(x)) is None:
-                return None
-            offset, residual = linear.offset + noise[0], linear.residual + noise[1]
-            costs = np.array([linear.precision @ offset**2, residual @ residual, 0]) / 2
-            return replace(linear, costs=costs, offset=offset, residual=residual)
-
-        minima.append(gauss_newton(perturbed, mode, _LIMITS, record=False))
+        minima.append(gauss_newton(perturbed(problem, *noise), mode, _LIMITS, record=False))
     points = np.array([minimum.x for minimum in minima])
     statistics = {"lp": chain.density.logp(points), "converged": np.array([m.converged for m in minima])}
     return Moves(state, points, statistics)

@@ -8,6 +8,7 @@ NAMES = (
     "compiling",
     "scaling",
     "variational",
+    "work",
     "covariances",
     "observing",
     "reading",

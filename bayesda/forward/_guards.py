@@ -50,11 +50,11 @@ def _is_users(frame: FrameType | None) -> bool:
 
 
 def _traced_function() -> str | None:
-    """Return its name, if it is the user's code that has called a method of a `Symbol`."""
+    """Return its name, if it is the user's code that has called a method of a `TracedVariable`."""
     return getattr(_tracing, "name", None) if _is_users(sys._getframe(2)) else None
 
 
-class Symbol(pt.TensorVariable):
+class TracedVariable(pt.TensorVariable):
     """A tensor while a user's function holds it."""
 
     __hash__ = pt.TensorVariable.__hash__
@@ -95,7 +95,7 @@ def _refuse_to_compare(other: object, name: str | None, operator: str, remedy: s
 
 @contextmanager
 def _watching_tensors(name: str) -> Iterator[None]:
-    """Make a `Symbol` of each tensor that reaches the user's code on this thread, until the block ends.
+    """Make a `TracedVariable` of each tensor that reaches the user's code on this thread, until the block ends.
 
     PyTensor has no say in the class of an operation's result, so results are caught as they return, by Python's hook
     for profilers.
@@ -104,7 +104,7 @@ def _watching_tensors(name: str) -> Iterator[None]:
 
     def adopt(value: object, depth: int = _NESTING) -> None:
         if type(value) is pt.TensorVariable:
-            value.__class__ = Symbol
+            value.__class__ = TracedVariable
             symbols.append(value)
         elif depth and isinstance(value, dict | list | tuple):
             for part in value.values() if isinstance(value, dict) else value:

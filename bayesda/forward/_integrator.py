@@ -26,7 +26,7 @@ from bayesda.kernels._ops import Plan, Solver, forward_nodes
 from bayesda.kernels._retrying import retrying
 from bayesda.kernels._work import GRADIENT_OVER_VALUE, seconds_of
 
-_SECONDS_A_STAGE, _SECONDS_A_STATE = 4e-9, 7e-10  # beside the tendency's own
+_SECONDS_A_STAGE, _SECONDS_A_STATE = 4e-9, 2e-10  # beside the tendency's own
 _STAGES_IF_STIFF = 60  # what a step's Jacobian, factors and solves are worth
 _MOST_LANDINGS = 200  # with more output times than this, an adaptive run interpolates
 # No two stages that count are more than half a step apart, so these cannot pass over a five-hundredth of the run.

@@ -43,6 +43,7 @@ class FieldMarginal(Marginal[FieldConditional]):
         side = min(problem.shape)
         self._is_exact = side <= max(ALWAYS_EXACT, rank or 0) or side * max(problem.shape) <= MOST_EXACT_NUMBERS
         self._offset, self._slope = 0.0, np.zeros(self.upper.size)
+        self._by_probe = np.zeros(PROBES), np.zeros((PROBES, self.upper.size))  # values and slopes
 
     @property
     def products(self) -> int:
@@ -98,15 +99,21 @@ class FieldMarginal(Marginal[FieldConditional]):
             result[self.is_lower] = cg(hessian, own, **options)[0]
         return result
 
-    def corrected(self, here: FieldConditional, root: np.ndarray) -> Probing | None:
+    def correct(self, here: FieldConditional) -> bool:
         if self._is_exact:
-            return None
-        values, slopes = np.zeros(PROBES), np.zeros((PROBES, self.upper.size))
+            return False
+        values, slopes = self._by_probe
         for number in range(PROBES):
             probe = probed(here.linear, number) if number else here.determinant()
             values[number], slopes[number] = probe.value, self._determinant_slopes(here, [probe])[0]
         self._slope = slopes.mean(axis=0) - slopes[0]
         self._offset = values.mean() - values[0] - self._slope @ here.x[self.upper]
+        return True
+
+    def probing(self, root: np.ndarray) -> Probing | None:
+        if self._is_exact:
+            return None
+        values, slopes = self._by_probe
         shifts = slopes @ root @ root.T / np.linalg.norm(root, axis=1)
         mode_errors, evidence_error = (own.std(axis=0, ddof=1) / np.sqrt(PROBES) for own in (shifts, values))
         return Probing(PROBES, float(mode_errors.max()), float(evidence_error))

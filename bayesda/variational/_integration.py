@@ -25,6 +25,9 @@ from bayesda.variational._result import Limits, Minimum, Status
 _REACH = 0.2  # of the differences for the upper level's Hessian, in its standard deviations
 _CONVERGED = 0.03  # likewise; the gradient is itself a difference
 _REMEASURE = 1.0  # likewise: no Newton's step is longer, and after such a one the Hessian is found again
+# A correction holds near where it was made. It is made again if it lowers the cost by more than this for each unknown,
+# which is a move of about half a standard deviation.
+_SETTLED, _MOST_CORRECTIONS = 0.15, 4
 _NOTABLE_FAILURES = 0.02  # a share of the draws
 _PATIENCE = 4  # iterations; each is dear
 
@@ -51,27 +54,12 @@ class Integrated(Landscape):
         return lambda x: np.inf if (here := marginal.condition(x)) is None else here.cost
 
     def descend(self, start: np.ndarray, hopeless: float = np.inf) -> Minimum:
-        marginal, objective, graph = self.new_marginal(), Objective(self.density), self.density.graph
-        best, lowest = np.where(marginal.is_lower & graph.mask(lambda term: term.standard), 0, start), np.inf
-
-        def cost(upper: np.ndarray) -> tuple[float | np.ndarray, np.ndarray]:
-            nonlocal best, lowest
-            if (here := marginal.at(upper, best)) is None:
-                return np.inf, np.zeros(upper.size)
-            if here.cost < lowest:
-                best, lowest = here.x, here.cost
-            objective(here.x)
-            return np.append(here.cost, objective.shares), marginal.gradient(here)
-
-        upper, stop = marginal.upper, Stop(share=0.0, fall=marginal.noise / 20, patience=_PATIENCE)
-        with one_blas_thread():
-            run = descend_function(
-                cost, start[upper], self.scale[upper], self.limits.iterations, stop, hopeless, len(graph.terms)
-            )
-        return replace(run, x=best, cost=lowest, early=None)
+        marginal = self.new_marginal()
+        is_standard = marginal.is_lower & self.density.graph.mask(lambda term: term.standard)
+        return _descend(marginal, np.where(is_standard, 0, start), self.limits.iterations, hopeless)
 
     def finish(self, minimum: Minimum) -> None:
-        _finish(self.new_marginal, minimum)
+        _finish(self.new_marginal, minimum, self.limits.iterations)
 
     def budget(self, usual: Budget, x: np.ndarray) -> Budget:
         marginal = self.new_marginal()
@@ -99,6 +87,25 @@ class Integrated(Landscape):
         return run.cost < minima[0].cost + self.margin
 
 
+def _descend(marginal: Marginal, start: np.ndarray, iterations: int, hopeless: float = np.inf) -> Minimum:
+    objective, best, lowest = Objective(marginal.density), start, np.inf
+
+    def cost(upper: np.ndarray) -> tuple[float | np.ndarray, np.ndarray]:
+        nonlocal best, lowest
+        if (here := marginal.at(upper, best)) is None:
+            return np.inf, np.zeros(upper.size)
+        if here.cost < lowest:
+            best, lowest = here.x, here.cost
+        objective(here.x)
+        return np.append(here.cost, objective.shares), marginal.gradient(here)
+
+    upper, stop = marginal.upper, Stop(share=0.0, fall=marginal.noise / 20, patience=_PATIENCE)
+    terms = len(marginal.density.graph.terms)
+    with one_blas_thread():
+        run = descend_function(cost, start[upper], marginal.scale[upper], iterations, stop, hopeless, terms)
+    return replace(run, x=best, cost=lowest, early=None)
+
+
 def _upper_root(marginal: Marginal, here: Conditional, root: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A better root of the upper level's covariance, by differences along the last; and the curvatures along it."""
     response = marginal.response(here, np.linalg.norm(root, axis=1))
@@ -112,18 +119,17 @@ def _upper_root(marginal: Marginal, here: Conditional, root: np.ndarray) -> tupl
     return root @ axes / np.sqrt(np.abs(values).clip(1e-2)), values
 
 
-def _newton(
-    marginal: Marginal, here: Conditional, root: np.ndarray, values: np.ndarray
-) -> tuple[Conditional, np.ndarray, np.ndarray, float]:
+def _newton(marginal: Marginal, here: Conditional) -> tuple[Conditional, np.ndarray, np.ndarray, float]:
     """Take Newton's steps on the upper level. Return where they end, `_upper_root` there, and the last one's length."""
-    distance = 0.0
+    root, values, distance = np.diag(0.1 * marginal.scale[marginal.upper]), np.zeros(1), 0.0
     for attempt in range(8):
         if attempt < 4 and (np.abs(np.log(np.abs(values).clip(1e-9))).max() > 2 or distance > _REMEASURE):
             root, values = _upper_root(marginal, here, root)
         step = -root.T @ marginal.gradient(here)
         distance = float(np.linalg.norm(step))
-        there = marginal.at(here.x[marginal.upper] + root @ step / max(1, distance / _REMEASURE), here.x)
-        if there is None or there.cost > here.cost + 0.01:
+        lengths = np.array([1, 0.3, 0.1][: 3 if distance > _CONVERGED else 1]) / max(1, distance / _REMEASURE)
+        trials = (marginal.at(here.x[marginal.upper] + length * root @ step, here.x) for length in lengths)
+        if (there := next((own for own in trials if own and own.cost <= here.cost + 0.01), None)) is None:
             break
         here = there
         if distance < _CONVERGED / 10 and (values > 0.1).all():
@@ -131,15 +137,20 @@ def _newton(
     return here, root, values, distance
 
 
-def _finish(new_marginal: Callable[[], Marginal], minimum: Minimum) -> None:
+def _finish(new_marginal: Callable[[], Marginal], minimum: Minimum, iterations: int) -> None:
     """Bring a minimum to full accuracy, and give it its Gaussian."""
     marginal = new_marginal()
     if (here := marginal.condition(minimum.x)) is None:
         return
-    here, root, values, distance = _newton(marginal, here, np.diag(0.1 * marginal.scale[marginal.upper]), np.zeros(1))
-    minimum.probing = marginal.corrected(here, root)
-    if minimum.probing is not None and (again := marginal.condition(here.x)) is not None:
-        here, root, values, distance = _newton(marginal, again, root, values)
+    for _ in range(_MOST_CORRECTIONS):
+        if not marginal.correct(here) or (again := marginal.condition(here.x)) is None:
+            break
+        corrected = _descend(marginal, here.x, iterations)
+        here = marginal.condition(corrected.x) or again
+        if again.cost - corrected.cost < _SETTLED * marginal.upper.size:
+            break
+    here, root, values, distance = _newton(marginal, here)
+    minimum.probing = marginal.probing(root)
     response = marginal.response(here, np.linalg.norm(root, axis=1))
     gaussian = Hierarchical(here.x, marginal.upper, root, response, new_marginal, marginal.precision(here))
     flat = np.zeros(here.x.size)

@@ -81,8 +81,12 @@ class Marginal(ABC, Generic[Found]):
         There are no rows if the model fails.
         """
 
-    def corrected(self, here: Found, root: np.ndarray) -> Probing | None:
-        """Make an approximate cost more accurate about this point, and return the errors that are left, if any."""
+    def correct(self, here: Found) -> bool:
+        """Make an approximate cost more accurate about this point. Return False if it is exact already."""
+        return False
+
+    def probing(self, root: np.ndarray) -> Probing | None:
+        """Return the errors that the last correction left, given a root of the upper level's covariance."""
         return None
 
     def neglected(self, here: Found) -> float:

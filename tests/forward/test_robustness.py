@@ -1,5 +1,7 @@
 """Units, edges of a function's domain, brief inputs and random numbers."""
 
+import cProfile
+import math
 import random
 
 import numpy as np
@@ -252,3 +254,27 @@ def test_no_day_of_light_is_lost_on_a_clock_inside_an_array(threshold, scheme):
 
     daily = (np.sqrt(1 - threshold**2) - threshold * np.arccos(threshold)) / np.pi
     assert bd.ODE(rhs, scheme=scheme).simulate([0, 0], [30], t0=0)[0, 1] == pytest.approx(30 * daily, rel=3e-3)
+
+
+@pytest.mark.parametrize(
+    ("habit", "message"),
+    [
+        (lambda x: x * (pt.sin(x).sum() == 0), "compares a symbol"),
+        (lambda x: np.roll(pt.exp(x), 1), "NumPy's roll"),
+        (lambda x: x if pm.math.sum(x) else -x, "tests the state"),
+        (lambda x: [part * (part != 1) for part in pt.exp(x)], "compares a symbol"),
+    ],
+)
+def test_habits_are_caught_on_any_tensor_while_pytensors_class_and_the_profiler_stay_as_they_were(habit, message):
+    before, seen = dict(vars(pt.TensorVariable)), []
+
+    def tendency(t, x, p):
+        seen.append((x, dict(vars(pt.TensorVariable)) == before))
+        return habit(x)
+
+    with cProfile.Profile() as profile:
+        with pytest.raises(bd.InputError, match=message):
+            bd.ODE(tendency).simulate([1.0, 2.0], [1.0], t0=0)
+        math.gamma(3)
+    assert seen[0][1] and type(seen[0][0]) is pt.TensorVariable
+    assert any("math.gamma" in str(entry.code) for entry in profile.getstats())

@@ -19,7 +19,7 @@ import xarray as xr
 import bayesda as bd
 from bayesda.models import lynx_hare
 from bayesda.sampling._samplers import samplers
-from bayesda.variational import _search as search
+from bayesda.variational import _landscapes as search
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayesda.errors.BayesdaWarning")
 OPTIONS = {"draws": 5000, "tune": 500, "chains": 2, "random_seed": 3}
@@ -139,7 +139,7 @@ def test_tuning_and_tempering_resume_where_they_stopped(build, options, last_cal
 
 
 def test_the_search_resumes_where_it_stopped(model, tmp_path, monkeypatch):
-    calls, descend, options = [], search.rough_descent, {"starts": 20, "draws": 20, "random_seed": 0}
+    calls, descend, options = [], search.descend, {"starts": 20, "draws": 20, "random_seed": 0}
     unbroken = bd.sample(model, **options)
 
     def counted(*arguments):
@@ -148,7 +148,7 @@ def test_the_search_resumes_where_it_stopped(model, tmp_path, monkeypatch):
             raise KeyboardInterrupt
         return descend(*arguments)
 
-    monkeypatch.setattr(search, "rough_descent", counted)
+    monkeypatch.setattr(search, "descend", counted)
     with pytest.raises(KeyboardInterrupt), ThreadPoolExecutor(1) as one:
         bd.sample(model, checkpoint=tmp_path / "run", executor=one, **options)
     calls[:] = [None] * 100

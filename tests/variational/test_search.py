@@ -84,3 +84,40 @@ def test_bad_names_to_integrate(names, message):
     with pm.Model(), pytest.raises(bd.InputError, match=message):
         pm.Normal("b", pm.Normal("a"))
         bd.find_map(integrate=names)
+
+
+def _effort(tendency=lambda t, x, p: -p * x, seen=lambda path: path, **options):
+    with pm.Model() as model:
+        path = bd.ODE(tendency, **options)([1.0, 0.0], np.arange(1.0, 11), pm.Normal("rate", 1), t0=0)
+        pm.Potential("fit", -(seen(path) ** 2).sum())
+    return Density.of(model, jacobian=False).effort
+
+
+def test_work_counts_the_tendency_the_likelihood_and_the_steps_taken():
+    many, plain = np.linspace(0, 1, 50_000), _effort(dt=0.1)
+    assert _effort(lambda t, x, p: -p * x + pt.sin(many * x[0]).mean(), dt=0.1) > 1000 * plain
+    assert _effort(seen=lambda path: pt.exp(path[..., None] * many), dt=0.1) > 300 * plain
+    assert _effort(lambda t, x, p: [1000 * p * x[1], -1000 * x[0]]) > 100 * _effort()
+
+
+def test_the_time_of_external_code_sets_the_budget():
+    def starts(seconds):
+        with pm.Model():
+            twice = bd.External(lambda x: 2 * x, shape=1, adjoint=lambda x, bar: 2 * bar, seconds=seconds)
+            pm.Normal("y", twice(pm.Normal("x", shape=1)), 1, observed=[1.0])
+            return bd.find_map(random_seed=0).starts
+
+    assert (starts(10.0), starts(1e-5)) == (8, 48)
+
+
+def test_decisions_name_what_was_chosen_and_what_a_size_rules_out():
+    with pm.Model():
+        pm.Poisson("y", pt.exp(pm.Normal("x", shape=500)), observed=np.ones(500))
+        said = " ".join(bd.find_map(starts=1).decisions)
+    assert "not the incremental method, as 'y' has a Poisson" in said and "1 start, as that was asked" in said
+    assert "eigenpairs" in said and "only when ill_posed is read" in said
+    with pm.Model():
+        effects = pm.Normal("effects", 0, pm.HalfNormal("spread"), shape=6)
+        pm.Normal("y", effects, 0.3, observed=np.arange(6.0) / 3)
+        said = bd.sample(random_seed=0).posterior.attrs["decisions"]
+    assert "['effects'] are the lower level" in said and "6 independent members" in said and "about 1 mode" in said

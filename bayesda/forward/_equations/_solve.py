@@ -33,7 +33,7 @@ from bayesda.kernels._retrying import retrying
 from bayesda.kernels._work import seconds_of
 
 _EXTERNAL = 1e-8  # the relative noise allowed to someone else's code, which may iterate
-_NEWTON_STEPS, _RESIDUALS_A_STEP, _SECONDS_A_FACTOR = 5, 40, 2e-8  # typical; the last is for each of its numbers
+_NEWTON_STEPS, _RESIDUALS_A_STEP, _SECONDS_A_FACTOR = 5, 40, 5e-9  # typical; the last is for each of its numbers
 _FAILURES = {
     newton.RUNS_AWAY: "the residual falls only as an unknown grows without bound, so there may be none",
     newton.UNDEFINED: "the residual is not finite at the guess. Check params, and start inside the function's domain",

@@ -122,6 +122,13 @@ LARGEST_MEMBER = 24  # unknowns; a member's block takes two gradients for each
 ALWAYS_EXACT, MOST_EXACT_NUMBERS = 200, 1.5e6  # a Jacobian's shorter side, and its entries: about what probes cost
 MOST_FACTORISED_ONCE = 6000  # that side, for the evidence alone
 PROBES = 16  # a marginal mode's error is then about a quarter of its standard deviation
+_SECONDS_A_PROBED_VALUE, _PRODUCTS_A_PROBE = 0.3, 100
+
+
+def steering_probes(effort: float) -> int:
+    """Return how many of the probes to use for each value, and so for the curvature."""
+    return int(np.clip(_SECONDS_A_PROBED_VALUE / (_PRODUCTS_A_PROBE * (effort + _PYTHON_SECONDS)), 1, PROBES))
+
 
 # Where chains start
 

@@ -52,6 +52,14 @@ def require_dense(size: int, what: str) -> None:
     require_feasible(f"A dense covariance of {size:,} {what}", remedy, floats=5 * int(size) ** 2)
 
 
+def require_symmetric(matrix: np.ndarray) -> None:
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
+        raise InputError(f"The covariance matrix must be square, but has shape {matrix.shape}.")
+    sd = np.sqrt(np.abs(np.diag(matrix)))
+    if (np.abs(matrix - matrix.T) > 1e-6 * np.outer(sd, sd)).any():
+        raise InputError("The covariance matrix is not symmetric. If it is a square root U, give U @ U.T.")
+
+
 class Dense(Covariance):
     """A symmetric, positive semi-definite matrix.
 
@@ -64,11 +72,8 @@ class Dense(Covariance):
         if isinstance(matrix, np.ndarray) and matrix.ndim == 2:
             require_dense(min(matrix.shape), "rows")
         matrix = finite(matrix, "The covariance matrix")
-        if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
-            raise InputError(f"The covariance matrix must be square, but has shape {matrix.shape}.")
+        require_symmetric(matrix)
         sd = np.sqrt(np.abs(np.diag(matrix)))
-        if (np.abs(matrix - matrix.T) > 1e-6 * np.outer(sd, sd)).any():
-            raise InputError("The covariance matrix is not symmetric. If it is a square root U, give U @ U.T.")
         # The root is taken of the correlations, so that variables in small units keep their accuracy.
         unit = np.where(sd > 0, sd, 1.0)
         super().__init__(sd[:, None] * symmetric_root((matrix + matrix.T) / 2 / np.outer(unit, unit)))

@@ -10,6 +10,7 @@ import xarray as xr
 from pytensor.graph import Variable
 
 from bayesda._checks import finite
+from bayesda._grids import aligned
 from bayesda.cov._base import Covariance
 from bayesda.cov._explicit import require_dense, symmetric_root
 from bayesda.cov._roots import Root, Rows, Setting, count_of, spread, times as multiplied
@@ -140,7 +141,7 @@ class Temporal(Covariance):
         numbers = finite(times, "times")
         if numbers.ndim != 1 or not numbers.size:
             raise InputError(f"times must be a flat list of numbers, but has shape {numbers.shape}.")
-        codes = _codes(groups, numbers.size)
+        codes = _codes(aligned(groups, times, "groups and times"), numbers.size)
         if kind != "exponential":
             require_dense(np.bincount(codes).max(), "times")
         self._series = series = Series(numbers, codes, length, kind)

@@ -20,6 +20,7 @@ from pymc.logprob.transforms import LogTransform
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph import Apply, FunctionGraph, Variable
 from pytensor.graph.replace import clone_replace, graph_replace
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 
 from bayesda._checks import require_feasible
@@ -261,6 +262,13 @@ class ModelGraph:
     def quantity(self, quantity: Any) -> Variable:
         """A variable of the model by its name, or any tensor built from them."""
         if isinstance(quantity, Variable):
+            own = {*self.model.basic_RVs}
+            reached = (v for v in ancestors([quantity], own) if v not in own and v.name in self.slices and v.owner)
+            if (alien := next((v for v in reached if isinstance(v.owner.op, RandomVariable)), None)) is not None:
+                raise InputError(
+                    f"The tensor uses {alien.name!r} of another model, such as the one that pm.do copied. Build it "
+                    f"from this model's own, as in model[{alien.name!r}]."
+                )
             return quantity
         if quantity not in self.named:
             raise InputError(f"The model has no variable or deterministic {quantity!r}. It has {list(self.named)}.")

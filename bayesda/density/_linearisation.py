@@ -7,10 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 from pytensor.graph import Variable
+from pytensor.graph.traversal import ancestors
 
 from bayesda.density._density import Density
 from bayesda.density._jacobian import Jacobian, Product
-from bayesda.density._terms import KINDS, Term
+from bayesda.density._terms import KINDS, Term, given_the_upper_level
 from bayesda.errors import InputError
 
 
@@ -47,9 +48,22 @@ class Linearisation:
         return self.precision * direction + self.adjoint(self.tangent(direction))
 
 
+def moved_terms(density: Density) -> list[Term]:
+    """Return all the terms; or those that integrated variables enter, with the other variables taken as known."""
+    graph, names = density.graph, density.structure.integrated
+    if not names:
+        return graph.terms
+    variables = {term.variable for term in graph.priors if term.name in names}
+
+    def is_moved(tensor: Variable) -> bool:
+        return not variables.isdisjoint(ancestors([tensor]))
+
+    return [given_the_upper_level(graph.model, term, is_moved) for term in graph.terms if is_moved(term.variable)]
+
+
 def refusal(density: Density, method: str) -> str | None:
-    """Why the incremental or the dual method cannot take the model, if it cannot."""
-    for term in density.graph.terms:
+    """Say why the incremental or the dual method cannot take the model, or its lower level, if it cannot."""
+    for term in moved_terms(density):
         if term.refusal:
             return f"{term.name!r} {term.refusal}"
         if method == "dual" and term.kind == "Jb" and not term.standard:
@@ -59,7 +73,10 @@ def refusal(density: Density, method: str) -> str | None:
 
 
 class LeastSquares:
-    """Linearises a model whose terms all have residuals."""
+    """Linearises a model whose terms all have residuals.
+
+    If some variables are integrated out, it is in those alone, which are the coordinates that are `moved`.
+    """
 
     def __init__(self, density: Density, method: str = "incremental") -> None:
         if reason := refusal(density, method):
@@ -67,19 +84,25 @@ class LeastSquares:
                 f'method="{method}" cannot take this model: {reason}. It takes Normal, MvNormal, LogNormal, '
                 'StudentT, Huber, Background and Penalty terms with known scales. Use method="lbfgs" or "auto".'
             )
-        graph = self._graph = density.graph
-        self.rows: list[Term] = [term for term in graph.terms if term.has_residual and not term.standard]
-        self._priors = [term for term in graph.priors if term.standard]
+        graph, terms = density.graph, moved_terms(density)
+        self._graph, names = graph, density.structure.integrated or list(graph.slices)
+        self.moved = graph.mask(lambda term: term.name in names) if density.structure.integrated else slice(None)
+        self.rows: list[Term] = [term for term in terms if term.has_residual and not term.standard]
+        self._priors = [term for term in terms if term.standard and term.name in names]
 
         def groups() -> list[list[Variable]]:
             residuals, costs, weights = map(list, zip(*graph.residuals(self.rows + self._priors), strict=True))
             count = len(self.rows)
             return [residuals[:count], weights[:count], residuals[count:], weights[count:], costs]
 
-        self._jacobian = Jacobian(density, "least squares", groups)
+        self._jacobian = Jacobian(density, "least squares", groups, by=names)
         kinds = [KINDS.index(term.kind) for term in self.rows + self._priors]
         sizes = [int(np.prod(shape)) for shape in self._jacobian.forward.shapes[1]]
         self._term_kinds, self._row_kinds = kinds, np.repeat(np.array(kinds[: len(sizes)], int), sizes)
+
+    @property
+    def residual_count(self) -> int:
+        return self._row_kinds.size
 
     def by_term(self, rows: np.ndarray) -> dict[str, np.ndarray]:
         """A vector with an entry for each residual, as an array for each term."""
@@ -93,7 +116,8 @@ class LeastSquares:
                 is_chosen = term.family == family and (terms is self.rows or term.standard)
                 value = density.fixed_value(term.shape_parameter) if is_chosen else 0.0
                 parts.append(np.broadcast_to(value, shape).ravel())
-        return np.concatenate(parts).astype(float)
+        on_rows, on_coordinates = np.split(np.concatenate(parts).astype(float), [self._row_kinds.size])
+        return np.concatenate([on_rows, on_coordinates[self.moved]])
 
     def weights(self, x: np.ndarray) -> np.ndarray:
         """Return each residual's robust weight at a point where the cost is finite."""
@@ -105,7 +129,7 @@ class LeastSquares:
         flat = np.zeros(self._graph.size)
         for term, part in zip(self._priors, self._jacobian.forward.split(3, values), strict=False):
             flat[self._graph.slices[term.name]] = part.ravel()
-        return flat
+        return flat[self.moved]
 
     def __call__(self, x: np.ndarray) -> Linearisation | None:
         """None where the cost is not finite."""

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
+from pytensor.graph import Variable
 from scipy import stats
 from scipy.sparse.linalg import LinearOperator, cg
 
-from bayesda.density._density import Density
 from bayesda.density._gaps import as_given
 from bayesda.density._jacobian import linearised
 from bayesda.density._linearisation import LeastSquares, Linearisation, refusal
@@ -19,6 +19,7 @@ from bayesda.errors import InputError, NumericalError, warn
 from bayesda.terms._correlated import form_of
 from bayesda.variational._analysis import Analysis, solution_of
 from bayesda.variational._eigenpairs import leading_eigenpairs
+from bayesda.variational._solution import Solution
 
 _EXACT_RANK = 512
 _TRACE_PROBES = 12
@@ -139,7 +140,8 @@ def diagnose(analysis: Analysis) -> Diagnostics:
 
     Innovations are those of the background, by the model linearised at the analysis. The degrees of freedom
     are exact for up to 120 observations, or up to rank 512 with Gaussian priors alone; otherwise they come
-    from 12 random probes. With Huber or Student-t terms, the law of 2J takes 12 to 200 linear analyses.
+    from 12 random probes. With Huber or Student-t terms, the law of 2J takes 12 to 200 linear analyses. After
+    `integrate`, the other variables are held at what was learnt, which makes the check more lenient.
     """
     problem, linear = _least_squares(analysis)
     solution, two_j = solution_of(analysis), 2 * linear.cost
@@ -164,15 +166,19 @@ def diagnose(analysis: Analysis) -> Diagnostics:
     return Diagnostics(two_j, expected, p_value, dfs, _table(problem, linear, weights), tuple(notes))
 
 
-def _impact(density: Density, term: Term, innovation: np.ndarray, sensitivity: np.ndarray) -> np.ndarray:
+def _impact(solution: Solution, term: Term, innovation: np.ndarray, sensitivity: np.ndarray) -> np.ndarray:
     """Both are of the standardised residuals, each of which mixes several observations if errors are correlated."""
+
+    def value_of(tensor: Variable) -> np.ndarray:
+        return solution.density.variables(solution.minimum.x[None], [tensor])[tensor][0]
+
     if term.family == "correlated":
         op, form = term.variable.owner.op, form_of(term.variable)
-        own_innovation = op.coloured(innovation, *map(density.fixed_value, form))
-        return own_innovation * density.fixed_value(op.transposed(pt.constant(sensitivity), *form))
+        own_innovation = op.coloured(innovation, *map(value_of, form))
+        return own_innovation * value_of(op.transposed(pt.constant(sensitivity), *form))
     if term.family != "mvnormal":
         return innovation * sensitivity
-    root = density.fixed_value(term.scale)
+    root = value_of(term.scale)
     own_sensitivity = np.linalg.inv(root).swapaxes(-1, -2) @ sensitivity[..., None]
     return (root @ innovation[..., None] * own_sensitivity)[..., 0]
 
@@ -182,7 +188,8 @@ def observation_impact(analysis: Analysis, quantity: Any) -> dict[str, np.ndarra
 
     The impact is the observation's innovation times the quantity's sensitivity to it, through the adjoint of
     the assimilation. The impacts sum to the whole change: exactly for a linear model, and otherwise to first
-    order. An outlier of a Huber or Student-t term counts with the weight that it has in the analysis.
+    order. An outlier of a Huber or Student-t term counts with the weight that it has in the analysis. After
+    `integrate`, the other variables are held at what was learnt.
 
     Parameters
     ----------
@@ -202,11 +209,11 @@ def observation_impact(analysis: Analysis, quantity: Any) -> dict[str, np.ndarra
     if value.size != 1:
         raise InputError(f"The quantity must be one number, but has {value.size}. Index it, or take its mean.")
     innovations = problem.by_term(-(linear.residual + linear.tangent(_first_guess(linear))))
-    sensitivities = problem.by_term(linear.tangent(_solve(linear, adjoint(np.ones(1)))))
+    sensitivities = problem.by_term(linear.tangent(_solve(linear, adjoint(np.ones(1))[problem.moved])))
     density, impacts = solution.density, {}
     for term in problem.rows:
         if term.kind == "Jo":
-            own = _impact(density, term, innovations[term.name], sensitivities[term.name])
+            own = _impact(solution, term, innovations[term.name], sensitivities[term.name])
             name, own = as_given(density.graph.model, term.variable, own, fill=0.0)
             impacts[name] = own
     return impacts

@@ -65,6 +65,12 @@ def _require_fresh(density: Density, outputs: list[Any], draws: Draws, posterior
     model, then = density.graph.model, groups_of(posterior).get("constant_data", {})
     now = data_groups(density).get("constant_data", {})
     changed = [name for name in now if name not in then or not same_numbers(now[name], then[name])]
+    for field in backgrounds_of(model).intersection(ancestors(outputs)):
+        if field.name not in draws and (stale := [name for name in changed if model[name] in ancestors([field])]):
+            raise InputError(
+                f"The draws of the control of {field.name!r} were made before {stale} changed, and no longer give "
+                f"that field. Have {field.name!r} among var_names."
+            )
     for variable in read_from_draws(density, outputs, draws):
         is_unknown = variable in model.free_RVs or variable in backgrounds_of(model)
         behind = set() if is_unknown else set(ancestors([variable], blockers=model.free_RVs))

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from pytensor.graph import Variable
 
@@ -67,6 +68,25 @@ def laid_on(array: Any, labels: Labels, shape: Shape, what: str) -> Any:
         array = array.isel({dim: np.argsort(array[dim].to_numpy())[np.argsort(np.argsort(own))]})
     values = array.transpose(*sorted(axes, key=axes.__getitem__)).to_numpy()
     return np.expand_dims(values, [axis for axis in range(len(shape)) if axis not in axes.values()])
+
+
+def in_order_of(values: Any, array: Any, what: str) -> Any:
+    """Return a DataArray along the same axis as the values in their order. Anything else is as it came."""
+    layout = array if isinstance(array, xr.DataArray) else declared_layout(array)
+    if not isinstance(values, xr.DataArray) or layout is None or layout.dims != values.dims or values.ndim != 1:
+        return array
+    (dim,) = values.dims
+    if dim not in values.coords or dim not in layout.coords or layout.size != values.size:
+        return array
+    own, wanted = layout[dim].to_numpy(), values[dim].to_numpy()
+    if agree(own, wanted) or pd.Index(own).equals(pd.Index(wanted)):
+        return array
+    if not _is_reordering(own, wanted) or np.unique(own).size < own.size:
+        raise InputError(
+            f"{what} and the values have different labels along {dim!r}. Select the same rows of both, or give plain "
+            "arrays in one order."
+        )
+    return array[np.argsort(own)[np.argsort(np.argsort(wanted))]]
 
 
 def _is_reordering(first: np.ndarray, second: np.ndarray) -> bool:

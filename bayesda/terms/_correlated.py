@@ -15,8 +15,9 @@ from pytensor.graph import Variable
 from pytensor.tensor.random.op import RandomVariable
 
 from bayesda.cov._base import as_covariance
-from bayesda.cov._explicit import Dense, require_dense
+from bayesda.cov._explicit import Dense, require_dense, require_symmetric
 from bayesda.cov._roots import as_root
+from bayesda.cov._settings import watched
 from bayesda.cov._temporal import Series, predecessors, recurrence, series_of
 from bayesda.errors import InputError
 from bayesda.kernels._graphs import is_fixed, shape_of, value_of
@@ -193,12 +194,17 @@ class _Factored(_Correlated):
 
 
 def correlated_normal(
-    name: str, mu: Variable, sigma: Any, correlation: Any, known: np.ndarray, observed: np.ndarray
+    name: str, mu: Variable, sigma: Any, correlation: Any, known: np.ndarray, observed: np.ndarray, order: Any = None
 ) -> Variable:
-    """Declare the likelihood of the `known` ones among values whose errors have this correlation."""
+    """Declare the likelihood of the `known` ones among values whose errors have this correlation.
+
+    `order` is each value's row in it, if they are not in its order.
+    """
     if isinstance(correlation, np.ndarray | list):
         correlation = Dense(correlation)
-    if not isinstance(correlation, Variable):
+    if isinstance(correlation, Variable):
+        correlation = watched(correlation, require_symmetric)
+    else:
         correlation = as_covariance(correlation, "correlation")
     shape = shape_of(correlation) if isinstance(correlation, Variable) else correlation.shape
     if shape != (known.size, known.size):
@@ -206,7 +212,7 @@ def correlated_normal(
             f"The correlation of {name!r} has shape {shape}, but there are {known.size} values. Build it for all of "
             "them, in their order, with the missing ones."
         )
-    rows, series = np.flatnonzero(known), series_of(correlation)
+    rows, series = np.flatnonzero(known) if order is None else np.ravel(order)[known], series_of(correlation)
     sigma = pt.broadcast_to(pt.as_tensor(sigma).astype("float64"), rows.shape)
     if series is None:
         blocks = _inverse_factors(name, _submatrix(correlation, rows)[None])

@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+import xarray as xr
 from pytensor.graph import Variable
 
 from bayesda._checks import finite, numbers
 from bayesda.errors import InputError
 from bayesda.kernels._abi import Shape
 from bayesda.kernels._graphs import is_fixed, shape_of, value_of
-from bayesda.terms._axes import coordinates_for, in_axis_order, laid_on, water_of
+from bayesda.terms._axes import coordinates_for, in_axis_order, in_order_of, laid_on, water_of
 from bayesda.terms._correlated import correlated_normal
 from bayesda.terms._huber import Huber
 from bayesda.terms._interpolating import Axis, Places, interpolated, require_water
@@ -73,8 +74,12 @@ def observe(
     model, field, grid = pm.modelcontext(None), pt.as_tensor(field), dict(grid or {})
     shape, (labels,) = shape_of(field), labels_of([field], model)
     if at is None:
-        given = {"values": values, "sd": sd, "offset": offset}
-        values, sd, offset = (laid_on(array, labels, shape, what) for what, array in given.items())
+        given = {"values": values, "sd": sd, "offset": offset, "correlation": _rows_of(correlation, values)}
+        values, sd, offset, rows = (laid_on(array, labels, shape, what) for what, array in given.items())
+    else:
+        at = {axis: in_order_of(values, where, f"at[{axis!r}]") for axis, where in at.items()}
+        given = {"sd": sd, "offset": offset, "correlation": _rows_of(correlation, values)}
+        sd, offset, rows = (in_order_of(values, array, what) for what, array in given.items())
     observed = np.atleast_1d(numbers(values, "values"))
     known = ~np.isnan(observed)
     if not known.any():
@@ -96,7 +101,7 @@ def observe(
         predicted = predicted + offset
 
     if correlation is not None:
-        rv = correlated_normal(name, predicted, sd, correlation, known.ravel(), observed[known])
+        rv = correlated_normal(name, predicted, sd, correlation, known.ravel(), observed[known], rows)
     elif huber is not None:
         rv = Huber(name, predicted, sd, huber, observed=observed[known])
     else:
@@ -104,6 +109,15 @@ def observe(
     if not known.all() or known.ndim > 1:
         _record_known(model, rv.name, known)
     return rv
+
+
+def _rows_of(correlation: Any, values: Any) -> xr.DataArray | None:
+    """Number the rows of a correlation, with its own labels if they name the values' axes, and else with theirs."""
+    if correlation is None or not isinstance(values, xr.DataArray):
+        return None
+    like = getattr(correlation, "like", None)
+    like = like if like is not None and set(like.dims) == set(values.dims) and like.size == values.size else values
+    return like.copy(data=np.arange(like.size).reshape(like.shape))
 
 
 def _kept(tensor: Variable, known: np.ndarray) -> Variable:

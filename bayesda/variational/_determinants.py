@@ -25,6 +25,14 @@ class Determinant:
     right: np.ndarray  # v
     converged: bool = True
 
+    @classmethod
+    def mean_of(cls, parts: Sequence["Determinant"]) -> "Determinant":
+        value, converged = float(np.mean([part.value for part in parts])), all(part.converged for part in parts)
+        if value == np.inf:
+            return cls(value, np.zeros(0), np.zeros(0), converged=False)
+        left, right = np.vstack([part.left for part in parts]), np.vstack([part.right for part in parts])
+        return cls(value, left / len(parts), right, converged)
+
     def change(self, ahead: Linearisation, behind: Linearisation) -> float:
         """Return the difference between the values at two linearisations, to first order about this one."""
         pairs = zip(self.left, self.right, strict=True)

@@ -1,7 +1,7 @@
 """The marginal cost where the lower level is a field, by Gauss-Newton's Hessian I + Gᵀ G.
 
-Its determinant is exact if the unknowns or the observations are few. Otherwise one probe gives the cost's shape, since
-that probe's error is nearly linear in the upper level. At the minimum, more probes correct the value and the slope.
+Its determinant is exact if the unknowns or the observations are few. Otherwise a few probes give the cost's shape, since
+their error is nearly linear in the upper level. At the minimum, more probes correct the value and the slope.
 """
 
 import functools
@@ -11,7 +11,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
-from bayesda._heuristics import ALWAYS_EXACT, MOST_EXACT_NUMBERS, MOST_FACTORISED_ONCE, PROBES, default_rank
+from bayesda._heuristics import (
+    ALWAYS_EXACT,
+    MOST_EXACT_NUMBERS,
+    MOST_FACTORISED_ONCE,
+    PROBES,
+    default_rank,
+    steering_probes,
+)
 from bayesda.density._density import Density, Objective
 from bayesda.density._linearisation import Linearisation
 from bayesda.density._lower_level import LowerLevel
@@ -39,7 +46,7 @@ class FieldMarginal(Marginal[FieldConditional]):
     def __init__(self, density: Density, scale: np.ndarray, rank: int | None, linear: bool) -> None:
         super().__init__(density, scale, rank)
         self._problem = problem = LowerLevel(density)
-        self._is_linear = linear
+        self._is_linear, self._steering = linear, steering_probes(density.effort)
         side = min(problem.shape)
         self._is_exact = side <= max(ALWAYS_EXACT, rank or 0) or side * max(problem.shape) <= MOST_EXACT_NUMBERS
         self._offset, self._slope = 0.0, np.zeros(self.upper.size)
@@ -69,7 +76,7 @@ class FieldMarginal(Marginal[FieldConditional]):
             if converged and half < np.inf:
                 x[self.is_lower] -= factorised.solve(linear.gradient())
         else:
-            factorised, probe = None, probed(linear, 0)
+            factorised, probe = None, Determinant.mean_of([probed(linear, number) for number in range(self._steering)])
             half, determinant, converged = probe.value, lambda: probe, converged and probe.converged
         cost, gradient = self._objective(x)
         if (cost := cost + half + self._offset + self._slope @ x[self.upper]) == np.inf:
@@ -104,10 +111,10 @@ class FieldMarginal(Marginal[FieldConditional]):
             return False
         values, slopes = self._by_probe
         for number in range(PROBES):
-            probe = probed(here.linear, number) if number else here.determinant()
+            probe = probed(here.linear, number)
             values[number], slopes[number] = probe.value, self._determinant_slopes(here, [probe])[0]
-        self._slope = slopes.mean(axis=0) - slopes[0]
-        self._offset = values.mean() - values[0] - self._slope @ here.x[self.upper]
+        self._slope = slopes.mean(axis=0) - slopes[: self._steering].mean(axis=0)
+        self._offset = values.mean() - values[: self._steering].mean() - self._slope @ here.x[self.upper]
         return True
 
     def probing(self, root: np.ndarray) -> Probing | None:

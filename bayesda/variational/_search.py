@@ -92,7 +92,8 @@ def _point_source(
     density, unused = landscape.density, list(origins.points)
     if landscape.has_gradient:
         unused[0] = _off_any_cusp(density, unused[0], origins.scale)
-    method = "simplex" if not landscape.has_gradient else "lbfgs" if refusal(density, "incremental") else "incremental"
+    is_least_squares = not (density.structure.integrated or refusal(density, "incremental"))
+    method = "simplex" if not landscape.has_gradient else "incremental" if is_least_squares else "lbfgs"
     rough = replace(default_limits(method), tolerance=0.1)
     windows = [by_method(method)(shortened(density, end, unused[0]), origins.scale, rough) for end in ends]
 

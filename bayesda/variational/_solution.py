@@ -13,7 +13,6 @@ from bayesda._workers import workers
 from bayesda.density._density import Density
 from bayesda.density._jacobian import linearised
 from bayesda.density._linearisation import LeastSquares, Linearisation
-from bayesda.density._lower_level import LowerLevel, is_least_squares
 from bayesda.errors import NumericalError, warn
 from bayesda.variational._gaussian import Curvature, Gaussian, Hierarchical, warn_if_cut
 from bayesda.variational._laplace import curvature_at
@@ -72,13 +71,10 @@ class Solution:
 
     def _linear_draws(self, count: int, rng: np.random.Generator) -> Iterator[np.ndarray]:
         density, x, levels = self.density, self.minimum.x, self.minimum.hierarchical
-        if levels is None or not is_least_squares(density):
-            yield from _fitted_draws(LeastSquares(density, "dual")(x), count, rng, density.thread_safe)
-            return
-        lower = LowerLevel(density)
-        for own in _fitted_draws(lower.at(x), count, rng, density.thread_safe):
-            departure = levels.root @ rng.normal(size=levels.upper.size) @ levels.response
-            departure[lower.is_lower] += own
+        problem = LeastSquares(density, "dual")
+        for own in _fitted_draws(problem(x), count, rng, density.thread_safe):
+            departure = levels.root @ rng.normal(size=levels.upper.size) @ levels.response if levels else 0 * x
+            departure[problem.moved] += own
             yield departure
 
 

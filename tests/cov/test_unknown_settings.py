@@ -142,6 +142,9 @@ def test_probes_state_their_error_and_the_evidence_stays_exact(noise, monkeypatc
     assert 0 < errors.max() < 3 * probed.probe_error < 1 and "probes" in repr(probed)
     np.testing.assert_allclose(probed.sd("logs"), exact.sd("logs"), rtol=0.15)
     assert probed.log_evidence == pytest.approx(exact.log_evidence, abs=0.3)
+    monkeypatch.setattr("bayesda.variational._field_marginal.steering_probes", lambda effort: 1)
+    corrected = bd.find_map(model, integrate="x", random_seed=0, starts=1).point["logs"]
+    assert (np.abs(corrected - exact.point["logs"]) / exact.sd("logs")).max() < 3 * probed.probe_error
     assert bd.find_map(model, integrate="x", random_seed=0, starts=1, rank=400).probe_error == 0
     monkeypatch.setattr("bayesda.variational._field_marginal.MOST_FACTORISED_ONCE", 0)
     with pytest.warns(BayesdaWarning, match="16 random probes"):
@@ -249,3 +252,26 @@ def test_data_keep_their_labels_and_conditions_and_leave_a_fit_alone():
             pm.set_data(bad)
             with pytest.raises(InputError, match=message):
                 bd.find_map()
+
+
+def test_diagnostics_hold_what_was_learnt():
+    values, times = np.sin(np.arange(12) / 2) + 0.1 * np.cos(np.arange(12.0) ** 2), np.arange(12.0)
+    with pm.Model():
+        size, tau = pm.LogNormal("size"), pm.LogNormal("tau")
+        field = bd.Background("x", 0.0, size * cov.Temporal(times, 3.0, "soar"))
+        bd.observe("y", field, values, 0.2, correlation=cov.Temporal(times, tau))
+        analysis = bd.find_map(integrate="x", starts=1)
+    prior = analysis.point["size"] * dense(cov.Temporal(times, 3.0, "soar"))
+    gain = prior @ np.linalg.inv(prior + 0.04 * dense(cov.Temporal(times, float(analysis.point["tau"]))))
+    np.testing.assert_allclose(bd.observation_impact(analysis, field[3])["y"], gain[3] * values, atol=1e-6)
+    assert bd.diagnose(analysis).dfs == pytest.approx(np.trace(gain), abs=1e-5)
+
+
+def test_a_control_alone_is_refused_once_its_covariance_has_changed():
+    with pm.Model():
+        field = bd.Background("x", np.zeros(2), cov.Diagonal(pm.Data("sd", 1.0)))
+        pm.Normal("y", bd.Discrete(lambda t, x, p: x)(field, [1], t0=0), 0.5, observed=[[1, 1]])
+        posterior = bd.sample(var_names=["x_control"], random_seed=0)
+        pm.set_data({"sd": 3.0})
+        with pytest.raises(InputError, match="Have 'x' among var_names"):
+            bd.forecast(posterior, [2])

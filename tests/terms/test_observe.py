@@ -4,6 +4,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+import xarray as xr
 from scipy import linalg, sparse, stats
 from scipy.interpolate import RegularGridInterpolator
 from support import assert_derivatives, assert_moments, assert_transpose, lowered
@@ -188,3 +189,35 @@ def test_a_sparse_matrix_times_a_tensor(operator):
         operator @ x.reshape((16,))
     mixing = operator.T @ operator
     assert bd.ODE(lambda t, x, p: -(mixing @ x)).explain(np.ones(4)).startswith("fused")
+
+
+def _mean(observe):
+    like = xr.DataArray(np.zeros((2, 3)), {"y": [0.0, 1], "x": [0.0, 1, 2]})
+    with pm.Model():
+        observe(bd.Background("f", like, bd.cov.Diagonal(1.0)), like)
+        return bd.find_map().point["f"].ravel()
+
+
+@pytest.mark.parametrize("spelling", ["as the field", "as the values", "a matrix"])
+def test_a_correlation_follows_the_values_when_they_are_paired_by_name(spelling):
+    values, sea = np.arange(6.0).reshape(2, 3) ** 2, xr.DataArray(np.ones((2, 3)), dims=("y", "x"))
+    upright, turned = bd.cov.Diffusion(sea, 1.0, (0.5, 1.0)), bd.cov.Diffusion(sea.T, 1.0, (1.0, 0.5))
+    given = {"as the field": upright, "as the values": turned, "a matrix": turned @ np.eye(6)}[spelling]
+    found = _mean(lambda field, like: bd.observe("o", field, (like + values).T, 1.0, correlation=given))
+    np.testing.assert_allclose(found, np.linalg.solve(np.eye(6) + upright @ np.eye(6), values.ravel()), atol=1e-5)
+
+
+def test_rows_are_paired_by_their_labels():
+    def rows(numbers):
+        return xr.DataArray(numbers, {"station": ["a", "b", "c"]})
+
+    values, sd, offset, place = rows([1.0, 2, 3]), rows([0.1, 1, 3]), rows([0, 0.5, 1]), rows([0.0, 1, 2])
+    turn, times = [2, 0, 1], rows([0.0, 1, 5])
+    errors = np.outer(sd, sd) * np.exp(-np.abs(times.values[:, None] - times.values))
+    options = {"at": {"y": 0, "x": place[turn]}, "offset": offset[::-1], "correlation": bd.cov.Temporal(times[turn], 1)}
+    found = _mean(lambda field, _: bd.observe("o", field, values, sd[turn], **options))
+    np.testing.assert_allclose(found[:3], np.linalg.solve(np.eye(3) + errors, values - offset), atol=1e-5)
+    with pytest.raises(bd.InputError, match="different labels"):
+        _mean(lambda field, _: bd.observe("o", field, values, sd.assign_coords(station=[*"abd"]), **options))
+    with pytest.raises(bd.InputError, match="not symmetric"):
+        _mean(lambda field, _: bd.observe("o", field[0], values, 1, correlation=pm.Data("c", np.tri(3))))

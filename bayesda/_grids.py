@@ -97,8 +97,8 @@ def agree(own: np.ndarray, other: np.ndarray) -> bool:
     if own.shape != other.shape:
         return False
     if {own.dtype.kind, other.dtype.kind} <= set("fiu"):  # one of them may have been stored in single precision
-        return np.allclose(own, other, rtol=1e-6, atol=1e-6 * np.ptp(own))
-    return np.array_equal(own, other)
+        return np.allclose(own, other, rtol=1e-6, atol=1e-6 * np.ptp(own)) or np.array_equal(own, other, equal_nan=True)
+    return np.array_equal(own, other, equal_nan=own.dtype.kind in "mM" and other.dtype.kind in "mM")
 
 
 def declared_layout(tensor: Any) -> xr.DataArray | None:

@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
+import pytensor.tensor as pt
 import xarray as xr
 from pytensor.graph import Variable
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
@@ -12,6 +13,7 @@ from bayesda._grids import require_grid
 from bayesda.cov._roots import as_root, scaled
 from bayesda.cov._settings import positive
 from bayesda.errors import InputError
+from bayesda.kernels._graphs import substituted, value_of
 
 
 class Covariance(LinearOperator):
@@ -91,9 +93,17 @@ def masked(covariance: Covariance) -> np.ndarray:
 
 def without_variance(covariance: Covariance) -> np.ndarray:
     """Return, flat, where the field cannot vary."""
-    if as_root(covariance.sqrt).tensors:
-        return masked(covariance)
-    return covariance.sqrt.matvec(np.random.default_rng(0).normal(size=covariance.sqrt.shape[1])) == 0
+    root = as_root(covariance.sqrt)
+    v = np.random.default_rng(0).normal(size=(1, root.shape[1]))
+    if not root.tensors:
+        return root.forward(v)[0] == 0
+    # Where it can vary does not depend on a length or a weight, and the shortest length is the quickest.
+    scalars = (tensor for tensor in root.tensors if not tensor.ndim)
+    any_values = {
+        own: pt.constant(own.tag.resolved.shortest if hasattr(own.tag, "resolved") else 0.5, dtype="float64")
+        for own in scalars
+    }
+    return value_of(substituted([root.forward(pt.constant(v))], any_values)[0])[0] == 0
 
 
 def same_field(first: tuple[int, ...], second: tuple[int, ...]) -> bool:

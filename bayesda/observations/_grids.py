@@ -24,8 +24,8 @@ def axis_positions(axis: Any, values: Any, longitude: bool = False) -> np.ndarra
     axis, values = axis.astype(float), values.astype(float)
     if longitude:
         axis = np.unwrap(axis, period=360)
+        axis = np.append(axis, axis[0] + np.copysign(360, axis[1] - axis[0])) if is_global(axis) else axis
         values = wrapped(values, axis.min() - SLACK)
-        axis = np.append(axis, axis[0] + 360) if is_global(axis) and axis[1] > axis[0] else axis
     if axis.size == 1:
         return np.where(np.isclose(values, axis[0]), 0.0, np.nan)
     sign = np.sign(axis[-1] - axis[0])

@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from pytensor.graph import Variable
 
@@ -40,13 +39,13 @@ def in_axis_order(names: Sequence[str], labels: Labels) -> list[str]:
     return [by_axis[axis] if axis in by_axis else next(others) for axis in range(len(names))]
 
 
-def laid_on(array: Any, labels: Labels, shape: Shape, what: str) -> Any:
+def laid_on(array: Any, labels: Labels, shape: Shape, what: str, whose: str = "the field") -> Any:
     """Return a DataArray's values in the field's order, to broadcast against it. Anything else is as it came.
 
     A tensor with the model's `dims` counts as one.
     """
     if (layout := declared_layout(array)) is not None:
-        places = laid_on(layout.copy(data=np.arange(layout.size).reshape(layout.shape)), labels, shape, what)
+        places = laid_on(layout.copy(data=np.arange(layout.size).reshape(layout.shape)), labels, shape, what, whose)
         return array if np.array_equal(places, np.arange(layout.size).reshape(layout.shape)) else array.ravel()[places]
     if not isinstance(array, xr.DataArray) or not (axes := _paired(array.dims, labels.dims)):
         return array
@@ -62,7 +61,7 @@ def laid_on(array: Any, labels: Labels, shape: Shape, what: str) -> Any:
             continue
         if not _is_reordering(array[dim].to_numpy(), own):
             raise InputError(
-                f"{what} and the field are on different grids: they differ along {dim!r}. Bring it to the field's "
+                f"{what} and {whose} are on different grids: they differ along {dim!r}. Bring them to the same "
                 "coordinates, with sel or interp_like."
             )
         array = array.isel({dim: np.argsort(array[dim].to_numpy())[np.argsort(np.argsort(own))]})
@@ -70,27 +69,9 @@ def laid_on(array: Any, labels: Labels, shape: Shape, what: str) -> Any:
     return np.expand_dims(values, [axis for axis in range(len(shape)) if axis not in axes.values()])
 
 
-def in_order_of(values: Any, array: Any, what: str) -> Any:
-    """Return a DataArray along the same axis as the values in their order. Anything else is as it came."""
-    layout = array if isinstance(array, xr.DataArray) else declared_layout(array)
-    if not isinstance(values, xr.DataArray) or layout is None or layout.dims != values.dims or values.ndim != 1:
-        return array
-    (dim,) = values.dims
-    if dim not in values.coords or dim not in layout.coords or layout.size != values.size:
-        return array
-    own, wanted = layout[dim].to_numpy(), values[dim].to_numpy()
-    if agree(own, wanted) or pd.Index(own).equals(pd.Index(wanted)):
-        return array
-    if not _is_reordering(own, wanted) or np.unique(own).size < own.size:
-        raise InputError(
-            f"{what} and the values have different labels along {dim!r}. Select the same rows of both, or give plain "
-            "arrays in one order."
-        )
-    return array[np.argsort(own)[np.argsort(np.argsort(wanted))]]
-
-
 def _is_reordering(first: np.ndarray, second: np.ndarray) -> bool:
-    return not agree(first, second) and agree(np.sort(first), np.sort(second))
+    is_distinct = np.unique(first).size == first.size
+    return is_distinct and not agree(first, second) and agree(np.sort(first), np.sort(second))
 
 
 def water_of(labels: Labels, shape: Shape, mask: Any, names: Sequence[str], grid: Mapping[str, Any]) -> np.ndarray:

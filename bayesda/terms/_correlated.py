@@ -1,12 +1,15 @@
 """Gaussian errors with a correlation C, through a map W that whitens them: WᵀW = C⁻¹."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import scipy.linalg
+import xarray as xr
 from pymc.distributions import Continuous
 from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.moments.means import _mean
@@ -194,16 +197,22 @@ class _Factored(_Correlated):
 
 
 def correlated_normal(
-    name: str, mu: Variable, sigma: Any, correlation: Any, known: np.ndarray, observed: np.ndarray, order: Any = None
+    name: str,
+    mu: Variable,
+    sigma: Any,
+    correlation: Any,
+    known: np.ndarray,
+    observed: np.ndarray,
+    order: np.ndarray | None = None,
 ) -> Variable:
     """Declare the likelihood of the `known` ones among values whose errors have this correlation.
 
     `order` is each value's row in it, if they are not in its order.
     """
-    if isinstance(correlation, np.ndarray | list):
+    if isinstance(correlation, np.ndarray | list | xr.DataArray | pd.DataFrame):
         correlation = Dense(correlation)
     if isinstance(correlation, Variable):
-        correlation = watched(correlation, require_symmetric)
+        correlation = watched(correlation, functools.partial(_require_definite, name))
     else:
         correlation = as_covariance(correlation, "correlation")
     shape = shape_of(correlation) if isinstance(correlation, Variable) else correlation.shape
@@ -212,7 +221,7 @@ def correlated_normal(
             f"The correlation of {name!r} has shape {shape}, but there are {known.size} values. Build it for all of "
             "them, in their order, with the missing ones."
         )
-    rows, series = np.flatnonzero(known) if order is None else np.ravel(order)[known], series_of(correlation)
+    rows, series = np.flatnonzero(known) if order is None else order[known], series_of(correlation)
     sigma = pt.broadcast_to(pt.as_tensor(sigma).astype("float64"), rows.shape)
     if series is None:
         blocks = _inverse_factors(name, _submatrix(correlation, rows)[None])
@@ -240,6 +249,11 @@ def correlated_normal(
     which = np.zeros(rows.size, int)
     which[follows] = places + 1
     return _Markov(name, mu, sigma, distinct / series.length, which, previous, observed=observed)
+
+
+def _require_definite(name: str, matrix: np.ndarray) -> None:
+    require_symmetric(matrix)
+    _inverse_factor(name, matrix)
 
 
 def _submatrix(correlation: Any, rows: np.ndarray) -> Any:

@@ -7,18 +7,18 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-import xarray as xr
 from pytensor.graph import Variable
 
 from bayesda._checks import finite, numbers
 from bayesda.errors import InputError
 from bayesda.kernels._abi import Shape
 from bayesda.kernels._graphs import is_fixed, shape_of, value_of
-from bayesda.terms._axes import coordinates_for, in_axis_order, in_order_of, laid_on, water_of
+from bayesda.terms._axes import coordinates_for, in_axis_order, laid_on, water_of
 from bayesda.terms._correlated import correlated_normal
 from bayesda.terms._huber import Huber
 from bayesda.terms._interpolating import Axis, Places, interpolated, require_water
 from bayesda.terms._labels import Labels, labels_of
+from bayesda.terms._pairing import Pairing
 
 
 def observe(
@@ -73,13 +73,10 @@ def observe(
     """
     model, field, grid = pm.modelcontext(None), pt.as_tensor(field), dict(grid or {})
     shape, (labels,) = shape_of(field), labels_of([field], model)
-    if at is None:
-        given = {"values": values, "sd": sd, "offset": offset, "correlation": _rows_of(correlation, values)}
-        values, sd, offset, rows = (laid_on(array, labels, shape, what) for what, array in given.items())
-    else:
-        at = {axis: in_order_of(values, where, f"at[{axis!r}]") for axis, where in at.items()}
-        given = {"sd": sd, "offset": offset, "correlation": _rows_of(correlation, values)}
-        sd, offset, rows = (in_order_of(values, array, what) for what, array in given.items())
+    paired = Pairing(values, (labels, shape) if at is None else None)
+    sd, offset, order = paired(sd, "sd"), paired(offset, "offset"), paired.rows_of(correlation)
+    at = at and {axis: paired(where, f"at[{axis!r}]") for axis, where in at.items()}
+    values = laid_on(values, labels, shape, "values") if at is None and paired.cells is None else values
     observed = np.atleast_1d(numbers(values, "values"))
     known = ~np.isnan(observed)
     if not known.any():
@@ -90,7 +87,7 @@ def observe(
     if at is None:
         if grid:
             raise InputError("grid gives the coordinates in which at is written. Give at too, or leave grid out.")
-        predicted = _as_it_is(name, field, known, water_of(labels, shape, mask, (), grid))
+        predicted = _as_it_is(name, field, known, water_of(labels, shape, mask, (), grid), paired)
     else:
         axes = _axes(at, grid, labels, shape, known)
         predicted = interpolated(name, field, axes, water_of(labels, shape, mask, [a.name for a in axes], grid))
@@ -101,7 +98,7 @@ def observe(
         predicted = predicted + offset
 
     if correlation is not None:
-        rv = correlated_normal(name, predicted, sd, correlation, known.ravel(), observed[known], rows)
+        rv = correlated_normal(name, predicted, sd, correlation, known.ravel(), observed[known], order)
     elif huber is not None:
         rv = Huber(name, predicted, sd, huber, observed=observed[known])
     else:
@@ -111,21 +108,15 @@ def observe(
     return rv
 
 
-def _rows_of(correlation: Any, values: Any) -> xr.DataArray | None:
-    """Number the rows of a correlation, with its own labels if they name the values' axes, and else with theirs."""
-    if correlation is None or not isinstance(values, xr.DataArray):
-        return None
-    like = getattr(correlation, "like", None)
-    like = like if like is not None and set(like.dims) == set(values.dims) and like.size == values.size else values
-    return like.copy(data=np.arange(like.size).reshape(like.shape))
-
-
 def _kept(tensor: Variable, known: np.ndarray) -> Variable:
     flat = (tensor if tensor.type.shape == known.shape else pt.broadcast_to(tensor, known.shape)).ravel()
     return flat if known.all() else flat[np.flatnonzero(known)]
 
 
-def _as_it_is(name: str, field: Variable, known: np.ndarray, water: np.ndarray) -> Variable:
+def _as_it_is(name: str, field: Variable, known: np.ndarray, water: np.ndarray, paired: Pairing) -> Variable:
+    seen = np.zeros(shape_of(field), bool) if paired.cells is not None else known
+    if paired.cells is not None:
+        seen.flat[paired.cells], field, water = known, paired.from_the_field(field), paired.from_the_field(water)
     if water.shape not in ((), known.shape):
         raise InputError(
             f"The field has shape {water.shape}, and the values of {name!r} have {known.shape}. Give one prediction "
@@ -134,7 +125,7 @@ def _as_it_is(name: str, field: Variable, known: np.ndarray, water: np.ndarray) 
     require_water(name, np.broadcast_to(water, known.shape)[known])
     predicted = _kept(field, known)
     if known.ndim > 1:
-        predicted.tag.places = Places(known.shape[-2:], np.argwhere(known.reshape(-1, *known.shape[-2:]).any(0)).T)
+        predicted.tag.places = Places(seen.shape[-2:], np.argwhere(seen.reshape(-1, *seen.shape[-2:]).any(0)).T)
     return predicted
 
 

@@ -1,7 +1,7 @@
 """The marginal cost where the lower level is a field, by Gauss-Newton's Hessian I + Gᵀ G.
 
-Its determinant is exact if the unknowns or the observations are few. Otherwise a few probes give the cost's shape, since
-their error is nearly linear in the upper level. At the minimum, more probes correct the value and the slope.
+Its determinant is exact if the unknowns or the observations are few. Otherwise a few probes give the cost's shape,
+since their error is nearly linear in the upper level. At the minimum, more probes correct the value and the slope.
 """
 
 import functools

@@ -12,6 +12,7 @@ from support import assert_derivatives, assert_moments, dense, lowered
 
 import bayesda as bd
 from bayesda import cov
+from bayesda.cov._base import without_variance
 from bayesda.cov._roots import as_root
 from bayesda.errors import BayesdaWarning, InputError
 
@@ -275,3 +276,12 @@ def test_a_control_alone_is_refused_once_its_covariance_has_changed():
         pm.set_data({"sd": 3.0})
         with pytest.raises(InputError, match="Have 'x' among var_names"):
             bd.forecast(posterior, [2])
+
+
+@pytest.mark.parametrize("name", ["diffusion", "hybrid", "balanced", "a wider ensemble"])
+def test_land_is_the_same_as_with_numbers(name):
+    build = KINDS.get(name, lambda a, b: cov.Hybrid(cov.Diffusion(SEA, 1.0, a), cov.Ensemble(MEMBERS), b / 2))
+    with pm.Model():
+        for settings in ((pm.Data("a", 2.0), pm.Data("b", 1.0)), pm.LogNormal("unknown", 0, 0.1, shape=2)):
+            found = without_variance(build(settings[0], settings[1]))
+            np.testing.assert_array_equal(found, np.diag(dense(build(2.0, 1.0))) == 0)

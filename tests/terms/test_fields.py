@@ -61,9 +61,8 @@ def test_a_map_of_values_is_paired_by_name():
     gain = matrix[:, known] @ np.linalg.inv(matrix[np.ix_(known, known)] + 0.25 * np.eye(known.sum()))
     increment = analysis.to_dataset(increment=True)["sst_increment"]
     np.testing.assert_allclose(increment, (gain.sum(axis=1).reshape(6, 6) * WATER).where(WATER), atol=1e-6)
-    np.testing.assert_allclose(
-        bd.observation_impact(analysis, model["sst"][0, 3])["y"].ravel()[known], gain[3], atol=1e-8
-    )
+    impacts = bd.observation_impact(analysis, model["sst"][0, 3])["y"]  # in the order in which the values were given
+    np.testing.assert_allclose(impacts[::-1].T.ravel()[known], gain[3], atol=1e-8)
     assert bd.plot.fit(analysis).axes
 
 

@@ -217,7 +217,27 @@ def test_rows_are_paired_by_their_labels():
     options = {"at": {"y": 0, "x": place[turn]}, "offset": offset[::-1], "correlation": bd.cov.Temporal(times[turn], 1)}
     found = _mean(lambda field, _: bd.observe("o", field, values, sd[turn], **options))
     np.testing.assert_allclose(found[:3], np.linalg.solve(np.eye(3) + errors, values - offset), atol=1e-5)
-    with pytest.raises(bd.InputError, match="different labels"):
+    with pytest.raises(bd.InputError, match="differ along .station"):
         _mean(lambda field, _: bd.observe("o", field, values, sd.assign_coords(station=[*"abd"]), **options))
     with pytest.raises(bd.InputError, match="not symmetric"):
         _mean(lambda field, _: bd.observe("o", field[0], values, 1, correlation=pm.Data("c", np.tri(3))))
+
+
+@pytest.mark.parametrize("has_labels", [True, False])
+def test_with_no_places_everything_follows_the_values(has_labels):
+    values, turn = xr.DataArray([5.0, 1, np.nan], {"site": [*"cab"]}), [1, 2, 0]
+    with pm.Model(coords={"site": [*"abc"]}):
+        field = pm.Normal("f", dims="site") if has_labels else pm.Normal("f", shape=3)[[2, 0, 1]]
+        bd.observe("y", field, values, (0 * values + [1, 2, 9])[turn], offset=np.array([1.0, 0, 0]))
+        analysis = bd.find_map()
+    np.testing.assert_allclose(analysis.point["f"], [0.2, 0, 2], atol=1e-6)
+    np.testing.assert_allclose(bd.observation_impact(analysis, field.sum())["y"], [2, 0.2, 0], atol=1e-6)
+
+
+@pytest.mark.parametrize("step", [1, -1])
+def test_the_globe_wraps_round_in_either_direction(step):
+    lon = np.arange(0, 360, 60.0)[::step]
+    with pm.Model():
+        bd.observe("y", pm.Normal("f", shape=6), [1.0], 1.0, at={"lon": [315.0]}, grid={"lon": lon})
+        found = bd.find_map().point["f"][::step]
+    np.testing.assert_allclose(found, np.array([0.25, 0, 0, 0, 0, 0.75]) / (1 + 0.25**2 + 0.75**2), atol=1e-6)

@@ -36,6 +36,7 @@ GUESSES = {
     "weather": (0.02, 600, 2),
     "ripples": (0.01, 15),
 }
+LEARNT = {"eddies": 3, "gyres": 2, "weather": 1, "ripples": 2}  # how many; weeks in one basin cannot tell the rest
 
 
 def laplacian(field: Any, cell: float) -> Any:
@@ -130,11 +131,11 @@ def predict(used: pd.DataFrame, points: pd.DataFrame, compare: bool = False) -> 
     rows = in_passes(used.assign(adt=used["adt"] - mean), points)
     wanted = np.argsort(rows.index)[len(used) :]
     with pm.Model():
-        unknown = {name: pm.LogNormal(f"{name}_sizes", np.log(guess), 1.0) for name, guess in GUESSES.items()}
-        seen = measurements(rows, {name: [own[i] for i in range(len(GUESSES[name]))] for name, own in unknown.items()})
+        unknown = {name: pm.LogNormal(f"{name}_sizes", np.log(GUESSES[name][:n]), 1.0) for name, n in LEARNT.items()}
+        seen = measurements(rows, {name: [*unknown[name], *GUESSES[name][n:]] for name, n in LEARNT.items()})
         at_rest = bd.find_map(integrate=fields, random_seed=0)
-        sizes = {name: at_rest.point[f"{name}_sizes"] for name in GUESSES}
-        sd = np.hypot(at_rest.sd(seen[wanted], draws=100), NOISE)
+        sizes = {name: [*at_rest.point[f"{name}_sizes"], *GUESSES[name][n:]] for name, n in LEARNT.items()}
+        sd = np.hypot(at_rest.sd(seen[wanted], draws=50), NOISE)
     with pm.Model():
         measurements(rows, sizes, pm.Data("radius", RADII[0]))
         best, radius, start = None, RADII[0], None

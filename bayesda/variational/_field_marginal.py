@@ -48,7 +48,7 @@ class FieldMarginal(Marginal[FieldConditional]):
         self._problem = problem = LowerLevel(density)
         self._is_linear, self._steering = linear, steering_probes(density.effort)
         side = min(problem.shape)
-        self._is_exact = side <= max(ALWAYS_EXACT, rank or 0) or side * max(problem.shape) <= MOST_EXACT_NUMBERS
+        self.is_exact = side <= max(ALWAYS_EXACT, rank or 0) or side * max(problem.shape) <= MOST_EXACT_NUMBERS
         self._offset, self._slope = 0.0, np.zeros(self.upper.size)
         self._by_probe = np.zeros(PROBES), np.zeros((PROBES, self.upper.size))  # values and slopes
 
@@ -59,18 +59,16 @@ class FieldMarginal(Marginal[FieldConditional]):
     @property
     def description(self) -> str:
         hessian = "exact" if self._is_linear else "Gauss-Newton's"
-        return f"as a field, whose Hessian is {hessian}" + (
-            "" if self._is_exact else f" and is read by {PROBES} probes"
-        )
+        return f"as a field, whose Hessian is {hessian}" + ("" if self.is_exact else f" and is read by {PROBES} probes")
 
     def condition(self, x: np.ndarray) -> FieldConditional | None:
         x, converged = x.copy(), True
-        if not (self._is_linear and self._is_exact):
+        if not (self._is_linear and self.is_exact):
             run = gauss_newton(functools.partial(self._problem.at, x), x[self.is_lower], _LIMITS, record=False)
             x[self.is_lower], converged = run.x, run.converged
         if (linear := self._problem.at(x)) is None:
             return None
-        if self._is_exact:
+        if self.is_exact:
             factorised = Factorised(linear)
             half, determinant = factorised.value, factorised.determinant
             if converged and half < np.inf:
@@ -106,19 +104,16 @@ class FieldMarginal(Marginal[FieldConditional]):
             result[self.is_lower] = cg(hessian, own, **options)[0]
         return result
 
-    def correct(self, here: FieldConditional) -> bool:
-        if self._is_exact:
-            return False
+    def correct(self, here: FieldConditional) -> None:
         values, slopes = self._by_probe
         for number in range(PROBES):
             probe = probed(here.linear, number)
             values[number], slopes[number] = probe.value, self._determinant_slopes(here, [probe])[0]
         self._slope = slopes.mean(axis=0) - slopes[: self._steering].mean(axis=0)
         self._offset = values.mean() - values[: self._steering].mean() - self._slope @ here.x[self.upper]
-        return True
 
     def probing(self, root: np.ndarray) -> Probing | None:
-        if self._is_exact:
+        if self.is_exact:
             return None
         values, slopes = self._by_probe
         shifts = slopes @ root @ root.T / np.linalg.norm(root, axis=1)

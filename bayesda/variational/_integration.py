@@ -28,6 +28,7 @@ _REMEASURE = 1.0  # likewise: no Newton's step is longer, and after such a one t
 # A correction holds near where it was made. It is made again if it lowers the cost by more than this for each unknown,
 # which is a move of about half a standard deviation.
 _SETTLED, _MOST_CORRECTIONS = 0.15, 4
+_ROUGH_FALL = 0.2  # in an iteration, at which a cost that is yet to be corrected has been followed far enough
 _NOTABLE_FAILURES = 0.02  # a share of the draws
 _PATIENCE = 4  # iterations; each is dear
 
@@ -56,7 +57,8 @@ class Integrated(Landscape):
     def descend(self, start: np.ndarray, hopeless: float = np.inf) -> Minimum:
         marginal = self.new_marginal()
         is_standard = marginal.is_lower & self.density.graph.mask(lambda term: term.standard)
-        return _descend(marginal, np.where(is_standard, 0, start), self.limits.iterations, hopeless)
+        root, fall = np.diag(self.scale[marginal.upper]), marginal.noise / 20 if marginal.is_exact else _ROUGH_FALL
+        return _descend(marginal, np.where(is_standard, 0, start), root, fall, self.limits.iterations, hopeless)[0]
 
     def finish(self, minimum: Minimum) -> None:
         _finish(self.new_marginal, minimum, self.limits.iterations)
@@ -87,23 +89,37 @@ class Integrated(Landscape):
         return run.cost < minima[0].cost + self.margin
 
 
-def _descend(marginal: Marginal, start: np.ndarray, iterations: int, hopeless: float = np.inf) -> Minimum:
-    objective, best, lowest = Objective(marginal.density), start, np.inf
+def _descend(
+    marginal: Marginal, start: np.ndarray, root: np.ndarray, fall: float, iterations: int, hopeless: float = np.inf
+) -> tuple[Minimum, np.ndarray]:
+    """Go down until the cost falls by less than `fall`, improving a `root` of the upper level's covariance."""
+    objective, origin, best, lowest = Objective(marginal.density), start[marginal.upper], start, np.inf
+    covariance, previous = np.eye(origin.size), list[np.ndarray]()
 
-    def cost(upper: np.ndarray) -> tuple[float | np.ndarray, np.ndarray]:
-        nonlocal best, lowest
-        if (here := marginal.at(upper, best)) is None:
-            return np.inf, np.zeros(upper.size)
+    def cost(y: np.ndarray) -> tuple[float | np.ndarray, np.ndarray]:
+        nonlocal best, lowest, covariance
+        if (here := marginal.at(origin + root @ y, best)) is None:
+            return np.inf, np.zeros(y.size)
+        gradient = root.T @ marginal.gradient(here)
         if here.cost < lowest:
-            best, lowest = here.x, here.cost
+            covariance = _updated(covariance, y - previous[0], gradient - previous[1]) if previous else covariance
+            best, lowest, previous[:] = here.x, here.cost, (y, gradient)
         objective(here.x)
-        return np.append(here.cost, objective.shares), marginal.gradient(here)
+        return np.append(here.cost, objective.shares), gradient
 
-    upper, stop = marginal.upper, Stop(share=0.0, fall=marginal.noise / 20, patience=_PATIENCE)
-    terms = len(marginal.density.graph.terms)
+    stop, terms = Stop(share=0.0, fall=fall, patience=_PATIENCE), len(marginal.density.graph.terms)
     with one_blas_thread():
-        run = descend_function(cost, start[upper], marginal.scale[upper], iterations, stop, hopeless, terms)
-    return replace(run, x=best, cost=lowest, early=None)
+        run = descend_function(cost, 0 * origin, np.ones(origin.size), iterations, stop, hopeless, terms)
+    values, axes = np.linalg.eigh(covariance)
+    return replace(run, x=best, cost=lowest, early=None), root @ axes * np.sqrt(values.clip(1e-12, 1))
+
+
+def _updated(covariance: np.ndarray, move: np.ndarray, change: np.ndarray) -> np.ndarray:
+    """Apply the BFGS formula to an inverse Hessian."""
+    if not (curvature := move @ change) > 0:
+        return covariance
+    across = np.eye(move.size) - np.outer(move, change) / curvature
+    return across @ covariance @ across.T + np.outer(move, move) / curvature
 
 
 def _upper_root(marginal: Marginal, here: Conditional, root: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -119,9 +135,11 @@ def _upper_root(marginal: Marginal, here: Conditional, root: np.ndarray) -> tupl
     return root @ axes / np.sqrt(np.abs(values).clip(1e-2)), values
 
 
-def _newton(marginal: Marginal, here: Conditional) -> tuple[Conditional, np.ndarray, np.ndarray, float]:
+def _newton(
+    marginal: Marginal, here: Conditional, root: np.ndarray
+) -> tuple[Conditional, np.ndarray, np.ndarray, float]:
     """Take Newton's steps on the upper level. Return where they end, `_upper_root` there, and the last one's length."""
-    root, values, distance = np.diag(0.1 * marginal.scale[marginal.upper]), np.zeros(1), 0.0
+    values, distance = np.zeros(1), 0.0
     for attempt in range(8):
         if attempt < 4 and (np.abs(np.log(np.abs(values).clip(1e-9))).max() > 2 or distance > _REMEASURE):
             root, values = _upper_root(marginal, here, root)
@@ -142,14 +160,15 @@ def _finish(new_marginal: Callable[[], Marginal], minimum: Minimum, iterations: 
     marginal = new_marginal()
     if (here := marginal.condition(minimum.x)) is None:
         return
-    for _ in range(_MOST_CORRECTIONS):
-        if not marginal.correct(here) or (again := marginal.condition(here.x)) is None:
-            break
-        corrected = _descend(marginal, here.x, iterations)
+    root = np.diag(marginal.scale[marginal.upper] * (0.1 if marginal.is_exact else 1.0))
+    for _ in range(0 if marginal.is_exact else _MOST_CORRECTIONS):
+        marginal.correct(here)
+        again = marginal.condition(here.x) or here
+        corrected, root = _descend(marginal, here.x, root, marginal.noise / 2, iterations)
         here = marginal.condition(corrected.x) or again
         if again.cost - corrected.cost < _SETTLED * marginal.upper.size:
             break
-    here, root, values, distance = _newton(marginal, here)
+    here, root, values, distance = _newton(marginal, here, root)
     minimum.probing = marginal.probing(root)
     response = marginal.response(here, np.linalg.norm(root, axis=1))
     gaussian = Hierarchical(here.x, marginal.upper, root, response, new_marginal, marginal.precision(here))

@@ -41,6 +41,7 @@ class Marginal(ABC, Generic[Found]):
 
     noise = SAME_COST  # of the cost
     least_starts = 1
+    is_exact = True  # as Laplace's method goes
     draws_share_work = False  # whether those for one upper level are cheaper together
 
     def __init__(self, density: Density, scale: np.ndarray, rank: int | None) -> None:
@@ -81,9 +82,8 @@ class Marginal(ABC, Generic[Found]):
         There are no rows if the model fails.
         """
 
-    def correct(self, here: Found) -> bool:
-        """Make an approximate cost more accurate about this point. Return False if it is exact already."""
-        return False
+    def correct(self, here: Found) -> None:
+        """Make a cost that is not exact more accurate about this point."""
 
     def probing(self, root: np.ndarray) -> Probing | None:
         """Return the errors that the last correction left, given a root of the upper level's covariance."""

@@ -1,4 +1,5 @@
 from . import cov, dynamics, ocean, plot, transforms
+from .cycling._assimilate import assimilate
 from .cycling._cycle import cycle
 from .diagnostics._adjoint import check_adjoint
 from .diagnostics._comparison import compare
@@ -42,6 +43,7 @@ __all__ = [
     "NumericalError",
     "ODE",
     "Penalty",
+    "assimilate",
     "check_adjoint",
     "choose_weight",
     "compare",

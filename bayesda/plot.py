@@ -1,8 +1,9 @@
 """Figures. Each function returns a Matplotlib figure."""
 
+from bayesda.report._cycle import cycle
 from bayesda.report._fit import fit
 from bayesda.report._maps import eddies, fields, single_observation
 from bayesda.report._posterior import corner, traces
 from bayesda.report._variational import forecast, history
 
-__all__ = ["corner", "eddies", "fields", "fit", "forecast", "history", "single_observation", "traces"]
+__all__ = ["corner", "cycle", "eddies", "fields", "fit", "forecast", "history", "single_observation", "traces"]

@@ -10,6 +10,7 @@ import typer
 
 import bayesda
 from bayesda.cli import _catalogue as catalogue
+from bayesda.cli._assimilate import run_cycle
 from bayesda.cli._eddies import write_eddies
 from bayesda.cli._observations import show
 from bayesda.cli._run import run as run_model
@@ -87,6 +88,31 @@ def run(
         "target_accept": target_accept,
     }
     run_model(model, obs, _reading_options(context), method.value, out, overwrite, scheduler, options)
+
+
+@app.command()
+def assimilate(
+    context: typer.Context,
+    model: Annotated[Path, typer.Argument(help="A Python file with build(x0, obs, start) and settings.")],
+    obs: Annotated[Path, typer.Option(help="The observations: a table or NetCDF.")],
+    seed: Annotated[int | None, typer.Option(min=0, help="Makes the run repeatable.")] = None,
+    out: Annotated[Path | None, typer.Option(help="The folder for results. By default results/MODEL.")] = None,
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Start again, in place of earlier results.")] = False,
+    time: Time = None,
+    dayfirst: Dayfirst = None,
+    decimal: Decimal = None,
+    encoding: Encoding = None,
+    sheet: Sheet = None,
+    variable: Variable = None,
+    value: Value = None,
+    missing: Missing = None,
+    text: Text = None,
+) -> None:
+    """Assimilate window after window, and write the results and a report.
+
+    The same command resumes after an interruption, and goes on when there are later observations.
+    """
+    run_cycle(model, obs, _reading_options(context), out, overwrite, {} if seed is None else {"random_seed": seed})
 
 
 @app.command("list")

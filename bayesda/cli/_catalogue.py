@@ -31,7 +31,7 @@ def locate(model: str) -> Path:
     raise InputError(f"{model!r} is neither a file nor one of the models that `bayesda list` shows.")
 
 
-def load(file: Path) -> dict[str, Any]:
+def load(file: Path, wanted: str = "build(obs), which must return a pymc.Model") -> dict[str, Any]:
     """Run a model's file, which may import its neighbours."""
     if file.suffix != ".py":
         raise InputError(f"{file} is not a Python file. Give the model first, and the data with --obs.")
@@ -40,7 +40,7 @@ def load(file: Path) -> dict[str, Any]:
     contents = runpy.run_path(str(file))
     if not callable(contents.get("build")):
         script = f" It is an experiment: python -m bayesda.models.{file.stem}" if file in shipped().values() else ""
-        raise InputError(f"{file.name} does not define build(obs), which must return a pymc.Model.{script}")
+        raise InputError(f"{file.name} does not define {wanted}.{script}")
     return contents
 
 

@@ -16,16 +16,28 @@ from bayesda.errors import BayesdaWarning, InputError
 from bayesda.sampling._samplers import samplers
 
 
-def _import_libraries() -> None:
+def import_libraries(*modules: str) -> None:
     """Imports make many objects that live to the end, and the collector would walk them over and over."""
     gc.disable()
     try:
         importlib.import_module("matplotlib").use("Agg")
-        for module in ("_compat", "report._page", "sampling._sample"):  # `_compat` first, as it quietens ArviZ
+        for module in ("_compat", *modules):  # `_compat` first, as it quietens ArviZ
             importlib.import_module(f"bayesda.{module}")
         gc.freeze()
     finally:
         gc.enable()
+
+
+def noted_warnings() -> list[str]:
+    """Return a list that gains each of bayesda's warnings, as it is shown."""
+    noted, show = list[str](), warnings.showwarning
+
+    def keep_and_show(message: Any, category: type[Warning], *details: Any) -> None:
+        noted.extend([str(message)] if issubclass(category, BayesdaWarning) else [])
+        show(message, category, *details)
+
+    warnings.showwarning = keep_and_show  # type: ignore[assignment]
+    return noted
 
 
 class _Clock:
@@ -103,18 +115,11 @@ def run(
     scheduler: str | None,
     options: dict[str, Any],
 ) -> None:
-    file, clock, noted = catalogue.locate(model_name), _Clock(), list[str]()
+    file, clock, noted = catalogue.locate(model_name), _Clock(), noted_warnings()
     title = file.stem.replace("_", "-")
     folder = choose_folder(out, title, overwrite)
-    show = warnings.showwarning
-
-    def keep_and_show(message: Any, category: type[Warning], *details: Any) -> None:
-        noted.extend([str(message)] if issubclass(category, BayesdaWarning) else [])
-        show(message, category, *details)
-
-    warnings.showwarning = keep_and_show  # type: ignore[assignment]
     with clock("importing"):
-        _import_libraries()
+        import_libraries("report._page", "sampling._sample")
         import bayesda as bd
         from bayesda.report._page import Results
     with clock("reading and building"):

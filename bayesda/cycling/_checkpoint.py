@@ -5,7 +5,6 @@ import os
 import sqlite3
 from collections.abc import Callable
 from contextlib import closing
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +14,7 @@ from xarray.core import indexing
 
 from bayesda._stores import REMEDY, Format, Makeup, Store, checksum, damaged, guarded, pack
 from bayesda.cycling._estimate import Estimate, Row
+from bayesda.cycling._options import Options
 from bayesda.cycling._record import Record, Span
 from bayesda.errors import InputError
 
@@ -33,10 +33,11 @@ FORMAT = Format(
 )
 _MOST_LOADED = 100_000  # numbers of one result; a larger one is read from the file when it is used
 _ARGUMENTS = {"model": "model (system or params)"}
+_USUAL = Options().settings()
 _PROBE_SUMS = 4  # of a state, under different weights; one alone could miss a change by chance
 
-# What the model and the operator give, from a window's start and its analysis; None where they cannot be tried.
-Probe = Callable[[float, np.ndarray], list[np.ndarray | None]]
+# What the model gives in a window, from a fixed state and from its analysis; None where it cannot be tried.
+Probe = Callable[[Span, np.ndarray], list[np.ndarray | None]]
 
 
 def _close(new: np.ndarray, old: np.ndarray) -> bool:
@@ -84,21 +85,23 @@ class _StoredResult(BackendArray):
 
 
 class Checkpoint(Store):
-    def __init__(self, path: str | os.PathLike[str], probe: Probe) -> None:
+    def __init__(self, path: str | os.PathLike[str]) -> None:
         super().__init__(path, FORMAT)
         self.settings = self._parse(self._row("run")[0]) if self.version else {}
-        self._probe = probe
 
     def agree(
-        self, settings: dict[str, Any], fingerprint: dict[str, np.ndarray], makeup: Makeup, defaults: dict[str, Any]
+        self, settings: dict[str, Any], fingerprint: dict[str, np.ndarray], makeup: Makeup, labels: dict[str, list[str]]
     ) -> None:
-        """Store what the results depend on, or check it against what is stored. `defaults` are those of `cycle`."""
-        self._makeup = makeup
+        """Store what the results depend on, or check it against what is stored. `labels` may only grow."""
+        self._makeup, self._labels = makeup, labels
         if self.version is None:
             with self._writing():
-                self._put("run", json.dumps(settings | {"makeup": makeup}), pack(fingerprint))
+                self._put("run", json.dumps(settings | {"makeup": makeup, "labels": labels}), pack(fingerprint))
             self.commit()
+            self.settings = settings | {"labels": labels}
             return
+        if ("columns" in settings) != ("columns" in self.settings):
+            raise InputError(f"The checkpoint {self.path} was made by the other of cycle and assimilate. {REMEDY}")
         self._require_same(self.settings, settings)
         stored = self._unpack(self._row("run")[1])
         for name, old in stored.items():
@@ -107,17 +110,27 @@ class Checkpoint(Store):
                     f"The checkpoint {self.path} was made with another {_ARGUMENTS.get(name, name)}. {REMEDY}"
                 )
         self._require_same_makeup(self.settings.get("makeup"), self._makeup)
-        unrecorded = [name for name in settings if name not in self.settings and settings[name] != defaults[name]]
+        unrecorded = [name for name in _USUAL if name not in self.settings and settings[name] != _USUAL[name]]
         unrecorded += ["balance"] if "balance" not in stored and fingerprint["balance"].size else []
         self._warn_of_unrecorded(unrecorded)
 
     @property
     def count(self) -> int:
-        return max(self._all("SELECT coalesce(max(number) + 1, 0) FROM windows"))[0]
+        return max(self._all("SELECT coalesce(max(number) + 1, 0) FROM windows"))[0] if self.version else 0
 
-    def resume(self, record: Record, background: np.ndarray) -> tuple[int, Estimate | None]:
+    @property
+    def room(self) -> tuple[int, int, int]:
+        """The numbers of rows and of model errors that the windows have had room for, and the errors of the last."""
+        if not (count := self.count):
+            return 0, 0, 0
+        stored = self._unpack(self._row("estimates", count - 1)[0])
+        rows, slots = stored["room"].tolist() if "room" in stored else (0, 0)
+        return rows, slots, stored["error_times"].size
+
+    def resume(self, record: Record, probe: Probe) -> tuple[int, Estimate | None]:
         """The next window, and the analysis before it. The last is done again if its observations or forcing grew."""
         done = count = self.count
+        self._probe, self._record = probe, record
         if record.count < count:
             raise InputError(
                 f"The checkpoint {self.path} has gone on to the window from t = {record.timetable.start(count - 1):g}, "
@@ -125,7 +138,7 @@ class Checkpoint(Store):
             )
         for number in range(record.first, count):
             span, is_last = record.span(number), number == count - 1
-            has_gained = self._has_gained(number, span, background, number == record.first, is_last)
+            has_gained = self._has_gained(number, span, number == record.first, is_last)
             same_model = self._has_same_model(number, span)
             if not (same_model or is_last):
                 raise InputError(
@@ -136,9 +149,13 @@ class Checkpoint(Store):
             if has_other_blanks and not is_last:
                 raise self._other_observations(span)
             if has_gained or has_other_blanks or not same_model:
-                self._require_whole(number, span, background, number == record.first)
+                self._require_whole(number, span, number == record.first)
                 done -= 1
         self._renew_makeup(self._makeup)
+        if self._labels != self.settings.get("labels", {}):
+            text, fingerprint = self._row("run")
+            with self._writing():
+                self._put("run", json.dumps(self._parse(text) | {"labels": self._labels}), fingerprint)
         return done, Estimate.unpack(self._unpack(self._row("estimates", done - 1)[0])) if done else None
 
     def _window(self, number: int) -> tuple[str, list[float], float | None, float | None]:
@@ -148,7 +165,7 @@ class Checkpoint(Store):
         return digest, list(map(float, blanks)), first, last
 
     def _blanks(self, span: Span) -> list[float]:
-        return span.blanks if self.version != 1 else []
+        return self._record.blanks(span) if self.version != 1 else []
 
     def _has_other_blanks(self, number: int, span: Span, is_first: bool) -> bool:
         """The record may begin in the middle of its first window."""
@@ -156,31 +173,30 @@ class Checkpoint(Store):
 
     def _has_same_model(self, number: int, span: Span) -> bool:
         """A forcing may differ in any one window. Format 1 knew the model by the first alone."""
-        if self.version == 1:
+        if self.version == 1 or self._window(number)[0] != self._record.digest(span):  # other rows give other probes
             return True
         analysis = np.frombuffer(self._row("results", "analysis", number)[0], "<f8").copy()
         stored = np.frombuffer(self._row("probes", number)[0], "<f8").reshape(-1, 1 + _PROBE_SUMS)
-        pairs = zip(map(_sums, self._probe(span.start, analysis)), stored, strict=True)
+        pairs = zip(map(_sums, self._probe(span, analysis)), stored, strict=True)
         return all(np.isnan(new[0] + old[0]) or _close(new, old) for new, old in pairs)
 
-    def _has_gained(self, number: int, span: Span, background: np.ndarray, is_first: bool, is_last: bool) -> bool:
+    def _has_gained(self, number: int, span: Span, is_first: bool, is_last: bool) -> bool:
         """Whether a window has later observations than it had. Only the last may, and no other change is allowed."""
         digest, _, first, last = self._window(number)
-        times = [item.time for item in span.observed]
+        times = self._record.observed_times(span)
         is_whole = first is None or not is_first or span.times[0] <= first
         has_more = bool(times) and (last is None or times[-1] > last)
-        if digest == span.digest(background) or not (is_whole or has_more):
+        if digest == self._record.digest(span) or not (is_whole or has_more):
             return False
         if not is_last:
             raise self._other_observations(span)
         return True
 
-    def _require_whole(self, number: int, span: Span, background: np.ndarray, is_first: bool) -> None:
+    def _require_whole(self, number: int, span: Span, is_first: bool) -> None:
         """A window can be done again only if all the observations that it has used are given again."""
         digest, blanks, _, last = self._window(number)
-        earlier = [item for item in span.observed if last is not None and item.time <= last]
         lacks_blanks = is_first and any(time < span.times[0] for time in blanks)
-        if lacks_blanks or replace(span, observed=earlier).digest(background) != digest:
+        if lacks_blanks or self._record.digest(span, -np.inf if last is None else last) != digest:
             raise self._other_observations(span)
 
     def _other_observations(self, span: Span) -> InputError:
@@ -190,17 +206,19 @@ class Checkpoint(Store):
             "at another path."
         )
 
-    def add(self, number: int, span: Span, digest: str, row: Row, analysis: Estimate) -> None:
-        times = [float(item.time) for item in span.observed]
-        sums = None if self.version == 1 else np.array(list(map(_sums, self._probe(span.start, row["analysis"]))))
+    def add(self, number: int, record: Record, row: Row, analysis: Estimate, room: tuple[int, int]) -> None:
+        span = record.span(number)
+        times, digest = record.observed_times(span), record.digest(span)
+        sums = None if self.version == 1 else np.array(list(map(_sums, self._probe(span, np.asarray(row["analysis"])))))
         text = " ".join([digest, *(repr(float(time)) for time in self._blanks(span))])
         with self._writing():
             self._put("windows", number, text, min(times, default=None), max(times, default=None))
             if sums is not None:
                 self._put("probes", number, sums.tobytes())
             for name, values in row.items():
-                self._put("results", name, number, np.asarray(values, "<f8").tobytes())
-            self._put("estimates", number, pack(analysis.pack()))
+                own = np.swapaxes(values, 0, 1) if name == "rows" else values
+                self._put("results", name, number, np.asarray(own, "<f8").tobytes())
+            self._put("estimates", number, pack(analysis.pack() | {"room": room}))
             self._drop("estimates", number - 2)
         self.flush()
 
@@ -209,7 +227,13 @@ class Checkpoint(Store):
             return listed
         return checksum((name, number, *self._row("results", name, number)))
 
-    def results(self, shapes: dict[str, tuple[int, ...]]) -> dict[str, Any]:
+    def _by_row(self, record: Record, width: int) -> np.ndarray:
+        """Give the results of the rows that were given, which may begin in the middle of a window."""
+        blobs = [self._row("results", "rows", number)[0] for number in range(record.first, record.count)]
+        rows = np.frombuffer(b"".join(blobs), "<f8").reshape(-1, 3, width)
+        return rows[len(rows) - record.times.size :].swapaxes(0, 1)
+
+    def results(self, shapes: dict[str, tuple[int, ...]], record: Record, width: int) -> dict[str, Any]:
         """`shapes` are those of the results that are not single numbers. Any but a field is read at once."""
         self.commit()
         count, found = self.count, {}
@@ -217,6 +241,11 @@ class Checkpoint(Store):
         if not names:
             raise damaged(self.path, "it holds no results")
         for name in names:
+            if name == "rows":
+                found[name] = self._by_row(record, width)
+                continue
+            if shapes.get(name) == (0,):  # version 1 stored parameters even where there were none
+                continue
             checksums = np.fromiter((self._checksum(name, number) for number in range(count)), np.int64)
             stored = _StoredResult(self.path, name, (count, *shapes.get(name, ())), checksums)
             is_lazy = name in shapes and not name.startswith("learnt") and stored.size > _MOST_LOADED

@@ -1,91 +1,116 @@
 """The iterative ensemble Kalman smoother (Bocquet and Sakov, 2014), which in a window of no length is the square-root
-filter. Learnt parameters and model errors are parts of each member, and take the same weights as its state.
+filter. Other unknowns and model errors are parts of each member, and are mixed as its state is.
 """
 
-import functools
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from bayesda.cycling._estimate import Estimate, Row, innovation_statistics, misses
+from bayesda.cov._base import Covariance
+from bayesda.cov._roots import as_root
+from bayesda.cycling._estimate import Estimate, Row
+from bayesda.cycling._localization import Localization
 from bayesda.cycling._method import Method
-from bayesda.cycling._moments import mean_and_sd, mean_of
+from bayesda.cycling._moments import mean_of, standard_draws
+from bayesda.cycling._options import Options
 from bayesda.cycling._record import Span
-from bayesda.cycling._transforms import Localization, Weights
-from bayesda.errors import NumericalError
+from bayesda.cycling._transforms import Tapers, Weights
+from bayesda.cycling._unknowns import moments
+from bayesda.cycling._window import Window
+from bayesda.errors import InputError
 
 
-def _standard_draws(count: int, size: int, others: list[np.ndarray], rng: np.random.Generator) -> np.ndarray:
-    """With a mean of zero. Where there are members enough, their covariance is exactly I, and that with `others` 0."""
-    draws = rng.normal(size=(count, size))
-    if size >= count:
-        return draws - draws.mean(axis=0)
-    taken = [own - own.mean(axis=0) for own in others] if size + sum(own.shape[1] for own in others) < count else []
-    basis, triangle = np.linalg.qr(np.hstack([np.ones((count, 1)), *taken, draws]))
-    return (count - 1) ** 0.5 * (basis * np.sign(np.diag(triangle)))[:, basis.shape[1] - size :]
+def _fields(cov: Covariance, controls: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(as_root(cov.sqrt).forward(controls))
 
 
 class EnsembleSmoother(Method):
+    def __init__(self, window: Window, options: Options) -> None:
+        super().__init__(window, options)
+        if refused := [own.term for own in self.statement.likelihoods if own.term.refusal]:
+            raise InputError(
+                f'method="ensemble" cannot take this model: {refused[0].name!r} {refused[0].refusal}. It takes Normal, '
+                'MvNormal, LogNormal, StudentT, Huber and Penalty terms with known scales. Use method="4dvar".'
+            )
+        self._untapered = Tapers(sparse.csr_array(np.ones((1, window.parts[-1].stop))), options.members)
+        given = options.localization
+        self._localization = None if given is None else Localization(given, window, self.neutral)
+
     def first(self, t0: float, rng: np.random.Generator) -> Estimate:
-        controls = _standard_draws(self.members, self.cov.sqrt.shape[1], [], rng)
-        learnt = self.learnt.guess + self.learnt.sd * _standard_draws(
-            self.members, self.learnt.sd.size, [controls], rng
-        )
-        return Estimate(t0, np.array([self.background.ravel() + self.cov.sqrt.matvec(v) for v in controls]), learnt, {})
+        count = self.options.members
+        controls = standard_draws(count, self.state.cov.sqrt.shape[1], [], rng)
+        carried = self.guess + self.first_sd * standard_draws(count, self.guess.size, [controls], rng)
+        return Estimate(t0, self.state.first + _fields(self.state.cov, controls), carried, np.zeros((count, 0)))
 
-    @functools.cached_property
-    def _localization(self) -> Localization | None:
-        return None if self.localization is None else Localization(self.localization, self.background.shape)
+    def members(self, estimate: Estimate) -> Estimate:
+        return estimate
 
-    def _with_new_errors(self, background: Estimate, span: Span, rng: Any) -> Estimate:
-        errors = dict(background.errors)
-        for time, length in span.error_intervals().items() if self.error_cov else ():
-            root, others = self.error_cov.sqrt, [background.states, background.learnt, *errors.values()]  # type: ignore[union-attr]
-            draws = _standard_draws(self.members, root.shape[1], others, rng)
-            errors[time] = length**0.5 * np.array([root.matvec(v) for v in draws])
-        return replace(background, errors=errors) if self.error_cov else background
+    def _with_draws(self, background: Estimate, sizes: dict[float, float], rng: np.random.Generator) -> Estimate:
+        """Give each member the window's new model errors, and its own unknowns."""
+        count, errors, cov = self.options.members, dict(background.errors), self.options.model_error_cov
+        for time, size in sizes.items():
+            assert cov is not None
+            others = [background.states, background.carried, *errors.values()]
+            errors[time] = size * _fields(cov, standard_draws(count, cov.sqrt.shape[1], others, rng))
+        mean, sd = moments(self.statement.fresh)
+        draws = standard_draws(count, sd.size, [background.states, background.carried, *errors.values()], rng)
+        return replace(background, errors=errors, fresh=mean + sd * draws)
 
-    def _weighted(self, background: Estimate, weights: Weights, inflation: float = 1.0) -> Estimate:
-        learnt = background.learnt
-        if learnt.size:  # inflation never takes a parameter's spread beyond where it began
-            mean, sd = mean_and_sd(learnt := weights.apply(learnt, is_local=False))
-            learnt = mean + (learnt - mean) * np.minimum(inflation, np.maximum(self.learnt.sd / sd, 1))
-        errors = {time: weights.apply(error, inflation) for time, error in background.errors.items()}
-        return Estimate(background.time, weights.apply(background.states, inflation), learnt, errors)
+    def _mixed(
+        self, own: Estimate, weights: Weights, overall: Weights, inflation: float, spread: float | None
+    ) -> Estimate:
+        """What has no place, such as a parameter, takes the `overall` weights."""
+        errors = {time: weights.apply(error, inflation, spread) for time, error in own.errors.items()}
+        carried, fresh = (overall.apply(part, 1.0, spread) if part.size else part for part in (own.carried, own.fresh))
+        return Estimate(own.time, weights.apply(own.states, inflation, spread), carried, fresh, errors)
 
-    def _minimise(self, background: Estimate, span: Span, first_misses: np.ndarray) -> tuple[Weights, bool]:
-        """Also whether it converged."""
-        local = self._localization if span.observed else None
-        tapers = local.tapers(span.observed, self.background) if local else np.ones((1, first_misses.shape[1]))
-        weights, own = Weights.of_the_background(len(tapers), self.members), first_misses
-        for _ in range(self.limits.iterations):
-            if not np.isfinite(own).all():
-                raise NumericalError(
-                    f"The operator is not finite for some member, in the window from t = {span.start:g}."
-                )
-            if weights.improve(own, tapers) < (self.limits.tolerance or 0) or span.start == span.end:
-                return weights, True
-            own = misses(span, self._weighted(background, weights).paths(self.model, span.times, self.pool))
-        return weights, False
+    def _minimise(self, background: Estimate, residuals: np.ndarray) -> tuple[Weights, Weights, bool]:
+        """Give the weights of each place, those of the whole, and whether they converged."""
+        window, options, local = self.window, self.options, self._localization
+        tapers = local.tapers(background.inputs(self.slots), residuals) if local else self._untapered
+        weights = overall = Weights(options.members, tapers)
+        is_one_step = window.span.start == window.span.end and not window.is_robust
+        for iteration in range(options.max_iterations):
+            if window.is_robust:
+                residuals = residuals * np.sqrt(window.robust(mean_of(residuals))[0])
+            if local and not iteration and self.statement.unknowns:  # later members are spread place by place
+                (overall := Weights(options.members, self._untapered)).improve(residuals)
+            if weights.improve(residuals) < options.tolerance or is_one_step:
+                return weights, overall, True
+            trial = self._mixed(background, weights, overall, 1.0, weights.spread)
+            residuals = window.run(trial.inputs(self.slots)).residuals
+        return weights, overall, False
+
+    def _updated(self, background: Estimate, residuals: np.ndarray) -> tuple[Estimate, float, bool]:
+        """Give the inflated analysis, its cost under the background, and whether it converged."""
+        weights, overall, converged = self._minimise(background, residuals)
+        analysis = self._mixed(background, weights, overall, self.options.factor, None)
+        relaxation = analysis.relaxation = self.adapted(background.relaxation, residuals)
+        if self.options.is_adaptive:
+            analysis.states = self.inflated(background.states, analysis.states, relaxation)
+            analysis.errors = {
+                t: self.inflated(background.errors[t], e, relaxation) for t, e in analysis.errors.items()
+            }
+        if analysis.carried.size:  # inflation never takes a parameter's spread beyond where it began
+            analysis.carried = self.inflated(background.carried, analysis.carried, relaxation, self.first_sd)
+        return analysis, weights.cost, converged
 
     def analyse(self, background: Estimate, span: Span, rng: np.random.Generator) -> tuple[Estimate, Row]:
-        background, times = self._with_new_errors(background, span, rng), [*span.times, span.end]
-        before = background.paths(self.model, times, self.pool)
-        weights, converged = self._minimise(background, span, first_misses := misses(span, before))
-        analysis = self._weighted(background, weights, self.inflation if span.observed else 1.0)
-        after = analysis.paths(self.model, times, self.pool)
-        residuals, (mean, spread) = mean_of(misses(span, after)), mean_and_sd(after[span.end])
-        cost = ((self.members - 1) * np.vdot(weights.w, weights.w) / len(weights.w) + residuals @ residuals) / 2
-        row = {
-            "initial": mean if span.start == span.end else mean_of(after[span.start]),
-            "cost": cost,
-            "converged": converged,
-        }
-        row |= {"analysis": mean, "background": mean_of(before[span.end]), "spread": spread}
-        if analysis.learnt.size:
-            row["learnt"], row["learnt_sd"] = mean_and_sd(analysis.learnt)
-        return analysis, row | innovation_statistics(span, mean_of(first_misses), residuals)
-
-    def ensemble(self, analysis: Estimate, end: float) -> tuple[np.ndarray, np.ndarray]:
-        return analysis.paths(self.model, [end], self.pool)[end], analysis.learnt
+        window, sizes = self.window, self.load(background, span)
+        background = self._with_draws(background, sizes, rng) if sizes or self.statement.fresh else background
+        before = window.run(inputs := background.inputs(self.slots))
+        if self.options.screens:
+            self.screen(before.mean, before)
+            before = window.run(inputs)
+        analysis, cost, converged, after = background, 0.0, True, before
+        if window.has_residuals:
+            analysis, cost, converged = self._updated(background, before.residuals)
+            after = window.run(analysis.inputs(self.slots))
+        mean, spread = after.mean, after.sd
+        cost += window.robust(mean.residuals)[1] if window.is_robust else mean.residuals.dot(mean.residuals) / 2
+        initial = mean.end if span.start == span.end else mean_of(self.initial(analysis))
+        row: Row = {"initial": initial, "cost": cost, "converged": converged, "spread": spread.end}
+        if after.unknowns.size:
+            row["learnt"], row["learnt_sd"] = mean.unknowns, spread.unknowns
+        return analysis, row | self.summary(background, before.mean, mean)

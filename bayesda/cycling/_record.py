@@ -1,68 +1,31 @@
-"""The observations of a cycle, window by window. They are taken from the user's arrays as each window comes."""
+"""Observations in order of time, and which of them each window takes."""
 
-import hashlib
-from dataclasses import dataclass, replace
-from typing import Any
+import functools
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from bayesda._checks import numbers
-from bayesda.cycling._operators import Operator, as_operator
-from bayesda.density._digests import Digests
+from bayesda._checks import require_feasible, require_positive
 from bayesda.errors import InputError
 
+Numbers = TypeVar("Numbers", float, np.ndarray)
 SLACK = 1e-9  # of the shift; times this close are one
+_LEAST_WINDOW = 1e-4  # seconds
+_ROW_IN_MEMORY, _ROW_STORED = 100, 10  # numbers' worth of a window's results, beside its fields
 
 
-@dataclass(frozen=True)
-class Observed:
-    """The observations of one time. A missing one has a weight of zero."""
-
-    time: float
-    operator: Operator
-    values: np.ndarray
-    weights: np.ndarray  # one over the standard deviation
-
-    def perturbed(self, noise: np.ndarray) -> "Observed":
-        return replace(self, values=self.values + noise / np.where(self.weights > 0, self.weights, 1))
-
-    def misses(self, states: np.ndarray) -> np.ndarray:
-        """Predicted less observed, in standard deviations, for each row of `states`."""
-        return (self.operator.predict(states) - self.values) * self.weights
-
-
-@dataclass(frozen=True)
-class Span:
-    """One window, with the observations that no earlier one has reached."""
+class Span(NamedTuple):
+    """One window, with the rows that no earlier one has reached."""
 
     start: float
     end: float
     covered: float  # the end of the window before
-    times: list[float]  # with those at which all values are missing
-    observed: list[Observed]
-
-    @property
-    def count(self) -> int:
-        return sum(int(np.count_nonzero(item.weights)) for item in self.observed)
-
-    @property
-    def blanks(self) -> list[float]:
-        """The times inside it at which nothing is observed. Even so, the model stops at each, and gains its error."""
-        return sorted(set(self.times).difference((item.time for item in self.observed), (self.start, self.end)))
-
-    def error_intervals(self) -> dict[float, float]:
-        """The times at which this window adds a model error, each with the time over which it has built up."""
-        stops = sorted({time for time in (self.start, *self.times, self.end) if time > self.covered})
-        lengths = np.diff([self.covered, *stops])
-        return {stop: length for stop, length in zip(stops, lengths, strict=True) if length > SLACK * lengths.max()}
-
-    def digest(self, background: np.ndarray) -> str:
-        digest = hashlib.sha256()
-        for item in self.observed:
-            probe = item.operator.predict(np.cos(np.arange(background.size))[None] + background.ravel())
-            for part in (item.time, item.values, item.weights, np.nan_to_num(probe).astype(np.float32)):
-                digest.update(np.asarray(part, "<f8").tobytes())
-        return digest.hexdigest()
+    following: float  # the start of the next
+    rows: slice
+    times: np.ndarray  # of those rows
 
 
 @dataclass(frozen=True)
@@ -71,86 +34,98 @@ class Timetable:
     window: float
     shift: float
 
-    def start(self, number: Any) -> Any:
-        return self.t0 + number * self.shift
+    @classmethod
+    def of(cls, t0: float, window: float, shift: float | None) -> "Timetable":
+        if shift is None and window == 0:
+            raise InputError("With a window of 0, shift must be given: the time from one analysis to the next.")
+        require_positive("window", window or 1)
+        require_positive("shift", shift := window if shift is None else shift)
+        return cls(float(t0), float(window), float(shift))
 
-    def first_to_reach(self, times: np.ndarray) -> np.ndarray:
-        return np.ceil((times - self.t0 - self.window) / self.shift - SLACK).clip(0).astype(int)
+    @property
+    def adjoins(self) -> bool:
+        """Whether each window starts where the one before ends."""
+        return abs(self.shift - self.window) < SLACK * self.shift
 
+    def start(self, numbers: Numbers) -> Numbers:
+        return self.t0 + numbers * self.shift
 
-class Record:
-    def __init__(
-        self,
-        timetable: Timetable,
-        times: np.ndarray,
-        values: Any,
-        sd: Any,
-        operator: Any,
-        background: np.ndarray,
-        needs_derivatives: bool,
-    ) -> None:
-        self.timetable, self.times, self._windows = timetable, times, timetable.first_to_reach(times)
-        self._values, self._sd = (own if isinstance(own, list | tuple) else np.asanyarray(own) for own in (values, sd))
-        is_list = isinstance(operator, list) and all(
-            item is None or np.ndim(item) == 2 or hasattr(item, "matvec") for item in operator
+    def require_feasible(self, end: float, kept: int) -> None:
+        """Refuse too many windows. `kept` is the size of a state, or 0 if a checkpoint takes the fields."""
+        count = max((end - self.t0 - self.window) / self.shift, 0) + 1
+        row = _ROW_IN_MEMORY + 6 * kept if kept else _ROW_STORED  # three fields, each once more as they are joined
+        require_feasible(
+            f"{count:.3g} windows, {self.shift:g} apart from t0 = {self.t0:g} to {end:g},",
+            "Check that t0, window and shift are in the unit of times. A checkpoint keeps large results on disk.",
+            floats=count * row,
+            seconds=count * _LEAST_WINDOW,
         )
-        self._by_time = any(map(np.ndim, sd)) if isinstance(sd, list) else np.ndim(sd) == np.ndim(self._values[0]) + 1
-        if any(len(own) != times.size for own in [values, *[operator] * is_list, *[sd] * self._by_time]):
-            raise InputError(
-                f"There are {times.size} times, so values, and any list of operators or of sd, need as many entries."
-            )
-        self._operators, self._background = operator, background
-        self._common = None if is_list else as_operator(operator, background.shape, needs_derivatives)
-        self._common_size = self._common and self._common.predict(background.reshape(1, -1)).size
+
+
+class Record(ABC):
+    """A time on an edge belongs to the window that ends there. The first window also takes t0."""
+
+    order: np.ndarray  # each row's place in the table as it was given
+    has_values: np.ndarray  # for each row
+
+    def __init__(self, timetable: Timetable, times: np.ndarray, kept: int) -> None:
+        timetable.require_feasible(float(times[-1]), kept)
+        self.timetable, slack = timetable, SLACK * timetable.shift
+        self._windows = np.ceil((times - timetable.t0 - timetable.window) / timetable.shift - SLACK).clip(0).astype(int)
+        starts = timetable.start(self._windows)
+        ends, self._is_lost = starts + timetable.window, times < starts - slack
+        self.times = np.where(times > ends - slack, ends, np.where(times < starts + slack, starts, times))
+        self._given_times = times
+        self.labels: dict[str, list[str]] = {}  # of each column of text, in the order of their codes
         self.first, self.count = int(self._windows[0]), int(self._windows[-1]) + 1
-        self._common_weights: np.ndarray | None = None
-        is_lost = times < timetable.start(self._windows) - SLACK * timetable.shift
-        for i in range(times.size):  # so that a fault shows before any work is done
-            if self._observed(i, times[i]) is not None and is_lost[i]:
-                raise InputError(
-                    f"The observations at t = {times[i]:g} fall between two windows, and would be lost. Make window "
-                    "at least as long as shift; for 3D-Var, make every time t0 plus a whole number of shifts."
-                )
 
-    def predicted(self, state: np.ndarray) -> np.ndarray | None:
-        """Apply the operator, if one serves all times."""
-        return self._common.predict(state.reshape(1, -1)) if self._common else None
-
-    def describe(self, digests: Digests) -> None:
-        if self._common:
-            self._common.describe(digests)
-
-    def _observed(self, i: int, time: float) -> Observed | None:
-        row = numbers(self._values[i], "values")
-        is_whole = bool(np.isfinite(row).all())
-        if is_whole and self._common and self._common_weights is not None and row.size == self._common_size:
-            return Observed(time, self._common, row.ravel(), self._common_weights)
-        if np.isnan(row).all():
-            return None
-        operator = self._common or as_operator(self._operators[i], self._background.shape, True)
-        if row.size != (expected := self._common_size or operator.predict(self._background.reshape(1, -1)).size):
+    def require_none_lost(self) -> None:
+        if (lost := self._given_times[self._is_lost & self.has_values]).size:
             raise InputError(
-                f"At t = {time:g} there are {row.size} values, but the operator gives {expected}. Fill the gaps with "
-                "NaN, or give a list with a matrix for each time."
+                f"The observations at t = {lost[0]:g} fall between two windows, and would be lost. Make window "
+                "at least as long as shift; for 3D-Var, make every time t0 plus a whole number of shifts."
             )
-        try:
-            sd = np.broadcast_to(numbers(self._sd[i] if self._by_time else self._sd, "sd"), row.shape)
-        except ValueError:
-            raise InputError(f"sd does not fit the values at t = {time:g}, which have shape {row.shape}.") from None
-        errors = np.where(np.isnan(row), np.inf, sd)
-        if not (errors > 0).all() or np.isinf(row).any():
-            raise InputError(f"At t = {time:g}, each value must be finite or NaN, and its sd positive.")
-        if is_whole and not self._by_time:
-            self._common_weights = 1 / errors.ravel()
-        return Observed(time, operator, np.nan_to_num(row).ravel(), 1 / errors.ravel())
+
+    @functools.cached_property
+    def _edges(self) -> np.ndarray:
+        return self._windows.searchsorted(np.arange(self.count + 1))
+
+    @property
+    def sizes(self) -> np.ndarray:
+        """The number of rows in each window."""
+        return np.diff(self._edges)
 
     def span(self, number: int) -> Span:
-        table, slack = self.timetable, SLACK * self.timetable.shift
-        start, covered = table.start(number), table.start(number - 1) + table.window if number else table.t0
-        end, rows = start + table.window, range(*self._windows.searchsorted((number, number + 1)))
-        times = [
-            end if t > end - slack else start if t < start + slack else t
-            for t in self.times[rows.start : rows.stop].tolist()
-        ]
-        observed = [item for i, time in zip(rows, times, strict=True) if (item := self._observed(i, time))]
-        return Span(start, end, start if abs(covered - start) < slack else covered, times, observed)
+        table, rows = self.timetable, slice(*self._edges[number : number + 2].tolist())
+        start, following = table.start(number), table.start(number + 1)
+        covered = table.start(number - 1) + table.window if number else start
+        covered = start if abs(covered - start) < SLACK * table.shift else covered
+        return Span(start, start + table.window, covered, following, rows, self.times[rows])
+
+    def observed_times(self, span: Span) -> list[float]:
+        return span.times[self.has_values[span.rows]].tolist()
+
+    def blanks(self, span: Span) -> list[float]:
+        """Return the times inside a window with no values. Even so, a model may stop at each, and gain its error."""
+        return sorted(set(span.times.tolist()).difference(self.observed_times(span), (span.start, span.end)))
+
+    def settings(self) -> dict[str, object]:
+        """Return what a checkpoint stores of it."""
+        return dict(vars(self.timetable))
+
+    @property
+    @abstractmethod
+    def most_errors(self) -> int:
+        """The number of model errors that a window can hold, with those of earlier windows that reach into it."""
+
+    @abstractmethod
+    def error_intervals(self, span: Span) -> dict[float, float]:
+        """Return the times at which a window adds a model error, each with the time over which it has built up."""
+
+    @abstractmethod
+    def columns(self, rows: np.ndarray | slice) -> Mapping[str, np.ndarray]:
+        """Return these rows of each column but the time."""
+
+    @abstractmethod
+    def digest(self, span: Span, until: float = np.inf) -> str:
+        """Return a hash of a window's observations up to a time, by which a checkpoint knows them."""

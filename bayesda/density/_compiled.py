@@ -1,5 +1,6 @@
 """Compiling graphs of a model's coordinates and data into kernels."""
 
+import functools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -27,10 +28,14 @@ class Compiled:
     seconds: float  # of one call, by a count of its work
 
     def size(self, output: int) -> int:
-        return sum(map(math.prod, self.shapes[output]))
+        return self._sizes[output]
+
+    @functools.cached_property
+    def _sizes(self) -> list[int]:
+        return [sum(map(math.prod, shapes)) for shapes in self.shapes]
 
     def allocate(self) -> list[np.ndarray]:
-        return [np.empty(self.size(output)) for output in range(len(self.shapes))]
+        return list(map(np.empty, self._sizes))
 
     def split(self, output: int, flat: np.ndarray) -> list[np.ndarray]:
         """The parts of an output argument, or of a stack of them."""

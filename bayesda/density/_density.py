@@ -1,7 +1,7 @@
 """A model at one moment: its structure, and a copy of its data that later `pm.set_data` calls do not reach."""
 
 import functools
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from typing import Any
 
 import cloudpickle
@@ -30,6 +30,8 @@ _SECONDS_A_CALL, _SECONDS_AN_UNKNOWN = 5e-7, 3e-8  # what a sampler or a minimis
 class Density:
     """Kernels of the form ``(x, data, further inputs..., outputs...)``, and Python calls of them."""
 
+    changing: Collection[Variable] = ()  # data that are never built in, even as indices
+
     def __init__(self, structure: Structure, data: Mapping[Variable, np.ndarray], jacobian: bool) -> None:
         self.structure, self.graph, self.size = structure, structure.graph, structure.graph.size
         self.data, self.jacobian = dict(data), jacobian
@@ -50,6 +52,16 @@ class Density:
 
     def with_data(self, changes: Mapping[Variable, Any]) -> "Density":
         return Density(self.structure, self.data | {v: np.asarray(a) for v, a in changes.items()}, self.jacobian)
+
+    def refill(self, changes: Mapping[Variable, np.ndarray]) -> None:
+        """Change data in place, for the kernels alone. They must be among the `changing`, and keep their shapes."""
+        for variable, value in changes.items():
+            self.flat_data[self._places[variable]] = value.ravel()
+
+    @functools.cached_property
+    def _places(self) -> dict[Variable, slice]:
+        ends = np.cumsum([1, *(value.size for value in self.data.values())]).tolist()
+        return dict(zip(self.data, map(slice, ends, ends[1:]), strict=True))
 
     def with_jacobian(self) -> "Density":
         return Density(self.structure, self.data, jacobian=True)
@@ -90,7 +102,8 @@ class Density:
 
     def compile_now(self, outputs: Outputs, inputs: Sequence[Group] = ()) -> Compiled:
         coordinates = dict(zip(self.graph.coordinates, self.graph.shapes, strict=True))
-        return compile_groups([coordinates, self.data_group, *inputs], outputs, self.data)
+        present = {variable: value for variable, value in self.data.items() if variable not in self.changing}
+        return compile_groups([coordinates, self.data_group, *inputs], outputs, present)
 
     @property
     def data_group(self) -> Group:

@@ -89,7 +89,7 @@ class ModelGraph:
                     self._of_values([term.centre, term.scale], given) if term.floating else (term.centre, term.scale)
                 )
                 moved = pt.concatenate([value[:1], pt.diff(value)]) if term.family == "walk" else value
-                value = _standardised(term, moved - centre, scale)
+                value = standardised(term, moved - centre, scale)
             coordinates.append(value)
         return coordinates
 
@@ -240,7 +240,7 @@ class ModelGraph:
             residual = self.coordinates[list(self.slices).index(term.name)]
         else:
             value = pt.log(value) if term.family == "lognormal" and not transformed else value
-            residual = _standardised(term, value - term.centre, term.scale)
+            residual = standardised(term, value - term.centre, term.scale)
         if term.kind == "Jo":
             return -residual
         if term.family == "lognormal" and not term.floating:
@@ -302,7 +302,7 @@ def _log_gamma_density(rv: Variable, logarithm: Variable) -> Variable:
     return pt.switch((shape > 0) & (scale > 0), density, -np.inf)
 
 
-def _standardised(term: Term, difference: Variable, scale: Variable) -> Variable:
+def standardised(term: Term, difference: Variable, scale: Variable) -> Variable:
     if term.family == "mvnormal":  # with a constant covariance, the inverse is taken once, while compiling
         return pt.matmul(pt.linalg.inv(scale), difference[..., None])[..., 0]
     if term.family == "correlated":

@@ -126,6 +126,8 @@ class LeastSquares:
         return linear[0][1]
 
     def _on_coordinates(self, values: np.ndarray) -> np.ndarray:
+        if self._graph.all_standard:
+            return values
         flat = np.zeros(self._graph.size)
         for term, part in zip(self._priors, self._jacobian.forward.split(3, values), strict=False):
             flat[self._graph.slices[term.name]] = part.ravel()

@@ -89,16 +89,19 @@ def _variable_term(
         return Term(rv, kind, family)
     if family == "correlated":
         if any(map(is_unknown, parameters[1:])):
-            return Term(rv, kind, refusal="has an sd or a correlation that is itself unknown", unknown_scale=True)
+            refusal = "has an sd or a correlation that is itself unknown"
+            return Term(rv, kind, None, parameters[0], parameters[1], refusal=refusal, unknown_scale=True)
         return Term(rv, kind, family, *parameters[:2])
     shape_parameter = parameters.pop({"student": 0, "huber": 2}[family]) if len(parameters) == 3 else None
     centre, scale = parameters
     if is_unknown(scale) or (shape_parameter is not None and is_unknown(shape_parameter)):
-        return Term(rv, kind, refusal="has a scale or shape that is itself unknown", unknown_scale=True)
+        centre, scale = (None, None) if family in ("lognormal", "mvnormal") else (centre, scale)
+        refusal = "has a scale or shape that is itself unknown"
+        return Term(rv, kind, None, centre, scale, refusal=refusal, unknown_scale=True)
     standard = standardise and kind == "Jb" and not is_random(centre) and (family == "lognormal") == bool(transform)
     scale = pt.linalg.cholesky(scale) if family == "mvnormal" else scale
-    refusal = unsupported + ", which has no curvature" if family == "laplace" else None
-    return Term(rv, kind, family, centre, scale, shape_parameter, standard, refusal)
+    no_curvature = unsupported + ", which has no curvature" if family == "laplace" else None
+    return Term(rv, kind, family, centre, scale, shape_parameter, standard, no_curvature)
 
 
 def given_the_upper_level(model: pm.Model, term: Term, is_lower: Callable[[Variable], bool]) -> Term:

@@ -12,7 +12,7 @@ import ctypes
 import functools
 import threading
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -37,9 +37,7 @@ class Kernel:
     def bind(self, *arrays: np.ndarray, work: np.ndarray | None = None) -> Callable[[], int]:
         """A call on fixed arrays with its own scratch space, for one thread to repeat cheaply."""
         work = np.empty(self.work_size) if work is None else work
-        assert all(array.dtype == np.float64 and array.flags.c_contiguous for array in arrays)
-        function = _prototype(len(arrays))(int(self.record.view(np.int64)[0]))
-        addresses = [self.handle, work.ctypes.data, *(array.ctypes.data for array in arrays)]
+        function, addresses = _prototype(len(arrays))(self._address), [self.handle, *map(_address_of, (work, *arrays))]
 
         def run(_alive: Any = (self, work, arrays)) -> int:
             status = function(*addresses)
@@ -50,9 +48,30 @@ class Kernel:
         return run
 
     def __call__(self, *arrays: np.ndarray) -> int:
-        if not hasattr(self._local, "work"):
-            self._local.work = np.empty(self.work_size)
-        return self.bind(*arrays, work=self._local.work)()
+        if not hasattr(local := self._local, "work"):
+            local.work, local.function = np.empty(self.work_size), _prototype(len(arrays))(self._address)
+        status = local.function(self.handle, _address_of(local.work), *map(_address_of, arrays))
+        if status & RAISED:
+            raise take_exception()
+        return status
+
+    @property
+    def _address(self) -> int:
+        return int(self.record.view(np.int64)[0])
+
+
+def _address_of(array: np.ndarray) -> int:
+    assert array.dtype == np.float64
+    return pointer_to(array)
+
+
+def pointer_to(array: np.ndarray) -> int:
+    """Return the address of a contiguous array."""
+    try:
+        return ctypes.addressof(ctypes.c_char.from_buffer(cast(Any, array)))  # several times as fast as NumPy's own
+    except (TypeError, ValueError):  # it is empty, or read-only
+        assert array.flags.c_contiguous
+        return array.ctypes.data
 
 
 def floats(value: Any) -> np.ndarray:

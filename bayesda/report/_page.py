@@ -5,7 +5,7 @@ import functools
 import io
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from importlib import resources
 from typing import Any
@@ -35,6 +35,18 @@ _MOST_ROWS = 24
 _SMALLEST_FIELD = 16
 _MOST_SLICES = 3
 _DRAWS = 50  # for the mean of positions that are unknowns
+
+
+@dataclass
+class Heading:
+    """The words and the table of a page that has no one model."""
+
+    title: str
+    description: str
+    facts: dict[str, str]
+    summary: pd.DataFrame
+    verdict: str
+    warnings: list[str]
 
 
 @dataclass
@@ -125,9 +137,20 @@ def _is_worst(summary: pd.DataFrame) -> np.ndarray:
     return np.isin(np.arange(len(summary)), worst)
 
 
-def render(results: Results) -> str:
-    figures = [_embedded(*figure) for figure in _figures(results)]
+def page(
+    heading: Heading | Results,
+    rows: pd.DataFrame,
+    modes: pd.DataFrame | None,
+    figures: Iterable[tuple[str, Callable[[], Figure]]],
+) -> str:
     source = resources.files("bayesda.report").joinpath("page.html").read_text(encoding="utf-8")
+    drawn = [_embedded(*figure) for figure in figures]
+    return jinja2.Template(source, autoescape=True).render(
+        results=heading, rows=rows, modes=modes, figures=drawn, version=bayesda.__version__
+    )
+
+
+def render(results: Results) -> str:
     stride = -(-len(results.summary) // _MOST_ROWS)
     names = results.summary.index.str.replace(r"\[.*\]$", "", regex=True)
     small = names.map(names.value_counts()) < _SMALLEST_FIELD
@@ -136,6 +159,4 @@ def render(results: Results) -> str:
         results.posterior, structure_of(results.model).graph.headline_names
     )
     modes = mode_table(results.posterior, list(stored)) if stored else None
-    return jinja2.Template(source, autoescape=True).render(
-        results=results, rows=rows, modes=modes, figures=figures, version=bayesda.__version__
-    )
+    return page(results, rows, modes, _figures(results))

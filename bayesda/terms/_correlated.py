@@ -180,7 +180,7 @@ class _Correlated(Continuous):
         return super().dist([pt.as_tensor(parameter) for parameter in parameters], **options)
 
 
-class _Markov(_Correlated):
+class Markov(_Correlated):
     rv_op = MarkovRV()
     support_point = _support_point
 
@@ -188,12 +188,34 @@ class _Markov(_Correlated):
         return _log_density(MarkovRV(), value, *parameters)
 
 
-class _Factored(_Correlated):
+class Factored(_Correlated):
     rv_op = FactoredRV()
     support_point = _support_point
 
     def logp(value: Any, *parameters: Any) -> Variable:
         return _log_density(FactoredRV(), value, *parameters)
+
+
+def as_correlation(correlation: Any) -> Any:
+    """Return a tensor or a covariance."""
+    if isinstance(correlation, np.ndarray | list | xr.DataArray | pd.DataFrame):
+        return Dense(correlation)
+    return correlation if isinstance(correlation, Variable) else as_covariance(correlation, "correlation")
+
+
+def chain_of(name: str, series: Series, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return, among these rows, the one before each in its group; which have one; and the intervals of those."""
+    times = series.times[rows]
+    previous = predecessors(times, series.groups[rows])
+    follows = previous != np.arange(rows.size)
+    intervals = (times - times[previous])[follows]
+    if not intervals.all():
+        second = np.flatnonzero(follows)[intervals.argmin()]
+        raise InputError(
+            f"The correlation of {name!r} is not positive definite: values {rows[previous[second]]} and {rows[second]} "
+            f"are of one group and have the same time, {times[second]:g}. Average them, or give them groups."
+        )
+    return previous, follows, intervals
 
 
 def correlated_normal(
@@ -209,12 +231,8 @@ def correlated_normal(
 
     `order` is each value's row in it, if they are not in its order.
     """
-    if isinstance(correlation, np.ndarray | list | xr.DataArray | pd.DataFrame):
-        correlation = Dense(correlation)
-    if isinstance(correlation, Variable):
+    if isinstance(correlation := as_correlation(correlation), Variable):
         correlation = watched(correlation, functools.partial(_require_definite, name))
-    else:
-        correlation = as_covariance(correlation, "correlation")
     shape = shape_of(correlation) if isinstance(correlation, Variable) else correlation.shape
     if shape != (known.size, known.size):
         raise InputError(
@@ -224,23 +242,15 @@ def correlated_normal(
     rows, series = np.flatnonzero(known) if order is None else order[known], series_of(correlation)
     sigma = pt.broadcast_to(pt.as_tensor(sigma).astype("float64"), rows.shape)
     if series is None:
-        blocks = _inverse_factors(name, _submatrix(correlation, rows)[None])
-        return _Factored(name, mu, sigma, blocks, np.arange(rows.size), observed=observed)
+        blocks = inverse_factors(name, submatrix(correlation, rows)[None])
+        return Factored(name, mu, sigma, blocks, np.arange(rows.size), observed=observed)
+    previous, follows, intervals = chain_of(name, series, rows)
     series = Series(series.times[rows], series.groups[rows], series.length, series.kind)
-    previous = predecessors(series.times, series.groups)
-    follows = previous != np.arange(rows.size)
-    intervals = (series.times - series.times[previous])[follows]
-    if not intervals.all():
-        second = np.flatnonzero(follows)[intervals.argmin()]
-        raise InputError(
-            f"The correlation of {name!r} is not positive definite: values {rows[previous[second]]} and {rows[second]} "
-            f"are of one group and have the same time, {series.times[second]:g}. Average them, or give them groups."
-        )
     if not intervals.size:
         return pm.Normal(name, mu, sigma, observed=observed)
     if series.kind != "exponential":
         matrices, slots = series.blocks()
-        return _Factored(name, mu, sigma, _inverse_factors(name, matrices), slots, observed=observed)
+        return Factored(name, mu, sigma, inverse_factors(name, matrices), slots, observed=observed)
     distinct, places = np.unique(intervals, return_inverse=True)
     if distinct.size * _LEAST_REPEATS > intervals.size:
         distinct, places = intervals, np.arange(intervals.size)
@@ -248,7 +258,7 @@ def correlated_normal(
         distinct, places = distinct.repeat(_COPIES), _COPIES * places + np.arange(places.size) % _COPIES
     which = np.zeros(rows.size, int)
     which[follows] = places + 1
-    return _Markov(name, mu, sigma, distinct / series.length, which, previous, observed=observed)
+    return Markov(name, mu, sigma, distinct / series.length, which, previous, observed=observed)
 
 
 def _require_definite(name: str, matrix: np.ndarray) -> None:
@@ -256,7 +266,7 @@ def _require_definite(name: str, matrix: np.ndarray) -> None:
     _inverse_factor(name, matrix)
 
 
-def _submatrix(correlation: Any, rows: np.ndarray) -> Any:
+def submatrix(correlation: Any, rows: np.ndarray) -> Any:
     if isinstance(correlation, Variable):
         return correlation[rows][:, rows]
     require_dense(rows.size, "observations")
@@ -271,7 +281,7 @@ def _submatrix(correlation: Any, rows: np.ndarray) -> Any:
     return np.hstack(columns)
 
 
-def _inverse_factors(name: str, matrices: Any) -> Any:
+def inverse_factors(name: str, matrices: Any) -> Any:
     if isinstance(matrices, Variable):
         roots = pt.linalg.cholesky(matrices)
         return pt.linalg.solve_triangular(roots, np.eye(shape_of(matrices)[-1]), lower=True, b_ndim=2)

@@ -51,10 +51,13 @@ def tagged(outputs: Sequence[Variable], tag: str) -> list[Variable]:
     return [variable for variable in ancestors(outputs) if hasattr(variable.tag, tag)]
 
 
-def interpolated(name: str, field: Variable, axes: Sequence[Axis], water: np.ndarray) -> Variable:
-    """Return the field at the observations, by multilinear interpolation among the cells of water."""
+def interpolated(name: str, field: Variable, axes: Sequence[Axis], water: np.ndarray, checked: bool = True) -> Variable:
+    """Return the field at the observations, by multilinear interpolation among the cells of water.
+
+    If it is `checked`, positions that are tensors of data must be valid as they now stand.
+    """
     if any(isinstance(axis.where, Variable) for axis in axes):
-        if not any(isinstance(axis.where, Variable) and is_random(axis.where) for axis in axes):
+        if checked and not any(isinstance(axis.where, Variable) and is_random(axis.where) for axis in axes):
             _weights(name, np.column_stack([_positions(name, axis) for axis in axes]), water)
         return _at_tensors(name, field, axes, water)
     positions = np.column_stack([_positions(name, axis) for axis in axes])

@@ -7,18 +7,21 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.gradient import disconnected_grad
 from pytensor.graph import Variable
 
 from bayesda._checks import finite, numbers
 from bayesda.errors import InputError
 from bayesda.kernels._abi import Shape
-from bayesda.kernels._graphs import is_fixed, shape_of, value_of
+from bayesda.kernels._graphs import is_fixed, is_random, shape_of, value_of
 from bayesda.terms._axes import coordinates_for, in_axis_order, laid_on, water_of
 from bayesda.terms._correlated import correlated_normal
+from bayesda.terms._correlated_rows import correlated_rows
 from bayesda.terms._huber import Huber
 from bayesda.terms._interpolating import Axis, Places, interpolated, require_water
 from bayesda.terms._labels import Labels, labels_of
 from bayesda.terms._pairing import Pairing
+from bayesda.terms._rows import WINDOW_ROWS
 
 
 def observe(
@@ -45,7 +48,7 @@ def observe(
     field : tensor
         It has the names, the coordinates and the land of the `Background` that it comes from.
     values : array_like, shape (n,)
-        Without `at`, in the shape of `field`.
+        Without `at`, in the shape of `field`. In a window of `assimilate`, a tensor with an entry for each row.
     sd : float, array_like or tensor
     at : dict, optional
         For each axis of `field`: a name, and where the observations lie along it, as numbers or as a tensor. The
@@ -77,8 +80,15 @@ def observe(
     sd, offset, order = paired(sd, "sd"), paired(offset, "offset"), paired.rows_of(correlation)
     at = at and {axis: paired(where, f"at[{axis!r}]") for axis, where in at.items()}
     values = laid_on(values, labels, shape, "values") if at is None and paired.cells is None else values
-    observed = np.atleast_1d(numbers(values, "values"))
-    known = ~np.isnan(observed)
+    rows = WINDOW_ROWS.get() if isinstance(values, Variable) else None
+    if rows is None:
+        known = ~np.isnan(observed := np.atleast_1d(numbers(values, "values")))
+        observed = observed[known]
+    elif is_random(values):
+        raise InputError(f"The values of {name!r} depend on unknowns. Move that part to the field, or to offset.")
+    else:  # which of them are known is found in each window
+        known = np.ones(rows.shapes.setdefault(model.name_for(name), shape_of(values)), bool)
+        observed = pt.specify_shape(values.astype("float64").ravel(), known.size)
     if not known.any():
         raise InputError(f"Every value of {name!r} is missing, so there is nothing to observe.")
     if huber is not None and correlation is not None:
@@ -87,23 +97,29 @@ def observe(
     if at is None:
         if grid:
             raise InputError("grid gives the coordinates in which at is written. Give at too, or leave grid out.")
-        predicted = _as_it_is(name, field, known, water_of(labels, shape, mask, (), grid), paired)
+        predicted = _as_it_is(name, field, known, water_of(labels, shape, mask, (), grid), paired, rows is None)
     else:
         axes = _axes(at, grid, labels, shape, known)
-        predicted = interpolated(name, field, axes, water_of(labels, shape, mask, [a.name for a in axes], grid))
+        water = water_of(labels, shape, mask, [axis.name for axis in axes], grid)
+        predicted = interpolated(name, field, axes, water, checked=rows is None)
     sd, offset = _for_each(sd, known, f"The sd of {name!r}"), _for_each(offset, known, f"The offset of {name!r}")
     if not isinstance(sd, Variable) and not (sd > 0).all():
         raise InputError(f"The sd of {name!r} must be positive wherever there is a value.")
     if isinstance(offset, Variable) or finite(offset, f"The offset of {name!r}").any():
         predicted = predicted + offset
 
-    if correlation is not None:
-        rv = correlated_normal(name, predicted, sd, correlation, known.ravel(), observed[known], order)
+    if rows is not None and isinstance(sd, Variable):  # one bad sd would make the whole density -inf
+        sd = pt.switch(pt.isnan(observed), 1.0, sd)
+
+    if correlation is not None and rows is not None:
+        rv = correlated_rows(name, predicted, sd, correlation, observed, rows)
+    elif correlation is not None:
+        rv = correlated_normal(name, predicted, sd, correlation, known.ravel(), observed, order)
     elif huber is not None:
-        rv = Huber(name, predicted, sd, huber, observed=observed[known])
+        rv = Huber(name, predicted, sd, huber, observed=observed)
     else:
-        rv = pm.Normal(name, predicted, sd, observed=observed[known])
-    if not known.all() or known.ndim > 1:
+        rv = pm.Normal(name, predicted, sd, observed=observed)
+    if rows is None and (not known.all() or known.ndim > 1):
         _record_known(model, rv.name, known)
     return rv
 
@@ -113,7 +129,9 @@ def _kept(tensor: Variable, known: np.ndarray) -> Variable:
     return flat if known.all() else flat[np.flatnonzero(known)]
 
 
-def _as_it_is(name: str, field: Variable, known: np.ndarray, water: np.ndarray, paired: Pairing) -> Variable:
+def _as_it_is(
+    name: str, field: Variable, known: np.ndarray, water: np.ndarray, paired: Pairing, checked: bool
+) -> Variable:
     seen = np.zeros(shape_of(field), bool) if paired.cells is not None else known
     if paired.cells is not None:
         seen.flat[paired.cells], field, water = known, paired.from_the_field(field), paired.from_the_field(water)
@@ -122,6 +140,8 @@ def _as_it_is(name: str, field: Variable, known: np.ndarray, water: np.ndarray, 
             f"The field has shape {water.shape}, and the values of {name!r} have {known.shape}. Give one prediction "
             "for each value, or say with at= where they lie."
         )
+    if not checked:  # a value on land then has no finite prediction
+        return _kept(field if water.all() else pt.switch(water, field, np.inf), known)
     require_water(name, np.broadcast_to(water, known.shape)[known])
     predicted = _kept(field, known)
     if known.ndim > 1:
@@ -148,11 +168,27 @@ def _axes(
     axes = []
     for number, (name, length) in enumerate(zip(in_axis_order(list(at), labels), shape, strict=True)):
         where = _where(name, at[name], known)
+        if isinstance(points := grid.get(name), Variable) and isinstance(where, Variable) and not is_fixed(points):
+            axes.append(Axis(name, _among(name, where, points, length), length, None))
+            continue
+        if name == "time" == labels.dims[number] and name not in grid and WINDOW_ROWS.get():
+            raise InputError("A window's times move, so give those of its run as a tensor: grid={'time': times}.")
         coordinates = coordinates_for(name, where, labels, number, grid)
         if coordinates is not None and coordinates.shape != (length,):
             raise InputError(f"The field has {length} points along {name!r}, but grid gives shape {coordinates.shape}.")
         axes.append(Axis(name, where, length, coordinates))
     return axes
+
+
+def _among(name: str, where: Variable, points: Variable, length: int) -> Variable:
+    """Give fractional indices along an axis whose coordinates are a tensor, such as the times of a window."""
+    if shape_of(points) != (length,) or length < 2 or is_random(points):
+        raise InputError(
+            f"grid[{name!r}] must be known, with a value for each of the field's {length} points (2 or more)."
+        )
+    sign = pt.sign(points[-1] - points[0])
+    cell = (sign * disconnected_grad(where)[:, None] >= sign * points[1:-1]).sum(axis=1) if length > 2 else 0
+    return cell + (where - points[cell]) / (points[cell + 1] - points[cell])
 
 
 def _where(name: str, where: Any, known: np.ndarray) -> Any:

@@ -1,8 +1,11 @@
+import runpy
 import subprocess
 import sys
 from dataclasses import replace
+from pathlib import Path
 
 import arviz as az
+import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
@@ -64,6 +67,36 @@ def test_an_earlier_result_is_replaced_only_when_asked(bayesda, tmp_path):
     for _ in range(2):
         bayesda("run", "predator-prey", "--method", "map")
     assert sorted(folder.name for folder in (tmp_path / "results").iterdir()) == ["predator-prey", "predator-prey-2"]
+
+
+def test_a_cycle_from_file_to_report_and_on_the_next_day(bayesda, tmp_path):
+    model, rng = Path(__file__).with_name("gauges.py"), np.random.default_rng(0)
+    hours, cells = np.arange(1, 241), rng.integers(16, size=240)
+    own = runpy.run_path(model)
+    root = own["settings"]["cov"].sqrt @ np.eye(16)
+    slopes = np.transpose([own["LAGOON"].simulate(x0, hours / 24, t0=0)[hours - 1, cells] for x0 in root.T])
+    levels = (
+        slopes @ np.sin(np.arange(16) * np.pi / 8) + 0.3 * (cells < 8) + 0.1 * rng.normal(size=240) + 5 * (hours == 100)
+    )
+    table = pd.DataFrame(
+        {"time": pd.Timestamp("2024-05-01") + pd.to_timedelta(hours, "h"), "cell": cells, "level": levels}
+    )
+    for count in (200, 240):
+        table[:count].to_csv("levels.csv", index=False)
+        code, output = bayesda("assimilate", model, "--obs", "levels.csv", "--seed", 0)
+        assert code == 0 and "Warning" not in output
+    assert "40 windows used 239 observations" in output
+    result = xr.load_dataset(tmp_path / "results" / "gauges" / "cycle.nc")
+    g = np.column_stack([slopes, 0.5 * (cells < 8)])[hours != 100] / 0.1
+    bias = 0.5 * np.linalg.solve(np.eye(17) + g.T @ g, g.T @ levels[hours != 100] / 0.1)[-1]
+    assert result["bias"][-1] == pytest.approx(bias, abs=1e-6) and result["level_weight"][99] == 0
+    page = (tmp_path / "results" / "gauges" / "report.html").read_text(encoding="utf-8")
+    assert page.count("data:image/png") == 3 and "Not drawn" not in page
+    code, output = bayesda("assimilate", model, "--obs", "levels.csv", "--seed", 1)
+    assert code == 1 and "random_seed" in output
+    assert bayesda("assimilate", model, "--obs", "levels.csv", "--seed", 1, "--overwrite")[0] == 0
+    code, output = bayesda("assimilate", "predator-prey", "--obs", "levels.csv")
+    assert code == 1 and "must define settings" in output
 
 
 LONE_UNKNOWN = """

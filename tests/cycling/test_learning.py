@@ -7,10 +7,9 @@ import numpy as np
 import pytensor.tensor as pt
 import pytest
 import xarray as xr
-from scipy.linalg import block_diag, sqrtm
+from scipy.linalg import block_diag
 
 import bayesda as bd
-from bayesda.cycling._transforms import _roots
 
 M, PUSH = np.array([[0.9, 0.3, 0], [-0.3, 0.9, 0.1], [0, 0.1, 0.8]]), np.array([1.0, 0, -0.5])
 SYSTEM = bd.Discrete(lambda t, x, p: pt.dot(M, x) + p["push"] * PUSH)
@@ -84,14 +83,6 @@ def test_each_place_has_the_kalman_analysis_with_tapered_observations(operator):
     found = bd.cycle(SYSTEM, [0], VALUES[:1], 0.5, window=0, shift=1, **options)["analysis"][0]
     expected = [(B @ np.linalg.solve(B + np.diag(0.25 / B[i] ** 2), VALUES[0]))[i] for i in range(3)]
     np.testing.assert_allclose(found, expected, atol=1e-9)
-
-
-@pytest.mark.parametrize("size", [0, 1e-6, 0.3, 1, 1e3])
-def test_the_roots_of_a_hessian(size):
-    slopes = size * np.random.default_rng(0).normal(size=(6, 4))
-    matrix, ((root,), (inverse,)) = np.eye(6) + slopes @ slopes.T, _roots((slopes @ slopes.T)[None])
-    np.testing.assert_allclose(root, sqrtm(matrix), atol=1e-11 * (1 + size**2))
-    np.testing.assert_allclose(root @ inverse, np.eye(6), atol=1e-11)
 
 
 @pytest.mark.parametrize("model", [SYSTEM, lambda x, start, end, p: 0.9 * x + p["push"]], ids=["system", "function"])

@@ -42,11 +42,23 @@ def test_windows_of_any_length_and_shift_count_each_observation_once(window, shi
 
 
 def test_ragged_lists_and_nothing_compiles_twice(monkeypatch):
-    expected = bd.cycle(SYSTEM, TIMES, VALUES, 0.5, window=2, **COMMON)
-    monkeypatch.setattr(machine, "Module", None)
+    expected, compiled, module = bd.cycle(SYSTEM, TIMES, VALUES, 0.5, window=2, **COMMON), [], machine.Module
+    monkeypatch.setattr(machine, "Module", lambda *given: compiled.append(1) or module(*given))
     seen = np.isfinite(VALUES)
     values, operators = [row[kept] for row, kept in zip(VALUES, seen, strict=True)], [np.eye(3)[kept] for kept in seen]
+    bd.cycle(SYSTEM, TIMES[:4], values[:4], 0.5, operator=operators[:4], window=2, **COMMON)
+    for_two_windows = len(compiled)
     xr.testing.assert_allclose(bd.cycle(SYSTEM, TIMES, values, 0.5, operator=operators, window=2, **COMMON), expected)
+    assert len(compiled) == 2 * for_two_windows
+
+
+def test_a_covariance_as_sd_is_that_of_each_times_errors():
+    result, seen = (
+        bd.cycle(SYSTEM, [0], VALUES[:1] * [1, np.nan, 1], bd.cov.Dense(B**2), window=0, shift=1, **COMMON),
+        [0, 2],
+    )
+    expected = B[:, seen] @ np.linalg.solve((B + B**2)[np.ix_(seen, seen)], VALUES[0, seen])
+    np.testing.assert_allclose(result["analysis"][0], expected, atol=1e-7)
 
 
 def test_one_window_with_a_nonlinear_operator_equals_find_map():

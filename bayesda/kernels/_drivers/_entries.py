@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from bayesda.kernels._abi import Kernel, packed, record_type
+from bayesda.kernels._abi import Kernel, packed, pointer_to, record_type
 from bayesda.kernels._drivers._statements import DriverModule, driver
 from bayesda.kernels._drivers._values import BOOL, FLOAT, INT, POINTER, Code, Kind, Value, constant, tuple_of
 from bayesda.kernels._loading import load_function
@@ -47,7 +47,7 @@ def _flattened(value: Any, words: list[int | float]) -> Kind:
         return Kind("tuple", parts=tuple(_flattened(part, words) for part in value))
     if isinstance(value, np.ndarray):
         assert value.ndim and value.flags.c_contiguous
-        words += [value.ctypes.data, *value.shape]
+        words += [pointer_to(value), *value.shape]
         return Kind("array", value.dtype, value.ndim)
     kind = constant(value).kind
     words.append(value if kind == FLOAT else int(value))

@@ -1,6 +1,7 @@
 """Correlation in time, within series that are independent of one another."""
 
 import functools
+import math
 from typing import Any
 
 import numpy as np
@@ -46,6 +47,14 @@ def recurrence(factors: Rows, previous: np.ndarray, terms: Rows) -> Rows:
     return terms
 
 
+def correlations(kind: str, length: Setting, times: Rows, groups: Rows) -> Rows:
+    return correlation_function(kind)(abs(times[:, None] - times) / length) * (abs(groups[:, None] - groups) < 1)
+
+
+def _jittered_root(matrices: Variable) -> Variable:
+    return pt.linalg.cholesky((1 - _JITTER) * matrices + _JITTER * np.eye(shape_of(matrices)[-1]))
+
+
 class Series:
     """The times, the groups and the time scale of a `Temporal`."""
 
@@ -81,7 +90,7 @@ class Series:
         matrices, slots = self.blocks()
         if not isinstance(matrices, Variable):
             return np.array([symmetric_root(matrix) for matrix in matrices]), slots
-        return pt.linalg.cholesky((1 - _JITTER) * matrices + _JITTER * np.eye(shape_of(matrices)[-1])), slots
+        return _jittered_root(matrices), slots
 
     def _by_blocks(self, rows: Rows) -> Rows:
         (roots, slots), count = self._block_roots, count_of(rows)
@@ -123,8 +132,9 @@ class Temporal(Covariance):
 
     Parameters
     ----------
-    times : array_like
-        In any order, and at any spacing. Distances along a track serve as well.
+    times : array_like or tensor
+        In any order, and at any spacing. Distances along a track serve as well. A tensor, such as a column in a window
+        of `assimilate`, makes it a dense matrix.
     length : float or tensor
         The time scale, which may be an unknown or `pm.Data`.
     kind : {"exponential", "soar", "gaussian"}
@@ -138,6 +148,12 @@ class Temporal(Covariance):
         if isinstance(length, Variable) and length.ndim:
             raise InputError("length must be one number. For a time scale a group, call observe once for each group.")
         length = positive("length", length)
+        self._series = self._of_tensors = None
+        if any(isinstance(own, Variable) for own in (times, groups)):
+            self._of_tensors = matrix = correlations(kind, length, *_as_tensors(times, groups))
+            root, size = _jittered_root(matrix), matrix.type.shape[0]
+            super().__init__(Root((size, size), functools.partial(multiplied, root), np.asarray, uses=[root]))
+            return
         numbers = finite(times, "times")
         if numbers.ndim != 1 or not numbers.size:
             raise InputError(f"times must be a flat list of numbers, but has shape {numbers.shape}.")
@@ -147,6 +163,16 @@ class Temporal(Covariance):
         self._series = series = Series(numbers, codes, length, kind)
         root = Root((numbers.size, numbers.size), series.apply_root, series.transposed_root, uses=[length])
         super().__init__(root, like=times if isinstance(times, xr.DataArray) else None)
+
+
+def _as_tensors(times: Any, groups: Any) -> list[Variable]:
+    times = pt.as_tensor(times if isinstance(times, Variable) else finite(times, "times"))
+    shape = shape_of(times)
+    groups = groups if isinstance(groups, Variable) else pt.constant(_codes(groups, math.prod(shape)))
+    if len(shape) != 1 or shape_of(groups) != shape or "float" in groups.dtype:
+        raise InputError("times must be a flat tensor, and groups whole numbers or text of the same length.")
+    require_dense(shape[0], "times")
+    return [pt.specify_shape(own.astype("float64"), shape) for own in (times, groups)]
 
 
 def _codes(groups: Any, count: int) -> np.ndarray:
@@ -162,3 +188,8 @@ def _codes(groups: Any, count: int) -> np.ndarray:
 
 def series_of(covariance: Any) -> Series | None:
     return covariance._series if isinstance(covariance, Temporal) else None
+
+
+def tensor_of(covariance: Any) -> Variable | None:
+    """Return the matrix of a `Temporal` whose times are a tensor."""
+    return covariance._of_tensors if isinstance(covariance, Temporal) else None

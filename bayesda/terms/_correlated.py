@@ -21,7 +21,7 @@ from bayesda.cov._base import as_covariance
 from bayesda.cov._explicit import Dense, require_dense, require_symmetric
 from bayesda.cov._roots import as_root
 from bayesda.cov._settings import watched
-from bayesda.cov._temporal import Series, predecessors, recurrence, series_of
+from bayesda.cov._temporal import Series, predecessors, recurrence, series_of, tensor_of
 from bayesda.errors import InputError
 from bayesda.kernels._graphs import is_fixed, shape_of, value_of
 
@@ -200,6 +200,7 @@ def as_correlation(correlation: Any) -> Any:
     """Return a tensor or a covariance."""
     if isinstance(correlation, np.ndarray | list | xr.DataArray | pd.DataFrame):
         return Dense(correlation)
+    correlation = correlation if (matrix := tensor_of(correlation)) is None else matrix
     return correlation if isinstance(correlation, Variable) else as_covariance(correlation, "correlation")
 
 

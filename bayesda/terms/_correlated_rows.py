@@ -9,8 +9,7 @@ import pytensor.tensor as pt
 from pytensor.graph import Variable
 
 from bayesda.cov._explicit import require_dense
-from bayesda.cov._shapes import correlation_function
-from bayesda.cov._temporal import Series, series_of
+from bayesda.cov._temporal import Series, correlations, series_of
 from bayesda.errors import InputError
 from bayesda.kernels._graphs import shape_of
 from bayesda.terms._correlated import Factored, Markov, as_correlation, chain_of, inverse_factors, submatrix
@@ -41,7 +40,9 @@ def correlated_rows(name: str, mu: Variable, sigma: Any, correlation: Any, value
     require_dense(int(layout[0] ** 0.5 * layout[1]), "observations")
     if series is not None and isinstance(series.length, Variable):
         times, groups = (pt.constant(own) for own in (series.times, series.groups))
-        correlation = _matrix(series, *((own[rows.places] if of_the_table else own) for own in (times, groups)))
+        correlation = correlations(
+            series.kind, series.length, *((own[rows.places] if of_the_table else own) for own in (times, groups))
+        )
     if isinstance(correlation, Variable):
         kept = rows.weights_of(key, size).reshape(layout) > 0
         matrices = pt.switch(kept[:, :, None] & kept[:, None], correlation, np.eye(layout[1]))
@@ -51,11 +52,6 @@ def correlated_rows(name: str, mu: Variable, sigma: Any, correlation: Any, value
         function = functools.partial(_factors, name, series or correlation, layout, of_the_table)
         blocks, sd = rows.derive(key, function, np.tile(np.eye(layout[1]), (layout[0], 1, 1)), np.ones(layout))
     return Factored(name, mu, sigma * sd.ravel(), blocks, np.arange(size), observed=values)
-
-
-def _matrix(series: Series, times: Any, groups: Any) -> Any:
-    apart = abs(times[:, None] - times)
-    return correlation_function(series.kind)(apart / series.length) * (abs(groups[:, None] - groups) < 1)
 
 
 def _chain(name: str, series: Series, places: np.ndarray, kept: np.ndarray) -> list[np.ndarray]:
@@ -75,8 +71,10 @@ def _factors(
     for block, own_sd, is_kept in zip(blocks, sd, kept.reshape(layout), strict=True):
         if (chosen := np.flatnonzero(is_kept)).size:
             own = places[chosen] if of_the_table else chosen
-            is_series = isinstance(source, Series)
-            matrix = _matrix(source, source.times[own], source.groups[own]) if is_series else submatrix(source, own)
+            if isinstance(source, Series):
+                matrix = correlations(source.kind, source.length, source.times[own], source.groups[own])
+            else:
+                matrix = submatrix(source, own)
             own_sd[chosen] = np.sqrt(np.diag(matrix))
             block[np.ix_(chosen, chosen)] = inverse_factors(name, matrix[None])[0] * own_sd[chosen]
     return [blocks, sd]

@@ -107,11 +107,12 @@ TOGETHER = TOGETHER[:, None] == TOGETHER
 CORRELATIONS = {
     "markov": (bd.cov.Temporal(OBS["x"].fillna(9), 2.0, groups=OBS["gauge"]), np.exp(-APART / 2) * TOGETHER),
     "matrix": (np.exp(-APART / 2) + np.eye(12), np.exp(-APART / 2) + np.eye(12)),
+    "columns": (lambda obs: bd.cov.Temporal(obs["x"], 2.0, groups=obs["gauge"]), np.exp(-APART / 2) * TOGETHER),
     "tensor": (lambda obs: pt.exp(-abs(obs["x"][:, None] - obs["x"]) / 2), np.exp(-APART / 2)),
 }
 
 
-@pytest.mark.parametrize(("kind", "how"), [("markov", {}), ("matrix", ENSEMBLE), ("tensor", {})])
+@pytest.mark.parametrize(("kind", "how"), [("markov", {}), ("matrix", ENSEMBLE), ("tensor", {}), ("columns", {})])
 def test_correlated_errors_leave_out_padding_and_missing_values(kind, how):
     result = run(observing={"correlation": CORRELATIONS[kind][0]}, **how)
     expected = by_hand(OBS, keeps=bool(how), correlation=CORRELATIONS[kind][1])[0]

@@ -151,7 +151,7 @@ class Temporal(Covariance):
         self._series = self._of_tensors = None
         if any(isinstance(own, Variable) for own in (times, groups)):
             self._of_tensors = matrix = correlations(kind, length, *_as_tensors(times, groups))
-            root, size = _jittered_root(matrix), matrix.type.shape[0]
+            root, size = _jittered_root(matrix), shape_of(matrix)[0]
             super().__init__(Root((size, size), functools.partial(multiplied, root), np.asarray, uses=[root]))
             return
         numbers = finite(times, "times")

@@ -186,7 +186,8 @@ class Checkpoint(Store):
         times = self._record.observed_times(span)
         is_whole = first is None or not is_first or span.times[0] <= first
         has_more = bool(times) and (last is None or times[-1] > last)
-        if digest == self._record.digest(span) or not (is_whole or has_more):
+        is_a_repeat = not (is_whole or has_more) and self._record.has_one_row_a_time
+        if digest == self._record.digest(span) or is_a_repeat:
             return False
         if not is_last:
             raise self._other_observations(span)
@@ -251,3 +252,10 @@ class Checkpoint(Store):
             is_lazy = name in shapes and not name.startswith("learnt") and stored.size > _MOST_LOADED
             found[name] = indexing.LazilyIndexedArray(stored) if is_lazy else stored.read((slice(None),))
         return found
+
+
+def is_version_1(path: str | os.PathLike[str] | None) -> bool:
+    if path is None or not Path(path).is_file():
+        return False
+    with closing(Checkpoint(path)) as store:
+        return store.version == 1

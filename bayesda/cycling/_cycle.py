@@ -15,9 +15,10 @@ from pytensor.graph import Variable
 from bayesda._checks import finite
 from bayesda._grids import aligned
 from bayesda.cov._balance import parts_of
+from bayesda.cycling._checkpoint import is_version_1
 from bayesda.cycling._loop import Cycle, run_windows
 from bayesda.cycling._options import Options
-from bayesda.cycling._record import Timetable
+from bayesda.cycling._record import Timetable, precision_of
 from bayesda.cycling._series import Operator, Series
 from bayesda.cycling._state import State
 from bayesda.cycling._statement import Statement, Symbols
@@ -170,7 +171,8 @@ def cycle(
         raise InputError("cycle takes an ODE, a Discrete system or a function first. For a PyMC model, use assimilate.")
     if not isinstance(system, System) and method == "4dvar":
         raise InputError('A plain function has no adjoint. Use method="ensemble", or make it an ODE or a Discrete.')
-    timetable, priors = Timetable.of(t0, window, shift), _priors(params, params_sd)
+    precision = 0.0 if is_version_1(checkpoint) else precision_of(times)  # its windows were cut with no such allowance
+    timetable, priors = Timetable.of(t0, window, shift, precision), _priors(params, params_sd)
     state, times = State(background, cov, has_land=False), as_numbers(times, "times")
     check_times(t0, times)
     values = aligned(values, state.like, "values and the background") if operator is None else values

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 
-_RECENT = 20  # windows
+_RECENT = 20  # windows; more, if they hold too few observations
 _ENOUGH = 40  # observations, whose mean square is then known to a quarter
 _ENOUGH_TO_ASK_FOR_MORE = 400  # errors that are stated too large do little harm, so this waits until it is sure
 _LOST = 2.5  # the innovations' size over what the background's and the observations' errors would give
@@ -27,17 +27,19 @@ def skill(result: xr.Dataset) -> float:
 
 def _of_innovations(result: xr.Dataset, cost_is_chi_square: bool) -> Iterator[str]:
     counts, cost, desroziers = (result[name].to_numpy() for name in ("observations", "cost", "desroziers"))
-    recent, is_ensemble = counts[-_RECENT:].sum(), "spread" in result
+    offered = counts + result["rejected"].to_numpy() if "rejected" in result else counts
+    windows = max(_RECENT, int(offered[::-1].cumsum().searchsorted(_ENOUGH, "right")) + 1)
+    recent, is_ensemble = counts[-windows:].sum(), "spread" in result
     remedy = "inflation or members, or add localization or" if is_ensemble else "cov, or add"
     if "rejected" in result:
-        rejected, lowered = (result[name].to_numpy()[-_RECENT:].sum() for name in ("rejected", "downweighted"))
+        rejected, lowered = (result[name].to_numpy()[-windows:].sum() for name in ("rejected", "downweighted"))
         if recent + rejected > _ENOUGH and rejected + lowered / 2 > _MOST_SET_ASIDE * (recent + rejected):
             yield (
                 f"{rejected + lowered} of the last {recent + rejected} observations were rejected or downweighted. The "
                 f"cycle may have diverged, or their sd is too small. Raise sd, {remedy} model_error_cov."
             )
             return
-    if cost_is_chi_square and recent > _ENOUGH and 2 * cost[-_RECENT:].sum() > _LOST**2 * recent:
+    if cost_is_chi_square and recent > _ENOUGH and 2 * cost[-windows:].sum() > _LOST**2 * recent:
         yield (
             f"The {'ensemble' if is_ensemble else 'cycle'} seems to have lost the truth, and diverged: its last "
             f"innovations are far larger than its {'spread' if is_ensemble else 'cov'} and sd allow. Raise {remedy} "

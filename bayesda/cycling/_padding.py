@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import Variable
-from pytensor.graph.traversal import toposort
+from pytensor.graph.traversal import ancestors, toposort
 
 from bayesda.cycling._rewriting import Rewriter
 from bayesda.cycling._statement import Statement
@@ -55,6 +55,22 @@ def _require_no_other_term(statement: Statement) -> None:
             raise _fault(f"reads them in {own.term.name!r}, which has no observed value for each")
 
 
+def _require_no_sd_by_position(statement: Statement) -> None:
+    """An array beside the table cannot follow its rows, as they are sorted and dealt to the windows."""
+    rows = statement.symbols.rows
+    for own in statement.likelihoods:
+        if own.observed is None or own.term.scale is None or own.observed.together > 1:
+            continue
+        sources = set(ancestors([own.observed.scale]))
+        if not sources.isdisjoint([*statement.symbols.of_rows, *statement.inputs]):
+            continue
+        if np.ptp(value_of(own.observed.scale).reshape(rows.capacity, -1), axis=0).any():
+            raise InputError(
+                f"The sd of {own.term.name!r} is an array with a number for each row, but the rows are sorted by time "
+                "and dealt to the windows, and it cannot follow them. Make it a column of obs."
+            )
+
+
 def _results(statement: Statement) -> list[Variable]:
     """Give all that an analysis rests on."""
     parameters = [part for own in statement.fresh for part in own.prior.owner.inputs if hasattr(part, "dtype")]
@@ -90,6 +106,9 @@ def _require_no_change(window: Window, table: Table, results: Callable[[], np.nd
 def check_padding(window: Window, table: Table, inputs: np.ndarray, first: int) -> None:
     """Try a window with some rows and one with none, from number `first` on. `inputs` are one row of usual ones."""
     sizes, size = table.sizes[first:], window.statement.state.size
+    is_reordered = table.order.size == window.capacity and (np.diff(table.order) < 0).any()
+    if is_reordered or not window.statement.symbols.rows.is_regular:
+        _require_no_sd_by_position(window.statement)
     if sizes.min(initial=window.capacity) == window.capacity:
         return
     _require_no_other_term(window.statement)

@@ -13,8 +13,16 @@ from bayesda.errors import InputError
 
 Numbers = TypeVar("Numbers", float, np.ndarray)
 SLACK = 1e-9  # of the shift; times this close are one
+_ROUNDINGS = 4  # units in the last place, which a time such as a Julian day may be off besides
+_MOST_SLACK = 0.01  # of the shift
 _LEAST_WINDOW = 1e-4  # seconds
 _ROW_IN_MEMORY, _ROW_STORED = 100, 10  # numbers' worth of a window's results, beside its fields
+
+
+def precision_of(times: object) -> float:
+    """Return how finely times are known, as a share of their size, from the type in which they were given."""
+    dtype = np.asarray(times).dtype
+    return _ROUNDINGS * float(np.finfo(dtype if dtype.kind == "f" else float).eps)
 
 
 class Span(NamedTuple):
@@ -33,19 +41,25 @@ class Timetable:
     t0: float
     window: float
     shift: float
+    precision: float  # of the times, as a share of their size
 
     @classmethod
-    def of(cls, t0: float, window: float, shift: float | None) -> "Timetable":
+    def of(cls, t0: float, window: float, shift: float | None, precision: float) -> "Timetable":
         if shift is None and window == 0:
             raise InputError("With a window of 0, shift must be given: the time from one analysis to the next.")
         require_positive("window", window or 1)
         require_positive("shift", shift := window if shift is None else shift)
-        return cls(float(t0), float(window), float(shift))
+        return cls(float(t0), float(window), float(shift), precision)
 
     @property
     def adjoins(self) -> bool:
         """Whether each window starts where the one before ends."""
         return abs(self.shift - self.window) < SLACK * self.shift
+
+    def slack(self, time: float) -> float:
+        """Return how far apart two times near this one may be, and still be one."""
+        rounding = self.precision * max(abs(time), abs(self.t0))
+        return min(SLACK * self.shift + float(rounding), _MOST_SLACK * self.shift)
 
     def start(self, numbers: Numbers) -> Numbers:
         return self.t0 + numbers * self.shift
@@ -67,11 +81,12 @@ class Record(ABC):
 
     order: np.ndarray  # each row's place in the table as it was given
     has_values: np.ndarray  # for each row
+    has_one_row_a_time = True  # so that a row at a stored time is known to be a repeat
 
     def __init__(self, timetable: Timetable, times: np.ndarray, kept: int) -> None:
         timetable.require_feasible(float(times[-1]), kept)
-        self.timetable, slack = timetable, SLACK * timetable.shift
-        self._windows = np.ceil((times - timetable.t0 - timetable.window) / timetable.shift - SLACK).clip(0).astype(int)
+        self.timetable, slack = timetable, timetable.slack(float(times[-1]))
+        self._windows = np.ceil((times - timetable.t0 - timetable.window - slack) / timetable.shift).clip(0).astype(int)
         starts = timetable.start(self._windows)
         ends, self._is_lost = starts + timetable.window, times < starts - slack
         self.times = np.where(times > ends - slack, ends, np.where(times < starts + slack, starts, times))
@@ -82,7 +97,7 @@ class Record(ABC):
     def require_none_lost(self) -> None:
         if (lost := self._given_times[self._is_lost & self.has_values]).size:
             raise InputError(
-                f"The observations at t = {lost[0]:g} fall between two windows, and would be lost. Make window "
+                f"The observations at t = {lost[0]:.15g} fall between two windows, and would be lost. Make window "
                 "at least as long as shift; for 3D-Var, make every time t0 plus a whole number of shifts."
             )
 
@@ -99,7 +114,7 @@ class Record(ABC):
         table, rows = self.timetable, slice(*self._edges[number : number + 2].tolist())
         start, following = table.start(number), table.start(number + 1)
         covered = table.start(number - 1) + table.window if number else start
-        covered = start if abs(covered - start) < SLACK * table.shift else covered
+        covered = start if abs(covered - start) < table.slack(start) else covered
         return Span(start, start + table.window, covered, following, rows, self.times[rows])
 
     def observed_times(self, span: Span) -> list[float]:
@@ -111,7 +126,7 @@ class Record(ABC):
 
     def settings(self) -> dict[str, object]:
         """Return what a checkpoint stores of it."""
-        return dict(vars(self.timetable))
+        return {name: getattr(self.timetable, name) for name in ("t0", "window", "shift")}
 
     @property
     @abstractmethod

@@ -16,7 +16,7 @@ from scipy.sparse.linalg import aslinearoperator
 from bayesda._checks import numbers
 from bayesda.cov._base import Covariance
 from bayesda.cov._roots import as_root
-from bayesda.cycling._record import SLACK, Record, Span, Timetable
+from bayesda.cycling._record import Record, Span, Timetable
 from bayesda.cycling._state import State
 from bayesda.density._compiled import compile_groups
 from bayesda.errors import InputError
@@ -182,13 +182,14 @@ class Series(Record):
     @property
     def most_errors(self) -> int:
         table, times = self.timetable, np.unique(self.times)
-        within = times.searchsorted(times + table.window + SLACK * table.shift, "right") - np.arange(times.size)
+        within = times.searchsorted(times + table.window + table.slack(times[-1]), "right") - np.arange(times.size)
         return int(within.max() + table.window // table.shift) + 2 if table.window else 1
 
     def error_intervals(self, span: Span) -> dict[float, float]:
         stops = sorted({time for time in (span.start, *span.times.tolist(), span.end) if time > span.covered})
         lengths = np.diff([span.covered, *stops])
-        return {stop: length for stop, length in zip(stops, lengths, strict=True) if length > SLACK * lengths.max()}
+        slack = self.timetable.slack(span.end)
+        return {stop: length for stop, length in zip(stops, lengths, strict=True) if length > slack}
 
     def columns(self, rows: np.ndarray | slice) -> Mapping[str, np.ndarray]:
         chosen = self.order[rows]

@@ -15,17 +15,20 @@ from pytensor.graph import Apply, Variable
 from pytensor.graph.traversal import ancestors
 
 from bayesda.cycling._likelihoods import read_likelihood
-from bayesda.cycling._record import Record
+from bayesda.cycling._record import Record, Timetable
 from bayesda.cycling._rewriting import Rewriter
 from bayesda.cycling._state import State
 from bayesda.cycling._unknowns import Unknown, read_unknowns
 from bayesda.density._terms import read_terms
 from bayesda.errors import InputError
+from bayesda.forward._events import STILL_DUE
 from bayesda.forward._integrator import Integrator
 from bayesda.forward._retimed import Retimed
 from bayesda.kernels._graphs import is_fixed, shape_of, value_of
 from bayesda.kernels._ops import Forward, forward_nodes
 from bayesda.terms._rows import WINDOW_ROWS, Rows, data
+
+_A_HAIR = 4 * np.finfo(float).eps  # of a time: more than rounding leaves in the sum of a start and a length
 
 
 @dataclass
@@ -33,6 +36,8 @@ class Symbols:
     """What a window is built on. `example` are the rows that the data hold meanwhile."""
 
     example: np.ndarray
+    timetable: Timetable
+    slack: float
     start: Variable
     following: Variable  # the next window's start
     present: Variable  # 0 for a row that is padding
@@ -49,11 +54,23 @@ class Symbols:
         rows = Rows(data(record.order[example]), record.order.size, bool(np.isin(record.sizes, (0, capacity)).all()))
         times = data(span.start), data(span.start), data(np.ones(capacity))
         columns = {"time": data(record.times[example], "time")}
-        return cls(example, *times, columns, rows, data(np.full(slots, span.start)), None, None)
+        slack = record.timetable.slack(record.times[-1])
+        return cls(
+            example, record.timetable, slack, *times, columns, rows, data(np.full(slots, span.start)), None, None
+        )
 
     @property
     def of_rows(self) -> list[Variable]:
         return [*self.columns.values(), self.rows.places]
+
+    def still_due(self, times: Variable) -> Variable:
+        """Give an event on the edge between two windows to the one that ends there, unless it moves with the window."""
+        if not {self.start, self.error_times, *self.of_rows}.isdisjoint(ancestors([times])):
+            return times
+        has_fired = (pt.abs(times - self.start) <= self.slack) & (self.start > self.timetable.t0)
+        is_last = pt.abs(times - self.following) <= self.slack
+        before_the_end = self.following - _A_HAIR * (pt.abs(self.following) + abs(self.timetable.t0))
+        return pt.switch(has_fired, self.start - self.timetable.shift, pt.switch(is_last, before_the_end, times))
 
 
 Build = Callable[[Symbols], tuple[Variable, Variable]]  # gives the state at the window's end, and at the next start
@@ -67,12 +84,13 @@ class Statement:
         symbols.x0 = state.labelled(self.held + (at_start * self.errors).sum(axis=0) if self.slots else self.held)
         later = ~at_start * self.errors if self.slots else pt.zeros(0)
         symbols.errors = later.reshape((self.slots, *state.shape))
-        token = WINDOW_ROWS.set(symbols.rows)
+        rows_token, events_token = WINDOW_ROWS.set(symbols.rows), STILL_DUE.set(symbols.still_due)
         try:
             with pm.Model(model=None) as model:
                 end, ahead = build(symbols)
         finally:
-            WINDOW_ROWS.reset(token)
+            WINDOW_ROWS.reset(rows_token)
+            STILL_DUE.reset(events_token)
         self.settings: dict[Retimed, Variable] = {}
         resolve = Rewriter({}, self._retimed)
         changing = [self.held, symbols.start, *symbols.of_rows]
@@ -85,7 +103,10 @@ class Statement:
         self.likelihoods.sort(key=lambda own: own.observed is None)
         self.observed = {own.term.name: own.observed for own in self.likelihoods if own.observed}
         if not self.observed:
-            raise InputError("build observes nothing. Call observe, or give a distribution observed=, with obs[...].")
+            raise InputError(
+                "build observes nothing. Call observe, or give a distribution observed=, with obs[...]. A Penalty or a "
+                "Potential cannot stand in for that, since it cannot leave out a row that is padding or rejected."
+            )
         self.end, self.ahead = resolve(end).ravel(), state.held(resolve(ahead), pt)
 
     def _retimed(self, node: Apply) -> Variable | None:

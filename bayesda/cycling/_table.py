@@ -11,7 +11,7 @@ import xarray as xr
 from pytensor.graph import Variable
 
 from bayesda._checks import numbers
-from bayesda.cycling._record import SLACK, Record, Span, Timetable
+from bayesda.cycling._record import Record, Span, Timetable, precision_of
 from bayesda.errors import InputError
 from bayesda.terms._dates import Calendar, as_dates, times_of
 from bayesda.terms._rows import data
@@ -61,6 +61,8 @@ def _given_columns(obs: Any) -> dict[str, Any]:
 class Table(Record):
     """Only the columns that the model reads are turned into numbers."""
 
+    has_one_row_a_time = False
+
     def __init__(self, obs: Any, t0: Any, window: Any, shift: Any, kept: int) -> None:
         self._given, self.calendar = _given_columns(obs), None
         self._read: dict[str, np.ndarray] = {}
@@ -73,10 +75,11 @@ class Table(Record):
             self.calendar, t0 = Calendar(0.0, origin[0], _DAY), 0.0
         t0 = float(numbers(t0, "t0"))
         times = numbers(given, "time") if dates is None else times_of(dates, self.calendar)
-        timetable = Timetable.of(t0, _length("window", window, self.calendar), _length("shift", shift, self.calendar))
+        window, shift = _length("window", window, self.calendar), _length("shift", shift, self.calendar)
+        timetable = Timetable.of(t0, window, shift, precision_of(given))
         if not np.isfinite(times).all() or not np.isfinite(t0):
             raise InputError("t0 and every time of obs must be finite. Drop the rows that have no time.")
-        if (early := times < t0 - SLACK * timetable.shift).any():
+        if (early := times < t0 - timetable.slack(t0)).any():
             first = (times if dates is None else dates)[times.argmin()]
             raise InputError(f"{early.sum()} rows are before t0, the first at {first}. Drop them, or move t0.")
         self.given_times = times if dates is None else dates

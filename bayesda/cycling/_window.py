@@ -14,7 +14,7 @@ from pytensor.raise_op import CheckAndRaise
 
 from bayesda.cycling._moments import mean_of
 from bayesda.cycling._pool import Pool
-from bayesda.cycling._record import SLACK, Record, Span
+from bayesda.cycling._record import Record, Span
 from bayesda.cycling._statement import Statement
 from bayesda.density._compiled import Compiled, compile_groups
 from bayesda.errors import InputError, NumericalError
@@ -215,7 +215,7 @@ class Window:
         self.span, following = span, span.following
         if self.statement.slots:
             views[symbols.error_times][:] = [*error_times, *[span.end] * (self.statement.slots - len(error_times))]
-            slack = SLACK * (following - span.start)
+            slack = self.record.timetable.slack(following)
             following = next((time for time in error_times if abs(time - following) <= slack), following)
         views[symbols.start][()], views[symbols.following][()] = span.start, following
         rows, filled = span.rows if count else slice(1), count or 1

@@ -2,17 +2,22 @@
 
 import math
 from collections.abc import Callable
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import Variable
+from pytensor.graph.traversal import ancestors
 
 from bayesda.errors import InputError
 from bayesda.forward._arguments import as_members, as_tensor, as_times, holds_tensor
 from bayesda.kernels._abi import Shape
 from bayesda.kernels._graphs import is_fixed, is_random, shape_of, value_of
+
+# While a window of a cycle is being built: from an event's times to those that the window before has left to fire.
+STILL_DUE = ContextVar[Callable[[Variable], Variable] | None]("still_due", default=None)
 
 
 class Event:
@@ -105,6 +110,21 @@ def _reordered(values: Variable, order: np.ndarray) -> Variable:
     return pt.specify_shape(values, (order.size, *values.type.shape[1:]))[order]
 
 
+def _on_the_state(condition: Callable[..., Any]) -> Callable[..., Any]:
+    """Refuse a condition on time alone, which is zero for both of two windows where it is zero on their edge."""
+
+    def checked(t: Variable, x: Variable, p: Any) -> Any:
+        found = condition(t, x, p)
+        if isinstance(found, Variable) and x not in ancestors([found]):
+            raise InputError(
+                "The condition of an Event does not read the state, so on the edge between two windows it could fire "
+                "in both. Give the Event its times instead."
+            )
+        return found
+
+    return checked
+
+
 def occurrences(events: Any, shape: Shape, members: int | None = None) -> list[Occurrences]:
     """For a state of `shape`; under `each`, of so many `members`."""
     events = [events] if isinstance(events, Event) else [] if events is None else events
@@ -114,10 +134,12 @@ def occurrences(events: Any, shape: Shape, members: int | None = None) -> list[O
     for event in events:
         if event._member is not None and members is None:
             raise InputError("An Event has a member, but this is one run. Use system.each, or leave member out.")
-        times, rows, counts = event._times, _rows(event, shape), None
+        condition, times, rows, counts = event._condition, event._times, _rows(event, shape), None
         moving = times is not None and is_random(times)
         if event._count and event._member is not None and members is not None:
             times, rows, counts = _by_member(event, rows, members)
+        if (still_due := STILL_DUE.get()) is not None:
+            times, condition = None if times is None else still_due(times), condition and _on_the_state(condition)
         if event._count:
-            found.append(Occurrences(event._condition, times, event._count, moving, event._function, rows, counts))
+            found.append(Occurrences(condition, times, event._count, moving, event._function, rows, counts))
     return found

@@ -41,6 +41,18 @@ def _length(name: str, value: Any, calendar: Calendar | None) -> Any:
         raise InputError(f'{name} must be a number of days, or a duration such as "6h", not {value!r}.') from None
 
 
+def _require_labels(name: str, text: np.ndarray) -> None:
+    """One stray mark in a file turns a column of numbers into text, whose codes must not be taken for them."""
+    entries = pd.Series(np.unique(text.astype(str)))
+    is_number = pd.to_numeric(entries.str.replace(",", "."), errors="coerce").notna()
+    if 2 * is_number.sum() >= is_number.size:
+        others = f", beside {entries[~is_number].tolist()[:3]}" if not is_number.all() else ""
+        raise InputError(
+            f"obs[{name!r}] holds numbers as text{others}. Convert it with pandas.to_numeric(errors='coerce'); or, if "
+            "they are labels, make it a Categorical."
+        )
+
+
 def _given_columns(obs: Any) -> dict[str, Any]:
     if isinstance(obs, pd.DataFrame):
         indices = {name: pd.Series(obs.index.get_level_values(name)) for name in obs.index.names if name is not None}
@@ -108,6 +120,8 @@ class Table(Record):
             missing = pd.isna(values)
             if missing.any():
                 raise InputError(f"obs[{name!r}] is text, with {missing.sum()} labels missing. Fill or drop those.")
+            if not is_coded:
+                _require_labels(name, values)
             values, earlier = values.astype(str), self.labels.get(name, [])
             labels = sorted({*earlier, *map(str, given.dtype.categories if is_coded else np.unique(values))})
             if labels[: len(earlier)] != earlier:

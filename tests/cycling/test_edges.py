@@ -85,3 +85,9 @@ def test_a_lockout_is_seen_with_one_value_a_window():
     y = np.random.default_rng(0).normal(size=200) + 30 * (np.arange(200) >= 185)
     with pytest.warns(bd.BayesdaWarning, match="were rejected"):
         run(constant(), {"time": np.arange(1, 201), "y": y}, max_departure=4, method="ensemble", members=5)
+
+
+@pytest.mark.parametrize("text", [["101", "-", "102.5"], ["1,5", "2,5", "3,5"], ["1", "2", "3"]])
+def test_numbers_as_text_are_not_taken_for_labels(text):
+    with pytest.raises(bd.InputError, match="holds numbers as text"):
+        run(constant(), {"time": [1, 2, 3], "y": text})

@@ -175,10 +175,25 @@ class Checkpoint(Store):
         """A forcing may differ in any one window. Format 1 knew the model by the first alone."""
         if self.version == 1 or self._window(number)[0] != self._record.digest(span):  # other rows give other probes
             return True
+        return all(self._agreements(number, span))
+
+    def _agreements(self, number: int, span: Span) -> list[bool]:
+        """Tell whether the model gives a window the ends, the misses and the next starts that it gave before."""
         analysis = np.frombuffer(self._row("results", "analysis", number)[0], "<f8").copy()
         stored = np.frombuffer(self._row("probes", number)[0], "<f8").reshape(-1, 1 + _PROBE_SUMS)
         pairs = zip(map(_sums, self._probe(span, analysis)), stored, strict=True)
-        return all(np.isnan(new[0] + old[0]) or _close(new, old) for new, old in pairs)
+        return [np.isnan(new[0] + old[0]) or _close(new, old) for new, old in pairs]
+
+    def require_same_last_run(self) -> None:
+        """Refuse another model in the last stored window, if its rows are not given: it is run again to go on."""
+        if not 0 < (count := self.count) <= self._record.first:
+            return
+        same_ends, _, same_starts = self._agreements(count - 1, span := self._record.span(count - 1))
+        if not (same_ends and same_starts):
+            raise InputError(
+                f"The model or its forcing has changed in the window from t = {span.start:g}, the last in the "
+                f"checkpoint {self.path}. Give that window's rows again, so that it can be analysed anew."
+            )
 
     def _has_gained(self, number: int, span: Span, is_first: bool, is_last: bool) -> bool:
         """Whether a window has later observations than it had. Only the last may, and no other change is allowed."""

@@ -82,6 +82,8 @@ def _windows(method: Method, seed: int, store: Checkpoint | None, bar: bool | No
     done, analysis = store.resume(record, functools.partial(probe, method)) if store else (0, None)
     rows, rng = list[Row](), np.random.default_rng([seed, 0])
     needs_rows = statement.reads_rows(statement.ahead)  # which a later call may not give again
+    if store and isinstance(record, Table) and not (needs_rows or statement.reads_rows(statement.end)):
+        store.require_same_last_run()
     with progress("cycle", record.count - done, bar) as advance:
         for number in range(done, record.count):
             if analysis is None:

@@ -91,3 +91,24 @@ def test_a_lockout_is_seen_with_one_value_a_window():
 def test_numbers_as_text_are_not_taken_for_labels(text):
     with pytest.raises(bd.InputError, match="holds numbers as text"):
         run(constant(), {"time": [1, 2, 3], "y": text})
+
+
+@pytest.mark.parametrize("how", [{}, {"method": "ensemble", "members": 5}], ids=["4dvar", "ensemble"])
+def test_a_revised_forcing_in_the_last_stored_window_needs_its_rows(tmp_path, how):
+    def forced(rates):
+        def build(x0, obs, start):
+            rate = bd.Forcing(np.arange(5), rates, "step")
+            end = bd.Discrete(lambda t, x, p: x + p["rate"])(x0, start + [1.0], {"rate": rate}, t0=start)[0]
+            pm.Normal("y", end[0], 1.0, observed=obs["y"])
+            return end
+
+        return build
+
+    obs, stored = (
+        pd.DataFrame({"time": [1, 2, 3, 4], "y": [1.0, 3, 6, 10]}),
+        how | {"checkpoint": tmp_path / "c.sqlite"},
+    )
+    run(forced([1, 2, 3, 4, 4]), obs[:3], **stored)
+    with pytest.raises(bd.InputError, match="Give that window's rows again"):
+        run(revised := forced([1, 2, 7, 4, 4]), obs[3:], **stored)
+    np.testing.assert_allclose(run(revised, obs[2:], **stored)["analysis"], run(revised, obs, **how)["analysis"])

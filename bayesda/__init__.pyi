@@ -21,6 +21,7 @@ from .terms._digital_filter import DigitalFilter
 from .terms._huber import Huber
 from .terms._observe import observe
 from .terms._penalty import Penalty
+from .terms._trajectory import Trajectory
 from .variational._analysis import Analysis
 from .variational._find_map import find_map
 from .variational._regularisation import choose_weight
@@ -43,6 +44,7 @@ __all__ = [
     "NumericalError",
     "ODE",
     "Penalty",
+    "Trajectory",
     "assimilate",
     "check_adjoint",
     "choose_weight",

@@ -117,8 +117,11 @@ def upper_draws(effort: float, products: int) -> int:
 
 FEWEST_EFFECTS = 4  # fewer make no funnel worth the search for a marginal mode
 FEWEST_TO_FIT_THE_NOISE = 20  # so many unknowns may follow the data, and leave an unknown noise no size
-MOST_UPPER_UNKNOWNS = 40  # their Hessian takes two marginal gradients for each
-LARGEST_MEMBER = 24  # unknowns; a member's block takes two gradients for each
+MOST_UPPER_UNKNOWNS = DENSE_LIMIT  # their Hessian takes two marginal gradients for each
+MOST_IN_A_SPARSE_ROW = 150  # of a Hessian, which takes two gradients for each of those entries
+LARGEST_MEMBER = 24  # unknowns, whose block a sampler may factorise at every step
+RESTARTS_OF_MEMBERS = 5  # in search of a member's better minimum: from its mirror image, and from its prior
+NOTABLE_LAPLACE_ERROR = 2.0  # in the log evidence, where comparisons of models begin to change
 ALWAYS_EXACT, MOST_EXACT_NUMBERS = 200, 1.5e6  # a Jacobian's shorter side, and its entries: about what probes cost
 MOST_FACTORISED_ONCE = 6000  # that side, for the evidence alone
 PROBES = 16  # a marginal mode's error is then about a quarter of its standard deviation

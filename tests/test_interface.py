@@ -15,9 +15,17 @@ from bayesda.cli._app import app
 from bayesda.diagnostics._adjoint import AdjointCheck
 from bayesda.diagnostics._comparison import Comparison
 from bayesda.diagnostics._innovations import Diagnostics
+from bayesda.variational._checking import LaplaceCheck
 from bayesda.variational._regularisation import WeightChoice
 
-RESULTS = (bd.Analysis, AdjointCheck, Comparison, Diagnostics, WeightChoice)  # returned, and never built by a user
+RESULTS = (
+    bd.Analysis,
+    AdjointCheck,
+    Comparison,
+    Diagnostics,
+    LaplaceCheck,
+    WeightChoice,
+)  # returned, and never built by a user
 PYMC_HOOKS = {"rv_op", "logp", "support_point", "name", "default_blocked", "stats_dtypes_shapes", "step", "competence"}
 PYMC_HOOKS |= {"reset_tuning", "vars", "blocked", "rng", "tune", "rv_type"}
 

@@ -36,7 +36,7 @@ class Unknown:
 
 def _gaussian_form(model: pm.Model, rv: Variable, z: Variable, resolve: Rewriter) -> tuple[Variable, Sequence[object]]:
     """Give the variable as a function of `z`, and the mean and the sd of `z`."""
-    if (term := floating_term(model, rv)) is not None and term.gaussian:
+    if (term := floating_term(model, rv, by_steps=True)) is not None and term.gaussian:
         if term.family == "normal" and is_fixed(term.centre) and is_fixed(term.scale):
             return z, [value_of(term.centre), value_of(term.scale)]
         scale = resolve(term.scale)

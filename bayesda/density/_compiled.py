@@ -4,6 +4,7 @@ import functools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from pytensor.graph import Variable
@@ -45,10 +46,23 @@ class Compiled:
         return [part.reshape(flat.shape[:-1] + shape) for part, shape in zip(parts, shapes, strict=False)]
 
 
+class Lowered(NamedTuple):
+    procedure: Procedure
+    shapes: list[list[Shape]]
+    frozen: dict[Variable, np.ndarray]
+
+
 def compile_groups(
     inputs: Sequence[Group], outputs: Sequence[Sequence[Variable]], present: Mapping[Variable, np.ndarray]
 ) -> Compiled:
-    """A kernel with one argument for each group of `inputs`, and then one for each group of `outputs`."""
+    procedure, shapes, frozen = lower_groups(inputs, outputs, present)
+    return Compiled(compile_procedure(procedure), shapes, frozen, seconds_of(procedure))
+
+
+def lower_groups(
+    inputs: Sequence[Group], outputs: Sequence[Sequence[Variable]], present: Mapping[Variable, np.ndarray]
+) -> Lowered:
+    """Return a procedure with one argument for each group of `inputs`, and then one for each group of `outputs`."""
     procedure, given = Procedure(), dict[Variable, Array]()
     for group in inputs:
         given |= dict(zip(group, procedure.argument_in_parts(list(group.values())), strict=True))
@@ -69,6 +83,4 @@ def compile_groups(
         shapes.append([result.shape for result in results])
         for target, result in zip(procedure.argument_in_parts(shapes[-1]), results, strict=True):
             procedure.deliver(target, result)
-    return Compiled(
-        compile_procedure(procedure), shapes, {v: present[v] for v in lowering.frozen}, seconds_of(procedure)
-    )
+    return Lowered(procedure, shapes, {v: present[v] for v in lowering.frozen})

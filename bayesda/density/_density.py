@@ -19,7 +19,6 @@ from bayesda.kernels._abi import OK, RAISED, floats, take_exception
 from bayesda.kernels._callbacks import poll
 from bayesda.kernels._drivers import at, compiled, invoke
 from bayesda.kernels._graphs import graph_lock, value_of
-from bayesda.kernels._ops import forward_nodes
 from bayesda.kernels._work import GRADIENT_OVER_VALUE
 
 Outputs = Sequence[Sequence[Variable]]
@@ -155,8 +154,7 @@ class Density:
                 self.fixed_value(setting), lambda: self.variables(self.structure.first_point[None], [u])[u][0]
             )
 
-        runs = forward_nodes([term.variable for term in self.graph.terms])
-        counted = GRADIENT_OVER_VALUE * self.value_kernel.seconds + sum(map(further, runs))
+        counted = GRADIENT_OVER_VALUE * self.value_kernel.seconds + sum(map(further, self.graph.runs))
         return _SECONDS_A_CALL + _SECONDS_AN_UNKNOWN * self.size + counted
 
     @property

@@ -34,6 +34,7 @@ from bayesda.kernels._ops import Forward, forward_nodes
 from bayesda.kernels._stabilising import mark_comparisons, stabilised
 from bayesda.terms._background import CONTROL_SUFFIX
 from bayesda.terms._correlated import form_of
+from bayesda.terms._trajectory import TrajectoryRV, transition_of
 
 # Given a solver's node, what should stand in for its result, if anything.
 Edit = Callable[[Apply], Variable | None]
@@ -57,7 +58,11 @@ class ModelGraph:
         self.all_standard = all(term.standard for term in self.priors)
         #: 1 to include the Jacobian of the transforms, 0 to leave it out.
         self.jacobian = pt.dscalar("jacobian")
-        self.solvers = [node.op.solver for node in forward_nodes([term.variable for term in self.terms])]
+        paths = [term.variable for term in self.priors if isinstance(term.variable.owner.op, TrajectoryRV)]
+        hidden = [part for rv in paths for part in transition_of(rv) if part is not None]
+        #: Every call of a solver, those inside a trajectory's prior included.
+        self.runs = forward_nodes([*(term.variable for term in self.terms), *hidden])
+        self.solvers = [node.op.solver for node in self.runs]
 
     @functools.cached_property
     def _values(self) -> dict[Variable, Variable]:

@@ -90,8 +90,7 @@ def find_starts(
 
 def _failure(density: Density, point: np.ndarray) -> str:
     """What the first solver to fail says of it."""
-    nodes = forward_nodes([term.variable for term in density.graph.terms])
-    for node in sorted(nodes, key=lambda node: len(forward_nodes(node.inputs))):
+    for node in sorted(density.graph.runs, key=lambda node: len(forward_nodes(node.inputs))):
         u, setting = (values[0] for values in density.variables(point[None], node.inputs).values())
         try:
             node.op.solver.evaluate(u, setting)

@@ -22,6 +22,7 @@ from bayesda.density._independent import Sampler, independent_sampler
 from bayesda.errors import InputError
 from bayesda.kernels._graphs import building_graphs, fingerprint, graph_lock, interpreted
 from bayesda.terms._interpolating import tagged
+from bayesda.terms._trajectory import TrajectoryRV
 
 REMEMBERED_MODELS = 4
 _REMEMBERED_KERNELS = 64
@@ -117,9 +118,16 @@ class Structure:
 
     @functools.cached_property
     def prior_point(self) -> Callable[[int], dict[str, np.ndarray]]:
-        """Draws from the priors; a variable whose prior cannot be drawn from is jittered instead."""
+        """Draws from the priors; a variable whose prior cannot be drawn from is jittered instead.
+
+        A trajectory stays at rest, since a draw of it is dear, and no nearer to the data.
+        """
         improper = {rv for rv in self.model.free_RVs if isinstance(rv.owner.op, pm.Flat | pm.HalfFlat)}
-        drawn = {rv: "prior" for rv in self.model.free_RVs if rv not in improper}
+        drawn = {
+            rv: "prior"
+            for rv in self.model.free_RVs
+            if rv not in improper and not isinstance(rv.owner.op, TrajectoryRV)
+        }
         function = self.point_function(overrides=drawn, jitter_rvs=improper)
         try:
             with np.errstate(all="ignore"):

@@ -14,8 +14,11 @@ from bayesda.kernels._graphs import is_random
 from bayesda.terms._correlated import CorrelatedRV
 from bayesda.terms._huber import HuberRV, huber_cost
 from bayesda.terms._penalty import weighted_residual
+from bayesda.terms._trajectory import TrajectoryRV, transition_of
 
 KINDS = ("Jb", "Jo", "Jc")
+# Among the names to integrate, it asks for a random walk's steps as its coordinates. No variable can have this name.
+WALKS_BY_STEPS = "bayesda"
 
 
 @dataclass(frozen=True)
@@ -77,6 +80,8 @@ def _variable_term(
 ) -> Term:
     op, transform = rv.owner.op, model.rvs_to_transforms.get(rv)
     family = next((name for op_type, name in _FAMILIES.items() if isinstance(op, op_type)), None)
+    if isinstance(op, TrajectoryRV):
+        return _trajectory_term(rv, kind, is_unknown)
     unsupported = f"has a {getattr(op, '_print_name', [op])[0]} distribution"
     if family is None:
         return Term(rv, kind, refusal=unsupported)
@@ -104,9 +109,17 @@ def _variable_term(
     return Term(rv, kind, family, centre, scale, shape_parameter, standard, no_curvature)
 
 
+def _trajectory_term(rv: Variable, kind: str, is_unknown: Callable[[Variable], bool]) -> Term:
+    transition = transition_of(rv)
+    if any(is_unknown(part) for part in (transition.sd, transition.root) if part is not None):
+        return Term(rv, kind, refusal="has an sd that is itself unknown", unknown_scale=True)
+    return Term(rv, kind, "normal", rv - transition.residual(rv), pt.ones(()))
+
+
 def given_the_upper_level(model: pm.Model, term: Term, is_lower: Callable[[Variable], bool]) -> Term:
-    """Read a likelihood again, with its scale taken as known unless it depends on the lower level."""
-    return _variable_term(model, term.variable, "Jo", False, is_lower) if term.kind == "Jo" else term
+    """Read a likelihood or a trajectory again, with its scale taken as known unless it depends on the lower level."""
+    is_read_again = term.kind == "Jo" or isinstance(term.variable.owner.op, TrajectoryRV)
+    return _variable_term(model, term.variable, term.kind, False, is_lower) if is_read_again else term
 
 
 def _normal_parameters(rv: Variable) -> list[Variable] | None:
@@ -126,10 +139,10 @@ def _walk_term(rv: Variable) -> Term | None:
     return Term(rv, "Jb", "walk", centre, scale, standard=True, floating=True)
 
 
-def floating_term(model: pm.Model, rv: Variable) -> Term | None:
-    """A prior in its non-centred form, if it has one."""
+def floating_term(model: pm.Model, rv: Variable, by_steps: bool = False) -> Term | None:
+    """A prior in its non-centred form, if it has one. A random walk's would make its sparse Hessian dense."""
     op, transform = rv.owner.op, model.rvs_to_transforms[rv]
-    if isinstance(op, RandomWalkRV) and transform is None:
+    if isinstance(op, RandomWalkRV) and transform is None and by_steps:
         return _walk_term(rv)
     family = next((name for op_type, name in _FAMILIES.items() if isinstance(op, op_type)), None)
     is_plain = isinstance(transform, LogTransform) if family == "lognormal" else transform is None
@@ -149,7 +162,9 @@ def _potential_term(potential: Variable) -> Term:
 
 def read_terms(model: pm.Model, standardise: bool, integrated: Collection[str] = ()) -> list[Term]:
     """The priors, in the order of the free variables; then the likelihoods; then the potentials."""
-    floating = {rv: floating_term(model, rv) for rv in model.free_RVs if rv.name in integrated}
+    floating = {
+        rv: floating_term(model, rv, WALKS_BY_STEPS in integrated) for rv in model.free_RVs if rv.name in integrated
+    }
     return [
         *(floating.get(rv) or _variable_term(model, rv, "Jb", standardise) for rv in model.free_RVs),
         *(_variable_term(model, rv, "Jo", False) for rv in model.observed_RVs),

@@ -99,7 +99,7 @@ def check_adjoint(model: pm.Model | None = None, *, random_seed: Any = 0) -> Adj
     """
     density, rng = Density.of(model, jacobian=False), np.random.default_rng(random_seed)
     graph = density.graph
-    nodes = forward_nodes([*(term.variable for term in graph.terms), *graph.model.deterministics])
+    nodes = forward_nodes([*(run.outputs[0] for run in graph.runs), *graph.model.deterministics])
     if not nodes:
         raise InputError("The model calls no ODE, Discrete or External, so there is no adjoint to check.")
     starts = find_starts(density, 1, rng)

@@ -58,6 +58,23 @@ class Event:
             raise InputError(f"An Event has {self._count} times but {self._member.size} members. Give one for each.")
 
 
+def by_interval(events: Any, shape: Shape, t0: float, ends: np.ndarray) -> list[Event]:
+    """Give each known time to the interval that it lies in or ends, so that members in sequence meet it once."""
+    result = []
+    for event in occurrences(events, shape):
+        if event.times is None or event.moving:
+            at = event.condition or event.times
+            result.append(Event(at, event.function or (event.rows if event.moving else event.rows[0])))  # type: ignore[index]
+            continue
+        if not is_fixed(event.times):
+            raise InputError("The times of an Event in a Trajectory cannot be pm.Data. Give them as numbers.")
+        times = value_of(event.times)
+        if (kept := np.flatnonzero((times >= t0) & (times <= ends[-1]))).size:
+            change = event.function or _reordered(event.rows, kept)
+            result.append(Event(times[kept], change, member=ends.searchsorted(times[kept])))
+    return result
+
+
 def _times(at: Any) -> tuple[Variable, bool]:
     """As a vector, and whether one time was given bare."""
     what = "The times of an Event"
@@ -107,7 +124,7 @@ def _by_member(event: Event, rows: Variable | None, members: int) -> tuple[Varia
 def _reordered(values: Variable, order: np.ndarray) -> Variable:
     if is_fixed(values):
         return pt.constant(value_of(values)[order])
-    return pt.specify_shape(values, (order.size, *values.type.shape[1:]))[order]
+    return pt.specify_shape(values, shape_of(values))[order]
 
 
 def _on_the_state(condition: Callable[..., Any]) -> Callable[..., Any]:

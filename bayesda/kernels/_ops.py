@@ -79,6 +79,10 @@ class Solver(ABC):
         """Return about how many seconds its value and its adjoint take, from a count of their work."""
         return 3e-7 * math.prod(self.plan(setting, taped=False).shape)
 
+    def members(self, setting: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+        """Return the independent member of each number of u and of y, with -1 for what all share; if it has members."""
+        return None
+
     def further_effort(self, setting: np.ndarray, find_u: Callable[[], np.ndarray]) -> float:
         """Return what must be added to `effort`, if the work depends on u."""
         return 0.0
@@ -278,5 +282,16 @@ def _lower_solver(op: SolverOp, node: Apply, graph: Any) -> list[Array]:
     setting = graph.static(node.inputs[-1])
     kernel, shapes = op.call(op.solver.plan(setting, taped), inputs[0].size)
     outputs = [graph.procedure.temporary(shape) for shape in shapes]
-    graph.procedure.call(kernel, inputs, outputs, seconds=lambda: op.solver.effort(setting) / GRADIENT_OVER_VALUE)
+
+    def owners() -> list[np.ndarray | None] | None:
+        if (found := op.solver.members(setting)) is None:
+            return None
+        of_u, of_y = found
+        if isinstance(op, Forward):
+            return [of_u, of_y, None]
+        return [of_u, None, of_u, of_y] if isinstance(op, Tangent) else [of_u, None, of_y, of_u]
+
+    graph.procedure.call(
+        kernel, inputs, outputs, seconds=lambda: op.solver.effort(setting) / GRADIENT_OVER_VALUE, owners=owners
+    )
     return outputs

@@ -16,6 +16,9 @@ from bayesda.kernels._arrays import Array, Buffer, Index, Straddle
 from bayesda.kernels._scalars import Expr
 
 Combine = Callable[[Expr, Expr], Expr]
+# For each array of a call, the independent member that each number belongs to, or -1 for what all share. An array that
+# adds no dependence has None, and so has the whole if there are no members.
+Owners = Callable[[], Sequence[np.ndarray | None] | None]
 
 # Temporaries up to this size go on the stack, from where LLVM lifts them into registers.
 STACK_SIZE = 64
@@ -63,6 +66,7 @@ class Call:
     written: list[Buffer]
     repeat_while: Buffer | None = None  # the call is made for as long as this number is not zero, or until it fails
     seconds: Callable[[], float] | None = None  # of a kernel that does more than pass over its arrays
+    owners: Owners | None = None
 
     @functools.cached_property
     def target(self) -> "Procedure | Kernel":
@@ -184,6 +188,7 @@ class Procedure:
         repeat_while: Array | None = None,
         guards: Sequence[Array] = (),
         seconds: Callable[[], float] | None = None,
+        owners: Owners | None = None,
     ) -> None:
         """Call with `inputs` and then `outputs`, which must be stored arrays.
 
@@ -194,7 +199,7 @@ class Procedure:
         assert len(written) == len(outputs)
         guarded = [value.buffer for value in guards if value.buffer is not None]
         flag = None if repeat_while is None else repeat_while.buffer
-        self._statements.append(Call(callee, read + written, written + guarded, flag, seconds))
+        self._statements.append(Call(callee, read + written, written + guarded, flag, seconds, owners))
 
     @functools.cached_property
     def statements(self) -> list[Loop | Call]:

@@ -1,6 +1,6 @@
 """Which elements of one argument of a procedure each element of another depends on, read from its loops."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from scipy import sparse
@@ -11,6 +11,17 @@ from bayesda.kernels._procedure import Call, Loop, Procedure
 from bayesda.kernels._scalars import Expr
 
 _MOST_ENTRIES = 10**8
+_COMPARISONS = ("oge", "olt", "ogt", "oeq", "une")
+
+
+class TooDense(InputError):
+    pass
+
+
+def _loads(value: Expr) -> list[Expr]:
+    """Return those that can move a value smoothly, which what is only compared cannot."""
+    comparisons = {part for part in value.walk() if part.op in _COMPARISONS}
+    return [] if value in comparisons else [part for part in value.walk(comparisons) if part.op == "load"]
 
 
 def _incidence(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> sparse.csr_array:
@@ -41,14 +52,14 @@ def _whole(buffer: Buffer) -> np.ndarray:
 class _Dependence:
     """For each buffer that depends on the source: a matrix with a row for each of its numbers."""
 
-    def __init__(self, source: Buffer) -> None:
-        self.size = source.size
-        self.rows = {source: sparse.eye_array(source.size, dtype=bool, format="csr")}
+    def __init__(self, source: Buffer, places: np.ndarray, most_entries: int) -> None:
+        self.size, self._most_entries = source.size, most_entries
+        self.rows = {source: _incidence(places, places, (source.size, source.size))}
 
     def _add(self, target: Buffer, links: sparse.csr_array, rows: sparse.csr_array) -> None:
         """Nothing is ever taken away, so a number that is overwritten may keep a dependence that it has lost."""
-        if np.minimum(links @ np.diff(rows.indptr).astype(float), self.size).sum() > _MOST_ENTRIES:
-            raise InputError(
+        if np.minimum(links @ np.diff(rows.indptr).astype(float), self.size).sum() > self._most_entries:
+            raise TooDense(
                 f"Nearly every one of the {self.size} unknowns acts on every other, so the Jacobian would not fit in "
                 "memory. If a sum or a mean couples them, make that an unknown with an equation of its own."
             )
@@ -62,8 +73,8 @@ class _Dependence:
     def follow_loop(self, loop: Loop) -> None:
         counters = dict(zip(loop.lengths, np.indices(tuple(loop.lengths.values()), sparse=True), strict=True))
         target, places = loop.written[0].root, _places(loop.target, counters)
-        for load in loop.value.walk():
-            if load.op != "load" or load is loop.target or (source := load.data.buffer.root) not in self.rows:
+        for load in _loads(loop.value):
+            if load is loop.target or (source := load.data.buffer.root) not in self.rows:
                 continue
             read = _places(load, counters)
             if places is None or read is None or source is target:  # the last is a running sum
@@ -71,15 +82,45 @@ class _Dependence:
             else:
                 self._add(target, _incidence(places, read, (target.size, source.size)), self.rows[source])
 
+    def _follow_members(self, call: Call, owners: Sequence[np.ndarray | None]) -> None:
+        count = 2 + max(int(own.max()) for own in owners if own is not None)  # the last is for what all share
+        reads, writes, known = (
+            len(call.buffers) - len(call.written),
+            [],
+            sparse.csr_array((count, self.size), dtype=bool),
+        )
+        for number, (buffer, own) in enumerate(zip(call.buffers, owners, strict=True)):
+            if own is not None and number >= reads:
+                writes.append((buffer.root, _incidence(_whole(buffer), own % count, (buffer.root.size, count))))
+            elif own is not None and buffer.root in self.rows:
+                known += _incidence(own % count, _whole(buffer), (count, buffer.root.size)) @ self.rows[buffer.root]
+        everyone, last = np.arange(count), np.array(count - 1)
+        pairs = (everyone, everyone), (everyone, last), (last, everyone)
+        links = sum(_incidence(written, read, (count, count)) for written, read in pairs)
+        for target, places in writes:
+            self._add(target, places @ links, known)
+
     def follow_call(self, call: Call) -> None:
+        if (owners := call.owners and call.owners()) is not None:
+            self._follow_members(call, owners)
+            return
         for written in call.written:
             for read in call.buffers:
                 self._add_all(written.root, _whole(written), read)
 
 
-def sparsity(procedure: Procedure, source: Buffer, result: Buffer) -> sparse.csr_array:
-    """A pattern that holds every dependence. What comes out of a call is taken to depend on all that went in."""
-    dependence = _Dependence(source)
+def sparsity(
+    procedure: Procedure,
+    source: Buffer,
+    result: Buffer,
+    places: np.ndarray | None = None,
+    most_entries: int = _MOST_ENTRIES,
+) -> sparse.csr_array:
+    """Return a pattern that holds every dependence on these places of the source, or on all.
+
+    What comes out of a call is taken to depend on all that went in, unless its numbers have `owners`.
+    """
+    dependence = _Dependence(source, np.arange(source.size) if places is None else places, most_entries)
     for statement in procedure.statements:
         if isinstance(statement, Loop):
             dependence.follow_loop(statement)

@@ -9,6 +9,7 @@ import numpy as np
 from bayesda.density._density import Density
 from bayesda.density._target import Target
 from bayesda.sampling._bends import Bent
+from bayesda.sampling._following import Following
 from bayesda.sampling._transport import Transport
 from bayesda.sampling._whitening import whitened
 from bayesda.variational._gaussian import Gaussian
@@ -17,7 +18,7 @@ from bayesda.variational._gaussian import Gaussian
 State = dict[str, np.ndarray]
 
 # Coordinates in which the posterior, or one mode of it, is roughly a standard Gaussian.
-Frame = Gaussian | Bent | Transport
+Frame = Gaussian | Bent | Transport | Following
 
 
 def in_frame(target: Target, frame: Frame) -> Target:

@@ -18,9 +18,11 @@ from bayesda.density._datasets import data_groups
 from bayesda.density._density import Density
 from bayesda.density._digests import Digests
 from bayesda.density._starts import initial_point
+from bayesda.density._terms import WALKS_BY_STEPS
 from bayesda.errors import InputError
 from bayesda.sampling._bends import Bent
 from bayesda.sampling._chain import Frame, State
+from bayesda.sampling._following import Following
 from bayesda.sampling._preparation import Preparation
 from bayesda.sampling._recipe import Recipe
 from bayesda.sampling._run import BlockResult
@@ -107,7 +109,8 @@ def _from_version_1(description: dict[str, Any]) -> dict[str, Any]:
 
 
 def _frame(arrays: dict[str, np.ndarray]) -> Frame:
-    return (Transport if "upper" in arrays else Bent if "knots" in arrays else Gaussian)(**arrays)
+    kinds = {"monomials": Following, "upper": Transport, "knots": Bent, "mean": Gaussian}
+    return next(kind for name, kind in kinds.items() if name in arrays)(**arrays)
 
 
 class _StoredJournal(dict[int, tuple[np.ndarray, Minimum]]):
@@ -178,6 +181,8 @@ class Checkpoint(Store):
         """The stored preparation, if it got that far, once the model and the settings are seen to be the same."""
         assert self.description is not None
         starts, notes = self._unpack(self._row("run")[1]), self.description.get("preparation", {})
+        if self.version == 2 and notes.get("integrated"):
+            notes = notes | {"integrated": [*notes["integrated"], WALKS_BY_STEPS]}
         another = InputError(f"The checkpoint {self.path} is of another model, or of other data. {REMEDY}")
         if self.description["layout"] != _layout(density):
             raise another

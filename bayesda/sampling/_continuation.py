@@ -5,7 +5,7 @@ which is right only if it treats each time alike and alone. That is tested, by f
 Under `each`, a row is only ever fed states of the individual to which it belongs.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 from pytensor.graph import Apply, Variable
@@ -21,8 +21,11 @@ from bayesda.forward._members._population import Population
 from bayesda.kernels._graphs import shape_of
 from bayesda.kernels._ops import Forward, forward_nodes
 from bayesda.kernels._roles import value_inputs
+from bayesda.sampling._model_errors import Renewed
 
 _TRIAL_DRAWS = 5
+
+Renew = Callable[[Apply], Renewed | None]
 
 
 def runs_and_populations(outputs: Sequence[Variable]) -> list[Apply]:
@@ -69,14 +72,20 @@ def _refusal(name: str) -> InputError:
     )
 
 
-def run_to(density: Density, runs: Sequence[Apply], times: np.ndarray, draws: Draws) -> list[np.ndarray]:
+def run_to(
+    density: Density, runs: Sequence[Apply], times: np.ndarray, draws: Draws, renew: Renew | None = None
+) -> list[np.ndarray]:
     """Return each run's states by draw, time and individual."""
-    longer = []
+    longer, extra = [], dict[Variable, np.ndarray]()
     for run in runs:
         solver, setting = run.op.solver, density.fixed_value(run.inputs[1])
         setting = solver.setting_at(setting, times) if is_population(run) else np.append(setting[0], times)
-        longer.append(solver.apply(run.inputs[0], setting))
-    paths = evaluate_on_draws(density, longer, draws)
+        if renew is not None and (own := renew(run)) is not None:
+            longer.append(own.solver.apply(own.u, setting))
+            extra |= own.extra
+        else:
+            longer.append(solver.apply(run.inputs[0], setting))
+    paths = evaluate_on_draws(density, longer, draws, extra)
     return [path.reshape(len(path), times.size, -1, *path.shape[2:]) for path in paths]
 
 
@@ -100,7 +109,9 @@ def _rows_by_individual(density: Density, runs: Sequence[Apply], name: str) -> l
     return np.split(np.argsort(owners, kind="stable"), sizes.cumsum()[:-1])
 
 
-def carried_on(density: Density, expression: Variable, times: np.ndarray, draws: Draws) -> tuple[np.ndarray, int]:
+def carried_on(
+    density: Density, expression: Variable, times: np.ndarray, draws: Draws, renew: Renew | None = None
+) -> tuple[np.ndarray, int]:
     """Return the expression by draw, time and individual, and which of its own axes was that of time."""
     runs = direct_runs(expression)
     rows_of = _rows_by_individual(density, runs, expression.name)
@@ -121,7 +132,7 @@ def carried_on(density: Density, expression: Variable, times: np.ndarray, draws:
 
     members, batches = len(next(iter(draws.values()))), -(-times.size // at_once)
     when = np.minimum(at_once * np.arange(batches)[:, None] + slot, times.size - 1)  # by batch and row
-    paths = run_to(density, runs, times, draws)
+    paths = run_to(density, runs, times, draws, renew)
     states = [path[:, when, owner].reshape(-1, count, *path.shape[3:]) for path in paths]
     values = np.moveaxis(feed(states, np.repeat(np.arange(members), batches)), axis, 1)
     values = values[:, np.column_stack([rows[:at_once] for rows in rows_of])]

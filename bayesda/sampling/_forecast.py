@@ -9,7 +9,7 @@ import xarray as xr
 from pytensor.graph import Apply
 from pytensor.graph.traversal import ancestors
 
-from bayesda._checks import require_count, require_feasible
+from bayesda._checks import require_choice, require_count, require_feasible
 from bayesda._compat import axis_and_operands, groups_of
 from bayesda.density._datasets import data_groups, same_numbers
 from bayesda.density._density import Density
@@ -19,9 +19,11 @@ from bayesda.density._structure import given_or_enclosing
 from bayesda.errors import InputError, NumericalError, warn
 from bayesda.forward._arguments import as_numbers
 from bayesda.sampling._continuation import carried_on, direct_runs, is_population, run_to, runs_and_populations
+from bayesda.sampling._model_errors import Renewed, renewed
 from bayesda.terms._background import backgrounds_of
 from bayesda.terms._dates import Calendar, as_dates, times_of
 from bayesda.terms._labels import Labels, holder_of, labels_of
+from bayesda.terms._trajectory import TrajectoryRV
 from bayesda.variational._analysis import Analysis, solution_of
 
 
@@ -31,6 +33,10 @@ def _all_runs(model: pm.Model) -> list[Apply]:
 
 def _only_run(model: pm.Model) -> Apply:
     runs = _all_runs(model)
+    if not runs and any(isinstance(rv.owner.op, TrajectoryRV) for rv in model.free_RVs):
+        raise InputError(
+            "A Trajectory is its own forecast: let its times go on beyond the observations, and fit the model."
+        )
     if len(runs) != 1:
         raise InputError(
             f"forecast carries on one run of an ODE or a Discrete system, but found {len(runs)}. Name what you want "
@@ -98,7 +104,14 @@ def _calendar(density: Density, run: Apply, labels: Labels) -> Calendar | None:
 
 
 def _ensemble(
-    density: Density, runs: list[Apply], path: str | None, times: np.ndarray, posterior: Any, members: int
+    density: Density,
+    runs: list[Apply],
+    path: str | None,
+    times: np.ndarray,
+    posterior: Any,
+    members: int,
+    model_error: str,
+    rng: np.random.Generator,
 ) -> tuple[np.ndarray, int]:
     """By member, time and individual; and which axis of the path was that of time."""
     model = density.graph.model
@@ -112,9 +125,14 @@ def _ensemble(
     count, state_size = len(next(iter(draws.values()))), runs[0].op.solver.trace.size
     require_feasible(f"{count:,} members at {times.size:,} times", "Use fewer.", floats=count * times.size * state_size)
     _require_fresh(density, inputs if path is None else [*inputs, *model[path].owner.inputs], draws, posterior)
+    seed = rng.integers(2**62)  # runs that share a model error then get the same new values
+
+    def renew(run: Apply) -> Renewed | None:
+        return renewed(density, run, times.max(), draws, model_error, np.random.default_rng(seed))
+
     if path is None:
-        return run_to(density, runs, times, draws)[0], 0
-    return carried_on(density, model[path], times, draws)
+        return run_to(density, runs, times, draws, renew)[0], 0
+    return carried_on(density, model[path], times, draws, renew)
 
 
 def forecast(
@@ -126,13 +144,14 @@ def forecast(
     quantiles: Sequence[float] = (0.05, 0.25, 0.5, 0.75, 0.95),
     path: str | None = None,
     random_seed: Any = None,
+    model_error: str = "auto",
 ) -> xr.Dataset:
     """Run the model's system to new times for each draw, with that draw's state, parameters and model error.
 
     The model's data are taken as they are now, so `pm.set_data`, or a `model` made by `pm.do`, asks what if.
 
-    No new model error is drawn. A `Forcing` must cover the new times, and one of kind "step" keeps its last
-    value; to have its uncertainty in the forecast, give it knots beyond the window.
+    A `Forcing` must cover the new times, and one of kind "step" keeps its last value. But a model error that was
+    independent from step to step gets new draws from its prior.
 
     Parameters
     ----------
@@ -149,7 +168,10 @@ def forecast(
         The name of a deterministic to carry on in place of the state: any function of one or more runs that treats
         each output time alike. It is needed if the model has several runs.
     random_seed : int or numpy.random.Generator, optional
-        For Laplace draws.
+        For Laplace draws and new model errors.
+    model_error : {"auto", "draw", "hold"}
+        What a step `Forcing` as the model error does after its last interval. "auto" draws new values if its prior is
+        the same and independent at each step, and otherwise holds the last with a warning.
 
     Returns
     -------
@@ -158,11 +180,13 @@ def forecast(
         system's `each` lie along `individual`. A field keeps its coordinates and units, and is NaN on land.
     """
     require_count("members", members)
+    require_choice("model_error", model_error, ("auto", "draw", "hold"))
+    rng = np.random.default_rng(random_seed)
     if isinstance(posterior, Analysis):
         fitted = solution_of(posterior).density
         density = _present_for(fitted) if model is None else _present(model)
         fields = sorted(field.name for field in backgrounds_of(fitted.graph.model))
-        posterior = posterior.sample(members, random_seed=random_seed, var_names=[*fitted.graph.slices, *fields])
+        posterior = posterior.sample(members, random_seed=rng, var_names=[*fitted.graph.slices, *fields])
     else:
         density = _present(model)
     model = density.graph.model
@@ -171,7 +195,7 @@ def forecast(
     (labels,) = labels_of([carried], model, value=density.fixed_value)
     calendar, dates = _calendar(density, runs[0], labels), as_dates(times)
     times = np.atleast_1d(as_numbers(times, "times")) if dates is None else times_of(dates, calendar)
-    ensemble, time_axis = _ensemble(density, runs, path, times, posterior, members)
+    ensemble, time_axis = _ensemble(density, runs, path, times, posterior, members, model_error, rng)
     labels = labels.at_times(time_axis, times if dates is None else dates)
     dims = [dim or f"state_dim_{axis}" for axis, dim in enumerate(labels.dims[1:])]
     ensemble, dims = (ensemble, ["individual", *dims]) if is_population(runs[0]) else (ensemble[:, :, 0], dims)

@@ -16,15 +16,18 @@ from bayesda.errors import NumericalError
 from bayesda.sampling._bends import straightened
 from bayesda.sampling._centring import fit_transport
 from bayesda.sampling._chain import Frame, Sampler, in_frame
-from bayesda.variational._gaussian import Gaussian
+from bayesda.sampling._following import fit_following
+from bayesda.variational._gaussian import Gaussian, Hierarchical
 from bayesda.variational._search import Options, Search, choose_method, default_limits, search
 from bayesda.variational._solution import Solution
+from bayesda.variational._sparse_factor import SparsePrecision
 
 _PROBES, _PROBE_RADIUS = 16, 0.3  # of the density's third derivatives; the radius is in standard deviations
 
 _COORDINATES = {
     "Gaussian": "coordinates that whiten its Laplace approximation",
     "Bent": "coordinates that straighten a bent ridge",
+    "Following": "coordinates in which the sparse factor of the lower level follows the upper",
     "Transport": "coordinates in which the lower level follows the upper",
 }
 
@@ -79,6 +82,17 @@ def _allocate(weights: np.ndarray, chains: int) -> list[int]:
     return chosen
 
 
+def _frame_of_two_levels(density: Density, mode: Hierarchical, prior_scale: np.ndarray) -> Frame:
+    """`Transport` is exact far into a funnel's neck, but needs standard priors and small blocks."""
+    is_standard = np.delete(density.graph.mask(lambda term: term.standard), mode.upper).all()
+    precision = mode.precision
+    if isinstance(precision, SparsePrecision) and (
+        not is_standard or precision.pattern.member_sizes.max() > heuristics.LARGEST_MEMBER
+    ):
+        return fit_following(mode, np.random.default_rng(0))
+    return fit_transport(density, mode, prior_scale)
+
+
 def _modes(found: Search, rank: int | None) -> list[Mode]:
     """Return those that carry weight, heaviest first; or none, if the lowest minimum's Gaussian would mislead."""
     density, scale = found.density, found.starts.scale
@@ -92,7 +106,7 @@ def _modes(found: Search, rank: int | None) -> list[Mode]:
     weights = softmax([log_mass for _, log_mass, _ in known]) if known else np.zeros(0)
     heavy = known[: min(heuristics.MOST_MODES, int((weights >= heuristics.LEAST_WEIGHT).sum()))]
     if density.structure.integrated:
-        return [(fit_transport(density, gaussian, scale), log_mass) for gaussian, log_mass, _ in heavy]
+        return [(_frame_of_two_levels(density, gaussian, scale), log_mass) for gaussian, log_mass, _ in heavy]
     if not known or min(cost for _, _, cost in known) > found.minima[0].cost + 1:
         return []
     # Standardised priors leave no scale parameter to collapse, so they make no spike.
@@ -146,7 +160,7 @@ def prepare(
 ) -> Preparation:
     if sampler.start == "prior":
         identity = Gaussian.diagonal(np.zeros(density.size), np.ones(density.size))
-        lower, decisions = lower_level(density.graph)
+        lower, decisions = lower_level(density.graph, from_the_prior=True)
         return replace(_at_points(identity, [identity.mean], chains), integrated=list(lower), decisions=decisions)
     found, modes = _search_and_modes(density, sampler, rng, whiten, options, decisions := [])
     best, starts = found.minima[0].x, found.starts

@@ -20,7 +20,41 @@ from bayesda.density._target import Target
 from bayesda.kernels._abi import Kernel, record_type
 from bayesda.kernels._drivers import array_at, at, copy, driver, driver_kernel, fill, invoke, record_at, records_at
 from bayesda.kernels._layout import Layout
-from bayesda.variational._conditional import Basis
+from bayesda.variational._conditional import Product
+
+
+@dataclass(frozen=True)
+class Basis:
+    """Either `places` in the flat vector, a row for each block and padded with `size`; or `vectors`, one a block."""
+
+    size: int
+    places: np.ndarray
+    vectors: np.ndarray
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return (len(self.vectors), 1) if self.places.size == 0 else self.places.shape
+
+    def gather(self, flat: np.ndarray) -> np.ndarray:
+        return np.append(flat, 0.0)[self.places] if self.places.size else (self.vectors @ flat)[:, None]
+
+    def scatter(self, blocks: np.ndarray) -> np.ndarray:
+        """The transpose of `gather`."""
+        if not self.places.size:
+            return blocks[:, 0] @ self.vectors
+        flat = np.zeros(self.size + 1)
+        flat[self.places] = blocks
+        return flat[:-1]
+
+    def measure(self, product: Product, widths: np.ndarray) -> np.ndarray:
+        """The Hessian's blocks, by differences on the scale of `widths`, which has the basis's shape."""
+        if not self.places.size:
+            pairs = zip(self.vectors, widths[:, 0], strict=True)
+            return np.array([vector @ product(width * vector) / width for vector, width in pairs]).reshape(-1, 1, 1)
+        identity = np.eye(self.shape[1])
+        columns = [self.gather(product(self.scatter(widths * unit))) for unit in identity]
+        blocks = np.stack(columns, axis=2) / widths[:, None, :] + identity * (self.places == self.size)[:, None]
+        return (blocks + blocks.mT) / 2
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,8 @@ from bayesda.density._datasets import data_groups, layout_of, to_dataset
 from bayesda.density._linearisation import term_costs
 from bayesda.density._terms import KINDS
 from bayesda.errors import InputError
-from bayesda.variational._evidence import log_mass, modes_of
+from bayesda.variational._checking import LaplaceCheck
+from bayesda.variational._evidence import checked_evidence, log_mass, modes_of
 from bayesda.variational._gaussian import Hierarchical
 from bayesda.variational._integration import draws_in_two_levels
 from bayesda.variational._maps import add_trajectories, backgrounds, described
@@ -112,10 +113,30 @@ class Analysis:
         return self._solution.ill_posed
 
     @functools.cached_property
-    def _log_masses(self) -> list[float]:
+    def _modes(self) -> list[Solution]:
         minima = [m for m in self._search.minima if m.converged or m is self._solution.minimum]
         with one_blas_thread():
-            return [log_mass(mode) for mode in modes_of(self._search, minima, self._solution.rank)]
+            return modes_of(self._search, minima, self._solution.rank)
+
+    @functools.cached_property
+    def _log_masses(self) -> list[float]:
+        with one_blas_thread():
+            return [log_mass(mode) for mode in self._modes]
+
+    def check_laplace(self, draws: int = 2000, *, random_seed: Any = 0) -> LaplaceCheck:
+        """Correct `log_evidence` by draws from the Gaussian that are weighted by the true density.
+
+        The members of a population are weighted one by one, so their number does not spoil the weights. A long
+        nonlinear record does, and then there is a warning.
+
+        Returns
+        -------
+        LaplaceCheck
+            With the corrected `log_evidence`, its standard `error`, and the `correction`.
+        """
+        require_count("draws", draws, 100)
+        with one_blas_thread():
+            return checked_evidence(self._modes, draws, np.random.default_rng(random_seed))
 
     @property
     def log_evidence(self) -> float:

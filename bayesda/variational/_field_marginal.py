@@ -22,10 +22,11 @@ from bayesda._heuristics import (
 from bayesda.density._density import Density, Objective
 from bayesda.density._linearisation import Linearisation
 from bayesda.density._lower_level import LowerLevel
-from bayesda.variational._conditional import Precision
+from bayesda.variational._conditional import LowRankPrecision
 from bayesda.variational._determinants import Determinant, Factorised, probed
 from bayesda.variational._eigenpairs import leading_eigenpairs
 from bayesda.variational._gauss_newton import gauss_newton, perturbed
+from bayesda.variational._gaussian import Precision
 from bayesda.variational._marginal import Conditional, Marginal
 from bayesda.variational._result import Limits, Probing
 
@@ -132,6 +133,9 @@ class FieldMarginal(Marginal[FieldConditional]):
                 rows[-1][self.is_lower] = fit.x
         return np.reshape(rows, (-1, near.size))
 
+    def log_correction(self, here: FieldConditional, pairs: int, rng: np.random.Generator) -> tuple[float, float]:
+        return (0.0, 0.0) if self._is_linear else super().log_correction(here, pairs, rng)
+
     def precision(self, here: FieldConditional) -> Callable[[], Precision]:
         return functools.partial(_leading_precision, self.density, here.x, self._rank)
 
@@ -149,4 +153,4 @@ def _leading_precision(density: Density, x: np.ndarray, rank: int | None) -> Pre
     linear, size = problem.at(x), problem.shape[1]
     assert linear is not None
     pairs = leading_eigenpairs(lambda v: linear.adjoint(linear.tangent(v)), size, rank or default_rank(size), True)
-    return Precision.of_eigenpairs(problem.is_lower, *pairs)
+    return LowRankPrecision.of(problem.is_lower, *pairs)

@@ -19,6 +19,7 @@ from bayesda.errors import InputError, warn
 from bayesda.terms._background import CONTROL_SUFFIX
 from bayesda.variational._analysis import Analysis, search_of, solution_of
 from bayesda.variational._gaussian import NOTABLE_NEGLECT
+from bayesda.variational._integration import laplace_problems
 from bayesda.variational._search import Options, choose_method, default_limits, search
 from bayesda.variational._solution import no_curvature
 
@@ -156,6 +157,7 @@ def checked(analysis: Analysis, iterations: int, check_step: bool = True) -> Ana
             "The data determine more directions of the integrated variables than the rank holds, so the others' "
             "marginal mode is biased. Pass a larger rank=, or use Gaussian errors, which need none."
         )
+    problems += laplace_problems(minimum.hierarchical) if minimum.hierarchical and analysis.converged else []
     problems += unresolved_lengths(density, minimum.x[None])
     if check_step and analysis.converged:
         root = minimum.curvature.root if minimum.curvature else None

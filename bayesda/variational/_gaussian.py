@@ -8,7 +8,10 @@ from typing import Any
 import numpy as np
 
 from bayesda.errors import warn
-from bayesda.variational._conditional import Precision
+from bayesda.variational._conditional import LowRankPrecision
+from bayesda.variational._sparse_factor import SparsePrecision
+
+Precision = LowRankPrecision | SparsePrecision  # of a lower level
 
 NOTABLE_NEGLECT = 0.1  # a sum of eigenvalues that a low rank leaves out
 
@@ -98,21 +101,25 @@ class Hierarchical:
         return self.find_precision()
 
     @functools.cached_property
-    def _lower_root(self) -> np.ndarray:
-        warn_if_cut(self.precision.values.size, self.precision.neglected)
-        return self.precision.power(-0.5)
+    def _reported(self) -> Precision:
+        if isinstance(self.precision, LowRankPrecision):
+            warn_if_cut(self.precision.values.size, self.precision.neglected)
+        return self.precision
+
+    def _lower_part(self, flat: np.ndarray) -> np.ndarray:
+        own = flat.copy()
+        own[self.upper] = 0
+        return own
 
     def _lower_spread(self, z: np.ndarray) -> np.ndarray:
-        spread = self.precision.basis.apply(self._lower_root, z)
-        spread[self.upper] = 0
-        return spread
+        return self._reported.spread(self._lower_part(z))
 
     def spread(self, z: np.ndarray) -> np.ndarray:
         return np.apply_along_axis(self._lower_spread, -1, z) + z[..., self.upper] @ self.root.T @ self.response
 
     def spread_transposed(self, gradient: np.ndarray) -> np.ndarray:
-        has_lower_part = np.delete(gradient, self.upper).any()
-        result = self._lower_spread(gradient) if has_lower_part else np.zeros(gradient.size)
+        result = self._lower_part(gradient)
+        result = self._reported.spread_transposed(result) if result.any() else result
         result[self.upper] = self.root.T @ (self.response @ gradient)
         return result
 
@@ -124,9 +131,7 @@ class Hierarchical:
         return float(np.linalg.norm(np.linalg.solve(self.root, (x - self.mean)[self.upper])))
 
     def variances(self) -> np.ndarray:
-        basis, excess = self.precision.basis, (self._lower_root**2).sum(axis=2) - 1
-        own = 1 + (basis.scatter(excess) if basis.places.size else excess[:, 0] @ basis.vectors**2)
-        own[self.upper] = 0
+        own = self._lower_part(self._reported.variances(self.mean.size))
         return own + ((self.root.T @ self.response) ** 2).sum(axis=0)
 
     @property

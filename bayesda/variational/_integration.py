@@ -12,15 +12,17 @@ from bayesda._workers import one_blas_thread
 from bayesda.density._density import Density, Objective
 from bayesda.density._linearisation import is_linear
 from bayesda.density._lower_level import LowerLevel, is_least_squares
+from bayesda.density._pattern import hessian_pattern
 from bayesda.density._starts import Starts
 from bayesda.errors import NumericalError, warn
-from bayesda.variational._conditional import independent_members
+from bayesda.variational._checking import with_better_members
 from bayesda.variational._field_marginal import FieldMarginal
 from bayesda.variational._gaussian import Curvature, Hierarchical
 from bayesda.variational._landscapes import Cost, Landscape
 from bayesda.variational._lbfgs import Stop, descend_function
-from bayesda.variational._marginal import Conditional, Marginal, MeasuredMarginal
-from bayesda.variational._result import Limits, Minimum, Status
+from bayesda.variational._marginal import Conditional, Marginal
+from bayesda.variational._measured_marginal import LowRankMarginal, SparseMarginal
+from bayesda.variational._result import SAME_COST, Limits, Minimum, Status
 
 _REACH = 0.2  # of the differences for the upper level's Hessian, in its standard deviations
 _CONVERGED = 0.03  # likewise; the gradient is itself a difference
@@ -30,6 +32,7 @@ _REMEASURE = 1.0  # likewise: no Newton's step is longer, and after such a one t
 _SETTLED, _MOST_CORRECTIONS = 0.15, 4
 _ROUGH_FALL = 0.2  # in an iteration, at which a cost that is yet to be corrected has been followed far enough
 _NOTABLE_FAILURES = 0.02  # a share of the draws
+_PAIRS_OF_THE_CHECK = 24
 _PATIENCE = 4  # iterations; each is dear
 
 
@@ -41,14 +44,15 @@ class Integrated(Landscape):
 
     @classmethod
     def of(cls, density: Density, scale: np.ndarray, limits: Limits, x: np.ndarray, rank: int | None) -> "Integrated":
-        """Gauss-Newton's Hessian serves a field where it is exact, or where the full one would be too large."""
+        """Take a sparse Hessian if there is one. Gauss-Newton's serves a field if exact, or if the full one is dear."""
         is_lower = density.graph.mask(lambda term: term.name in density.structure.integrated)
-        members = independent_members(Objective(density), x, scale * is_lower)
-        if members is None and is_least_squares(density):
+        if (pattern := hessian_pattern(density, np.flatnonzero(is_lower))) is not None:
+            return cls(density, scale, limits, functools.partial(SparseMarginal, density, scale, pattern))
+        if is_least_squares(density):
             linear = is_linear(functools.partial(LowerLevel(density).at, x), np.zeros(is_lower.sum()))
             if linear or is_lower.sum() > heuristics.DENSE_LIMIT:
                 return cls(density, scale, limits, functools.partial(FieldMarginal, density, scale, rank, linear))
-        return cls(density, scale, limits, functools.partial(MeasuredMarginal, density, scale, rank, members))
+        return cls(density, scale, limits, functools.partial(LowRankMarginal, density, scale, rank))
 
     def cost_function(self) -> Cost:
         marginal = self.new_marginal()
@@ -57,7 +61,7 @@ class Integrated(Landscape):
     def descend(self, start: np.ndarray, hopeless: float = np.inf) -> Minimum:
         marginal = self.new_marginal()
         is_standard = marginal.is_lower & self.density.graph.mask(lambda term: term.standard)
-        root, fall = np.diag(self.scale[marginal.upper]), marginal.noise / 20 if marginal.is_exact else _ROUGH_FALL
+        root, fall = np.diag(self.scale[marginal.upper]), SAME_COST / 20 if marginal.is_exact else _ROUGH_FALL
         return _descend(marginal, np.where(is_standard, 0, start), root, fall, self.limits.iterations, hopeless)[0]
 
     def finish(self, minimum: Minimum) -> None:
@@ -72,11 +76,8 @@ class Integrated(Landscape):
 
     @property
     def decisions(self) -> list[str]:
-        return [f"{list(self.density.structure.integrated)} are integrated out {self.new_marginal().description}."]
-
-    @property
-    def same_cost(self) -> float:
-        return self.new_marginal().noise
+        names = [name for name in self.density.structure.integrated if name in self.density.graph.slices]
+        return [f"{names} are integrated out {self.new_marginal().description}."]
 
     @property
     def margin(self) -> float:
@@ -139,8 +140,8 @@ def _newton(
     marginal: Marginal, here: Conditional, root: np.ndarray
 ) -> tuple[Conditional, np.ndarray, np.ndarray, float]:
     """Take Newton's steps on the upper level. Return where they end, `_upper_root` there, and the last one's length."""
-    values, distance = np.zeros(1), 0.0
-    for attempt in range(8):
+    values, distance = np.zeros(len(root)), 0.0
+    for attempt in range(8 if len(root) else 0):
         if attempt < 4 and (np.abs(np.log(np.abs(values).clip(1e-9))).max() > 2 or distance > _REMEASURE):
             root, values = _upper_root(marginal, here, root)
         step = -root.T @ marginal.gradient(here)
@@ -155,16 +156,29 @@ def _newton(
     return here, root, values, distance
 
 
+def _with_best_members(marginal: Marginal, here: Conditional, iterations: int) -> Conditional:
+    """Move members to their better minima, and the upper level after them, until none is found."""
+    rng, root = np.random.default_rng(0), np.diag(marginal.scale[marginal.upper])
+    for _ in range(_MOST_CORRECTIONS):
+        precision, scale = marginal.precision(here)(), marginal.scale * marginal.is_lower
+        better = with_better_members(marginal.density, here.x, precision, scale, heuristics.RESTARTS_OF_MEMBERS, rng)
+        if better is None:
+            break
+        here = marginal.condition(_descend(marginal, better, root, SAME_COST / 20, iterations)[0].x) or here
+    return here
+
+
 def _finish(new_marginal: Callable[[], Marginal], minimum: Minimum, iterations: int) -> None:
     """Bring a minimum to full accuracy, and give it its Gaussian."""
     marginal = new_marginal()
     if (here := marginal.condition(minimum.x)) is None:
         return
+    here = _with_best_members(marginal, here, iterations) if marginal.least_starts > 1 else here
     root = np.diag(marginal.scale[marginal.upper] * (0.1 if marginal.is_exact else 1.0))
     for _ in range(0 if marginal.is_exact else _MOST_CORRECTIONS):
         marginal.correct(here)
         again = marginal.condition(here.x) or here
-        corrected, root = _descend(marginal, here.x, root, marginal.noise / 2, iterations)
+        corrected, root = _descend(marginal, here.x, root, SAME_COST / 2, iterations)
         here = marginal.condition(corrected.x) or again
         if again.cost - corrected.cost < _SETTLED * marginal.upper.size:
             break
@@ -201,3 +215,18 @@ def draws_in_two_levels(levels: Hierarchical, count: int, rng: np.random.Generat
     if failures > _NOTABLE_FAILURES * count / share:
         warn(f"The model failed at {failures} draws, which are left out, so the rest may be too narrow. Use sample.")
     return rng.permutation(found[:count])
+
+
+def laplace_problems(levels: Hierarchical) -> list[str]:
+    """Check Laplace's method at a marginal mode by a few weighted draws, unless they need a field's eigenpairs."""
+    marginal = levels.new_marginal()
+    if not marginal.draws_share_work or (here := marginal.condition(levels.mean)) is None:
+        return []
+    correction, error = marginal.log_correction(here, _PAIRS_OF_THE_CHECK, np.random.default_rng(0))
+    correction += error**2 / 2  # by which the logarithm of an estimate is too low
+    if not abs(correction) - 2 * error > heuristics.NOTABLE_LAPLACE_ERROR:
+        return []
+    return [
+        f"The integrated variables are far from Gaussian: Laplace's log evidence is off by about {-correction:.2g}, "
+        "and the other variables' mode may be off too. check_laplace corrects the evidence, and sample is exact."
+    ]

@@ -18,7 +18,7 @@ from bayesda.density._starts import Starts
 from bayesda.variational._finishing import finish
 from bayesda.variational._gauss_newton import gauss_newton
 from bayesda.variational._lbfgs import descend, l1_coordinates
-from bayesda.variational._result import SAME_COST, Limits, Minimum, Status
+from bayesda.variational._result import Limits, Minimum, Status
 
 Cost = Callable[[np.ndarray], float]
 
@@ -54,10 +54,6 @@ class Landscape(ABC):
     @property
     def decisions(self) -> list[str]:
         return []
-
-    @property
-    def same_cost(self) -> float:
-        return SAME_COST
 
     @property
     def margin(self) -> float:

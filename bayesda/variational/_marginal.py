@@ -12,15 +12,11 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from bayesda.density._density import Density, Objective
-from bayesda.variational._conditional import Basis, Precision, Product, leading_directions
+from bayesda.variational._checking import log_mean, log_weights
+from bayesda.variational._conditional import Product
+from bayesda.variational._gaussian import Precision
 from bayesda.variational._laplace import hessian_product
-from bayesda.variational._lbfgs import descend
-from bayesda.variational._result import SAME_COST, Probing
-
-_NEWTON_STEPS = 30
-_NEAR = 1e-4  # in the conditional standard deviations of a typical unknown
-_REACH = 0.1  # of the second differences, likewise
-_SMOOTH_UP_TO = 300  # unknowns of independent members
+from bayesda.variational._result import Probing
 
 
 @dataclass(frozen=True)
@@ -39,7 +35,6 @@ Found = TypeVar("Found", bound=Conditional)
 class Marginal(ABC, Generic[Found]):
     """One thread uses it, since it may start each conditional search from the last."""
 
-    noise = SAME_COST  # of the cost
     least_starts = 1
     is_exact = True  # as Laplace's method goes
     draws_share_work = False  # whether those for one upper level are cheaper together
@@ -89,6 +84,10 @@ class Marginal(ABC, Generic[Found]):
         """Return the errors that the last correction left, given a root of the upper level's covariance."""
         return None
 
+    def log_correction(self, here: Found, pairs: int, rng: np.random.Generator) -> tuple[float, float]:
+        """Estimate the lower level's true mass over Laplace's, without bias. Return its logarithm and error."""
+        return log_mean(log_weights(self.density, here.x, self.precision(here)(), self.is_lower, pairs, rng))
+
     def neglected(self, here: Found) -> float:
         """Return how much of the Hessian its determinant leaves out."""
         return 0.0
@@ -112,105 +111,3 @@ class Marginal(ABC, Generic[Found]):
         for row, width in zip(rows, widths, strict=True):
             row -= self._solve(here, self._product_at(here.x)(width * row) * self.is_lower) / width
         return rows
-
-
-@dataclass(frozen=True)
-class MeasuredConditional(Conditional):
-    precision: Precision
-
-
-class MeasuredMarginal(Marginal[MeasuredConditional]):
-    """H is measured by differences of J's gradient: in the blocks of independent `members`, or in leading directions.
-
-    The cost's gradient needs that of tr(H⁻¹ H), with the first factor held, which is a sum of second differences of J's
-    gradient. So its price does not grow with the upper level's size.
-    """
-
-    draws_share_work = True
-
-    def __init__(self, density: Density, scale: np.ndarray, rank: int | None, members: Basis | None) -> None:
-        super().__init__(density, scale, rank)
-        self.members = members
-        self.last: MeasuredConditional | None = None
-        if members is not None:
-            # Among many members some are nearly singular, and their determinants depend on the way there.
-            self.noise, self.least_starts = SAME_COST * max(1, self.is_lower.sum() / _SMOOTH_UP_TO) ** 2, 2
-
-    @property
-    def products(self) -> int:
-        return min(self.is_lower.sum(), 200) if self.members is None else self.members.shape[1]
-
-    @property
-    def description(self) -> str:
-        if self.members is None:
-            return "by the leading eigenpairs of their Hessian"
-        return "as {} independent members of up to {} unknowns".format(*self.members.shape)
-
-    def precision(self, here: MeasuredConditional) -> Callable[[], Precision]:
-        return functools.partial(getattr, here, "precision")
-
-    def draws(self, near: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-        if (here := self.condition(near)) is None:
-            return np.zeros((0, near.size))
-        basis, root = here.precision.basis, here.precision.power(-0.5)
-        return np.array([here.x + basis.apply(root, rng.normal(size=near.size) * self.is_lower) for _ in range(count)])
-
-    def neglected(self, here: MeasuredConditional) -> float:
-        return here.precision.neglected
-
-    def _solve(self, here: MeasuredConditional, flat: np.ndarray) -> np.ndarray:
-        return here.precision.solve(flat)
-
-    def _precision(self, x: np.ndarray, earlier: Precision | None) -> Precision:
-        if self.members is None:
-            return leading_directions(self._product_at(x), self.is_lower, self._rank)
-        widths = 0.1 * self.members.gather(self.scale).clip(1e-300) if earlier is None else earlier.widths
-        return Precision.of(self.members, self.members.measure(self._product_at(x), 10 * widths))
-
-    def _newton(self, x: np.ndarray, precision: Precision) -> tuple[np.ndarray, bool]:
-        """With the Hessian held, for as long as that converges fast. Returns whether it has."""
-        (cost, gradient), before = self._objective(x), np.inf
-        for _ in range(_NEWTON_STEPS if cost < np.inf else 0):
-            step = -precision.solve(gradient * self.is_lower)
-            distance = np.sqrt(abs(gradient @ step) / self.is_lower.sum())
-            if distance < _NEAR or distance > 0.6 * before:
-                return (x + step, True) if distance < 10 * _NEAR else (x, False)
-            trial_cost, trial_gradient = self._objective(x + step)
-            if not trial_cost < cost + 1e-7 * self.is_lower.sum():
-                return x, distance < 30 * _NEAR  # an adaptive solver's noise
-            x, cost, gradient, before = x + step, trial_cost, trial_gradient, distance
-        return x, False
-
-    def condition(self, x: np.ndarray) -> MeasuredConditional | None:
-        precision, converged = None if self.last is None else self.last.precision, False
-        if precision is not None:
-            x, converged = self._newton(x, precision)
-        if not converged:
-            scale = self.scale * self.is_lower
-            if precision is not None and self.members is not None:
-                scale = self.members.scatter(np.einsum("mii->mi", precision.power(-1)) ** 0.5)
-            if (run := descend(self.density, x, scale, 100)).cost == np.inf:
-                return None
-            x = run.x
-            for _ in range(3):
-                precision = self._precision(x, precision)
-                x, converged = self._newton(x, precision)
-                if converged:
-                    break
-        cost, gradient = self._objective(x)
-        if cost == np.inf:
-            return None
-        precision = self._precision(x, precision)
-        converged = converged and bool((precision.values > 0).all())
-        self.last = MeasuredConditional(x, cost + precision.log_determinant / 2, gradient, converged, precision)
-        return self.last
-
-    def gradient(self, here: MeasuredConditional) -> np.ndarray:
-        bends = np.zeros(here.x.size)
-        for direction in here.precision.directions():
-            ahead, behind = (self._objective(here.x + side * _REACH * direction)[1] for side in (1, -1))
-            bends += np.nan_to_num(ahead + behind - 2 * here.gradient) / _REACH**2
-        direct = here.gradient + bends / 2
-        move = here.precision.solve(direct * self.is_lower)  # the mode shifts with the upper level
-        length = np.sqrt(abs(move @ direct) / self.is_lower.sum()) or 1.0
-        return (direct - self._product_at(here.x)(10 * move / length) * length / 10)[self.upper]

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from bayesda._heuristics import Budget
-from bayesda.variational._result import Minimum, Status
+from bayesda.variational._result import SAME_COST, Minimum, Status
 
 # The finished runs by their start's number, each with that start. A checkpoint keeps them.
 Journal = MutableMapping[int, tuple[np.ndarray, Minimum]]
@@ -20,7 +20,6 @@ class Scouting:
 
     cost_at: Callable[[np.ndarray], float]
     margin: float  # a minimum this far above the best is told from others by its cost alone
-    same_cost: float
     runs: list[Minimum] = field(default_factory=list)
     leaders: list[Minimum] = field(default_factory=list)
     ran_out: bool = False
@@ -31,18 +30,18 @@ class Scouting:
 
     @property
     def recurrences(self) -> int:
-        return sum(leader.starts for leader in self.leaders if leader.cost < self.best_cost + 5 * self.same_cost)
+        return sum(leader.starts for leader in self.leaders if leader.cost < self.best_cost + 5 * SAME_COST)
 
     def no_barrier(self, first: Minimum, second: Minimum) -> bool:
         """The posterior's own measure of nearness, in any number of unknowns."""
         between = first.x + 0.38 * (second.x - first.x)  # not the middle, where a third of like modes might lie
-        return self.cost_at(between) <= max(first.cost, second.cost) + self.same_cost
+        return self.cost_at(between) <= max(first.cost, second.cost) + SAME_COST
 
     def add(self, run: Minimum) -> None:
         self.runs.append(run)
         if run.status is Status.ABANDONED and self.leaders:
             return
-        slack = self.same_cost + 1e-6 * abs(run.cost)
+        slack = SAME_COST + 1e-6 * abs(run.cost)
         level = [leader for leader in self.leaders if abs(leader.cost - run.cost) < slack]
         matters = run.cost < self.best_cost + self.margin
         twin = next((leader for leader in level[:12] if not matters or self.no_barrier(leader, run)), None)

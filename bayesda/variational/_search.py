@@ -18,7 +18,7 @@ from bayesda.density._starts import Starts, find_starts
 from bayesda.errors import NumericalError
 from bayesda.variational._integration import Integrated
 from bayesda.variational._landscapes import Landscape, by_method
-from bayesda.variational._result import Limits, Minimum
+from bayesda.variational._result import SAME_COST, Limits, Minimum
 from bayesda.variational._scouting import Journal, Scouting, scout
 from bayesda.variational._stages import shortened, stage_ends
 
@@ -178,7 +178,7 @@ def search(
         progress("Modes" if density.jacobian else "4D-Var", options.starts, options.progressbar) as advance,
     ):
         scouting = scout(
-            Scouting(cost_at, landscape.margin, landscape.same_cost),
+            Scouting(cost_at, landscape.margin),
             landscape.descend,
             _point_source(landscape, origins, rng, ends),
             budget,
@@ -189,7 +189,7 @@ def search(
         if density.structure.integrated and scouting.best_cost == np.inf:
             raise NumericalError("The variables to integrate out have no finite mode at any start. Give initvals.")
         minima, first = _distinct(landscape, scouting, by_mass), scouting.runs[0]
-        is_level = first.cost < minima[0].cost + scouting.same_cost
+        is_level = first.cost < minima[0].cost + SAME_COST
         arrived = first is minima[0] or (is_level and scouting.no_barrier(minima[0], first))
     runs, decisions = sorted(scouting.runs, key=lambda run: run.cost), [*landscape.decisions, str(budget)]
     from_background = first if arrived else None

@@ -3,6 +3,7 @@
 import numpy as np
 import pymc as pm
 import pytest
+from support import assert_moments
 
 import bayesda as bd
 
@@ -126,3 +127,43 @@ def test_a_new_initial_value_is_used():
     assert bd.find_map(model, starts=1).point["x"] > 0
     start *= -1
     assert bd.find_map(model, starts=1).point["x"] < 0
+
+
+def _walk(prior, steps=12):
+    times, y = np.arange(float(steps)), np.sin(np.arange(steps))
+    with pm.Model() as model:
+        errors = bd.Forcing(times[:-1], prior(steps - 1), kind="step")
+        path = bd.Discrete(lambda t, x, p: x)(pm.Normal("x0", 0, 5), times, t0=0, model_error=errors)
+        pm.Normal("y", path, 1e-3, observed=y)
+    return bd.find_map(model), y
+
+
+@pytest.mark.parametrize(
+    "prior",
+    [
+        lambda n: pm.Normal("e", 0.2, 0.7, shape=n),
+        lambda n: 0.2 + 0.7 * pm.Normal("e", shape=n),
+        lambda n: bd.Background("e", np.full(n, 0.2), bd.cov.Diagonal(0.7)),
+    ],
+)
+def test_independent_model_errors_are_drawn_afresh(prior):
+    analysis, y = _walk(prior)
+    found = bd.forecast(analysis, [11, 12, 41], members=800, random_seed=0)["ensemble"].values
+    assert_moments(found[None, :, 1:], y[-1] + 0.2 * np.array([1, 30]), 0.7 * np.sqrt([1, 30]))
+    np.testing.assert_allclose(found[:, 0], y[-1], atol=5e-3)
+    held = bd.forecast(analysis, [13], members=50, model_error="hold")["mean"]
+    assert held.item() == pytest.approx(y[-1] + 2 * (y[-1] - y[-2]), abs=5e-3)
+
+
+@pytest.mark.parametrize(
+    "prior", [lambda n: pm.Normal("e", shape=n).cumsum(), lambda n: pm.Normal("e", 0, np.geomspace(0.3, 3, n))]
+)
+def test_other_model_errors_are_held_with_a_warning(prior):
+    with pytest.warns(bd.BayesdaWarning, match="keeps its last value"):
+        bd.forecast(_walk(prior)[0], [20], members=20)
+
+
+def test_a_constant_bias_stays_constant():
+    analysis, _ = _walk(lambda n: pm.Normal("bias") * np.ones(n))
+    found = bd.forecast(analysis, [20, 30], members=200, random_seed=0)["mean"]
+    assert found.diff("time").item() == pytest.approx(10 * analysis.point["bias"], abs=1e-3)

@@ -104,6 +104,9 @@ class Population(TracedSolver):
         roster = Roster.read(setting, self._inputs)
         return roster.numbers[roster.outputs.runs][np.argsort(roster.rows)], len(self._inputs.own_counts)
 
+    def members(self, setting: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self._inputs.owners, self.owners(setting)[0].repeat(self.trace.size)
+
     def setting_at(self, setting: np.ndarray, times: np.ndarray) -> np.ndarray:
         """Return the setting whose rows are all members at the first of `times`, then all at the second, and so on."""
         count, event_times = len(self._inputs.own_counts), Roster.read(setting, self._inputs).event_times

@@ -53,6 +53,13 @@ class Inputs:
         return table
 
     @property
+    def owners(self) -> np.ndarray:
+        """The member of each number, or -1 if they share it."""
+        everyone = np.arange(len(self.own_counts))
+        pieces = [everyone.repeat(shape[-1]) if len(shape) > 1 else np.full(shape, -1) for shape in self.shapes]
+        return np.concatenate([*pieces, *(everyone.repeat(lengths) for lengths in self.stretches["length"].T)])
+
+    @property
     def size(self) -> int:
         return sum(map(math.prod, self.shapes)) + int(self.stretches["length"].sum())
 

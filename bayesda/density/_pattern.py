@@ -1,18 +1,18 @@
-"""Where the Hessian of a lower level can be other than zero, read from the loops of the compiled gradient."""
+"""Where the Hessian of a lower level can be other than zero, and its entries from a few products."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from bayesda._heuristics import LARGEST_MEMBER, MOST_IN_A_SPARSE_ROW
-from bayesda.density._compiled import lower_groups
-from bayesda.density._density import Density
+from bayesda._heuristics import MOST_IN_A_SPARSE_ROW
 from bayesda.forward._jacobian import colour_columns
-from bayesda.kernels._graphs import building_graphs
+from bayesda.kernels._procedure import Procedure
 from bayesda.kernels._sparsity import TooDense, sparsity
 
+STATE = -1  # the place of a run's state, which is not in the flat vector
 _SPARE_ENTRIES = 4  # on the way, values may depend on this many times more than the result does
 
 
@@ -34,22 +34,32 @@ class Pattern:
     def member_sizes(self) -> np.ndarray:
         return np.bincount(self.members)
 
+    def flat(self, own: np.ndarray, size: int) -> np.ndarray:
+        """Put a value for each column in its place of a flat vector."""
+        flat = np.zeros(size + 1, own.dtype)
+        flat[self.places] = own
+        return flat[:-1]
 
-def hessian_pattern(density: Density, places: np.ndarray) -> Pattern | None:
-    """Return None if it is not sparse."""
-    graph, most = density.graph, _SPARE_ENTRIES * MOST_IN_A_SPARSE_ROW * density.size
-    with building_graphs():
-        coordinates = dict(zip(graph.coordinates, graph.shapes, strict=True))
-        procedure = lower_groups([coordinates, density.data_group], [graph.gradient], density.data).procedure
-    x, _, gradient = procedure.arguments
+    def entries(self, product: Callable[[np.ndarray], np.ndarray], widths: np.ndarray, size: int) -> np.ndarray:
+        """Return a matrix's entries from one product for each group, with a direction of these widths."""
+        directions = (self.flat(widths * (self.groups == group), size) for group in range(self.group_count))
+        images = np.array([product(direction)[self.places] for direction in directions])
+        return images[self.groups[self.columns], self.rows] / widths[self.columns]
+
+
+def dependence(gradient: Procedure, places: np.ndarray) -> sparse.csr_array | None:
+    """Return which of these places of its first argument each number of its last depends on; None if on too many."""
+    vector, *_, result = gradient.arguments
     try:
-        found = sparsity(procedure, x, gradient, places, most)[places][:, places]
+        return sparsity(gradient, vector, result, places, _SPARE_ENTRIES * MOST_IN_A_SPARSE_ROW * vector.size)
     except TooDense:
         return None
+
+
+def pattern_of(found: sparse.csr_array, places: np.ndarray) -> Pattern | None:
+    """Make a square dependence symmetric, and group its columns. Return None if a row is too full."""
     matrix = sparse.csr_array(found + found.T + sparse.eye_array(places.size, dtype=bool)).sorted_indices()
-    fullest, is_standard = np.diff(matrix.indptr).max(), graph.mask(lambda term: term.standard)[places].all()
-    is_a_field = is_standard and fullest > max(LARGEST_MEMBER, places.size / 2)  # whose data's part may have a low rank
-    if fullest > MOST_IN_A_SPARSE_ROW or is_a_field:
+    if np.diff(matrix.indptr).max() > MOST_IN_A_SPARSE_ROW:
         return None
     columns, rows = (indices.astype(np.int64) for indices in matrix.tocoo().coords)
     return Pattern(places, rows, columns, colour_columns(matrix), connected_components(matrix, directed=False)[1])

@@ -14,6 +14,7 @@ from pytensor.graph import Apply, Variable
 from pytensor.graph.rewriting.basic import node_rewriter
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.rewriting.basic import register_specialize
+from scipy import sparse
 
 from bayesda._compat import DifferentiableOp
 from bayesda.errors import NumericalError
@@ -79,8 +80,8 @@ class Solver(ABC):
         """Return about how many seconds its value and its adjoint take, from a count of their work."""
         return 3e-7 * math.prod(self.plan(setting, taped=False).shape)
 
-    def members(self, setting: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-        """Return the independent member of each number of u and of y, with -1 for what all share; if it has members."""
+    def members(self, setting: np.ndarray) -> tuple[sparse.csr_array, sparse.csr_array] | None:
+        """Return which independent members use each number of u and of y, as `Owners` does; if it has members."""
         return None
 
     def further_effort(self, setting: np.ndarray, find_u: Callable[[], np.ndarray]) -> float:
@@ -283,7 +284,7 @@ def _lower_solver(op: SolverOp, node: Apply, graph: Any) -> list[Array]:
     kernel, shapes = op.call(op.solver.plan(setting, taped), inputs[0].size)
     outputs = [graph.procedure.temporary(shape) for shape in shapes]
 
-    def owners() -> list[np.ndarray | None] | None:
+    def owners() -> list[sparse.csr_array | None] | None:
         if (found := op.solver.members(setting)) is None:
             return None
         of_u, of_y = found

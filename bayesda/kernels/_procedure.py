@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from bayesda.kernels import _arrays as arrays, _scalars as scalars
 from bayesda.kernels._abi import Kernel, Shape
@@ -16,9 +17,9 @@ from bayesda.kernels._arrays import Array, Buffer, Index, Straddle
 from bayesda.kernels._scalars import Expr
 
 Combine = Callable[[Expr, Expr], Expr]
-# For each array of a call, the independent member that each number belongs to, or -1 for what all share. An array that
-# adds no dependence has None, and so has the whole if there are no members.
-Owners = Callable[[], Sequence[np.ndarray | None] | None]
+# For each array of a call, the independent members that use each number, with a last column for what all share. One
+# that adds no dependence has None, and so has the whole if there are no members.
+Owners = Callable[[], Sequence[sparse.csr_array | None] | None]
 
 # Temporaries up to this size go on the stack, from where LLVM lifts them into registers.
 STACK_SIZE = 64

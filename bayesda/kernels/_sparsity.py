@@ -24,7 +24,7 @@ def _loads(value: Expr) -> list[Expr]:
     return [] if value in comparisons else [part for part in value.walk(comparisons) if part.op == "load"]
 
 
-def _incidence(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> sparse.csr_array:
+def incidence(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> sparse.csr_array:
     rows, columns = (np.ravel(part) for part in np.broadcast_arrays(rows, columns))
     return sparse.csr_array((np.ones(rows.size, bool), (rows, columns)), shape)
 
@@ -54,21 +54,24 @@ class _Dependence:
 
     def __init__(self, source: Buffer, places: np.ndarray, most_entries: int) -> None:
         self.size, self._most_entries = source.size, most_entries
-        self.rows = {source: _incidence(places, places, (source.size, source.size))}
+        self.rows = {source: incidence(places, places, (source.size, source.size))}
 
-    def _add(self, target: Buffer, links: sparse.csr_array, rows: sparse.csr_array) -> None:
-        """Nothing is ever taken away, so a number that is overwritten may keep a dependence that it has lost."""
+    def _require_room(self, links: sparse.csr_array, rows: sparse.csr_array) -> None:
         if np.minimum(links @ np.diff(rows.indptr).astype(float), self.size).sum() > self._most_entries:
             raise TooDense(
                 f"Nearly every one of the {self.size} unknowns acts on every other, so the Jacobian would not fit in "
                 "memory. If a sum or a mean couples them, make that an unknown with an equation of its own."
             )
+
+    def _add(self, target: Buffer, links: sparse.csr_array, rows: sparse.csr_array) -> None:
+        """Nothing is ever taken away, so a number that is overwritten may keep a dependence that it has lost."""
+        self._require_room(links, rows)
         self.rows[target] = links @ rows + self.rows[target] if target in self.rows else links @ rows
 
     def _add_all(self, target: Buffer, places: np.ndarray, source: Buffer) -> None:
         if source.root in self.rows:
-            union = _incidence(np.array(0), _whole(source), (1, source.root.size)) @ self.rows[source.root]
-            self._add(target, _incidence(places, np.array(0), (target.size, 1)), union)
+            union = incidence(np.array(0), _whole(source), (1, source.root.size)) @ self.rows[source.root]
+            self._add(target, incidence(places, np.array(0), (target.size, 1)), union)
 
     def follow_loop(self, loop: Loop) -> None:
         counters = dict(zip(loop.lengths, np.indices(tuple(loop.lengths.values()), sparse=True), strict=True))
@@ -80,25 +83,25 @@ class _Dependence:
             if places is None or read is None or source is target:  # the last is a running sum
                 self._add_all(target, _whole(loop.written[0]) if places is None else places, load.data.buffer)
             else:
-                self._add(target, _incidence(places, read, (target.size, source.size)), self.rows[source])
+                self._add(target, incidence(places, read, (target.size, source.size)), self.rows[source])
 
-    def _follow_members(self, call: Call, owners: Sequence[np.ndarray | None]) -> None:
-        count = 2 + max(int(own.max()) for own in owners if own is not None)  # the last is for what all share
-        reads, writes, known = (
-            len(call.buffers) - len(call.written),
-            [],
-            sparse.csr_array((count, self.size), dtype=bool),
-        )
+    def _follow_members(self, call: Call, owners: Sequence[sparse.csr_array | None]) -> None:
+        count, reads = max(own.shape[1] for own in owners if own is not None), len(call.buffers) - len(call.written)
+        writes, known = [], sparse.csr_array((count, self.size), dtype=bool)
         for number, (buffer, own) in enumerate(zip(call.buffers, owners, strict=True)):
-            if own is not None and number >= reads:
-                writes.append((buffer.root, _incidence(_whole(buffer), own % count, (buffer.root.size, count))))
-            elif own is not None and buffer.root in self.rows:
-                known += _incidence(own % count, _whole(buffer), (count, buffer.root.size)) @ self.rows[buffer.root]
+            if own is None:
+                continue
+            in_root = incidence(_whole(buffer), np.arange(buffer.size), (buffer.root.size, buffer.size)) @ own
+            if number >= reads:
+                writes.append((buffer.root, in_root))
+            elif buffer.root in self.rows:
+                known += in_root.T @ self.rows[buffer.root]
         everyone, last = np.arange(count), np.array(count - 1)
         pairs = (everyone, everyone), (everyone, last), (last, everyone)
-        links = sum(_incidence(written, read, (count, count)) for written, read in pairs)
+        links = sum(incidence(written, read, (count, count)) for written, read in pairs)
+        self._require_room(links, known)
         for target, places in writes:
-            self._add(target, places @ links, known)
+            self._add(target, places, sparse.csr_array(links @ known))
 
     def follow_call(self, call: Call) -> None:
         if (owners := call.owners and call.owners()) is not None:

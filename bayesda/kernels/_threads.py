@@ -1,4 +1,4 @@
-"""Running the stages of a tiled step, with their parts on all the cores that are free.
+"""Running the parts of a tiled step, or of a population, on all the cores that are free.
 
 Helpers are started for a stage and joined at its end. So nothing spins between steps, and a fork finds no pool. Threads
 and locks are Python's own, which need no GIL and exist on every system.
@@ -7,6 +7,7 @@ and locks are Python's own, which need no GIL and exist on every system.
 import functools
 import multiprocessing
 import os
+from collections.abc import Sequence
 from ctypes import c_int, c_long, c_void_p
 from typing import Any
 
@@ -74,7 +75,7 @@ def _is_last_to_finish(job: Any) -> bool:
 @driver
 def _worker(memory: Any) -> int:
     job = record_at(memory, _JOB)
-    _take_parts(job)  # a shared stage holds only loops, which cannot fail
+    _take_parts(job)
     if _is_last_to_finish(job):
         _release(job.finished)
     return 0
@@ -87,7 +88,8 @@ def _in_stages(self: Any, work: Any, a: Any, b: Any, c: Any, d: Any, e: Any, f: 
     job.rows, job.work, job.parts = s.rows, address_of(work), s.parts
     for number, argument in enumerate((a, b, c, d, e, f, g)):
         job.arguments[number] = address_of(argument)
-    helpers = record_at(s.helpers, np.int64) if is_main_thread() else 0
+    is_shared = records_at(s.ends, s.stages, np.int64)[s.stages - 1] > s.stages
+    helpers = record_at(s.helpers, np.int64) if is_shared and is_main_thread() else 0
     job.finished = _new_lock() if helpers else 0
     if job.finished:
         _acquire(job.finished, _WAIT)
@@ -109,18 +111,26 @@ def _in_stages(self: Any, work: Any, a: Any, b: Any, c: Any, d: Any, e: Any, f: 
     return RAISED if status & RAISED else status
 
 
-def compile_tiled_step(tiled: Tiled) -> Kernel:
-    assert len(tiled.procedure.arguments) == _ARGUMENTS
-    rows = compile_procedure(tiled.procedure)
+def in_stages(rows: Kernel, stages: Sequence[Sequence[range]]) -> Kernel:
+    """Return a kernel of seven arrays. It calls `rows` with those and each part's range, a stage after another.
+
+    The parts of a stage may run at once, in the same work space, and a helper's status is not seen.
+    """
     return driver_kernel(
         _in_stages,
         _RECORD,
         rows.work_size + numbers_in(_JOB),
         rows=rows,
         worker=driver_kernel(_worker).record["function"][0],
-        stages=len(tiled.stages),
-        ends=np.cumsum([len(stage) for stage in tiled.stages]),
-        parts=np.array([(part.start, part.stop) for stage in tiled.stages for part in stage]),
+        stages=len(stages),
+        ends=np.cumsum([len(stage) for stage in stages]),
+        parts=np.array([(part.start, part.stop) for stage in stages for part in stage]),
         helpers=HELPERS,
         inner_size=rows.work_size,
     )
+
+
+def compile_tiled_step(tiled: Tiled) -> Kernel:
+    """A stage that is shared holds only loops, which cannot fail."""
+    assert len(tiled.procedure.arguments) == _ARGUMENTS
+    return in_stages(compile_procedure(tiled.procedure), tiled.stages)

@@ -109,7 +109,7 @@ def _from_version_1(description: dict[str, Any]) -> dict[str, Any]:
 
 
 def _frame(arrays: dict[str, np.ndarray]) -> Frame:
-    kinds = {"monomials": Following, "upper": Transport, "knots": Bent, "mean": Gaussian}
+    kinds = {"slots": Following, "upper": Transport, "knots": Bent, "mean": Gaussian}
     return next(kind for name, kind in kinds.items() if name in arrays)(**arrays)
 
 

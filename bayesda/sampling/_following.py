@@ -1,17 +1,15 @@
 """Coordinates in which a lower level with a sparse Hessian follows the upper level.
 
 Given the upper level, the lower is near a Gaussian with the mean m and the precision L D Lᵀ. Each entry of m, L and
-log D is fitted as a polynomial in the whitened upper level u. Then x = m(u) + L(u)⁻ᵀ D(u)^-½ z, which needs no
-factorisation, and z is close to standard whatever u is. Any error in the fit costs only speed.
+log D is a fitted polynomial in the upper level. Then x = m + L⁻ᵀ D^-½ z, which needs no factorisation, and z is near
+standard wherever the upper level is. Any error in the fit costs only speed.
 """
 
 import functools
-import itertools
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from bayesda.density._target import Target
 from bayesda.kernels._abi import Kernel, record_type
@@ -28,54 +26,50 @@ from bayesda.kernels._drivers import (
     records_at,
 )
 from bayesda.kernels._layout import Layout
-from bayesda.variational._gaussian import Hierarchical
-from bayesda.variational._sparse_factor import SparsePrecision, solve_lower, solve_upper
-
-_LIMIT = 4.0  # standard deviations. Powers are of u / √(1 + (u / this)²), so that beyond the fit they level off
-_DEGREE, _MOST_TERMS = 3, 45  # of the polynomials; there are fewer powers if the upper level is large
-_POINTS_A_TERM, _SPREAD = 2, 1.5  # of the fit, whose points are Gaussian with this many standard deviations
+from bayesda.variational._sparse_factor import multiply_upper, solve_lower, solve_upper
 
 
-def _monomials(count: int) -> np.ndarray:
-    """Number the factors of each term. Factor 0 is 1; then come the levelled unknowns, and then u itself."""
-    for degree in range(_DEGREE, 0, -1):
-        terms = list(itertools.combinations_with_replacement(range(count + 1), degree))
-        if len(terms) <= _MOST_TERMS:
-            break
-    terms += [(k + 1, k + 1) for k in range(count if degree == 1 else 0)] + [(count + 1 + k,) for k in range(count)]
-    return np.array([(*term, *[0] * (_DEGREE - len(term))) for term in terms], np.int64)
+def terms_at(departure: np.ndarray, rates: np.ndarray, products: np.ndarray) -> np.ndarray:
+    """Return the polynomials' terms, given how far the upper level is from its mode.
 
-
-def _terms(monomials: np.ndarray, u: np.ndarray) -> np.ndarray:
-    return np.concatenate([[1], u / np.hypot(1, u / _LIMIT), u])[monomials].prod(axis=1)
+    Their variables are tanh(rate × departure), and then the departures themselves. As a size goes to zero, the tanh of
+    half its logarithm becomes a power series in that size, as m and L do. So the fit holds far into a funnel's neck.
+    Each term after the first is the product of an earlier term and a variable.
+    """
+    variables, terms = np.concatenate([np.tanh(rates * departure), departure]), np.ones(len(products))
+    for number, (earlier, variable) in enumerate(products[1:], 1):
+        terms[number] = terms[earlier] * variables[variable]
+    return terms
 
 
 @dataclass(frozen=True)
 class Following:
     mean: np.ndarray  # the mode
     upper: np.ndarray
-    root: np.ndarray  # the upper level is its mean plus root @ u
-    lower: np.ndarray  # its places in the flat vector, in the order of the factors
+    root: np.ndarray  # the upper level's departure is root @ z[upper]
+    lower: np.ndarray  # its places in the flat vector
+    slots: np.ndarray  # and in the factors, which may hold a run's states too
     starts: np.ndarray  # with `rows`, the pattern of L
     rows: np.ndarray
-    monomials: np.ndarray
+    rates: np.ndarray  # with `products`, as in `terms_at`
+    products: np.ndarray
     coefficients: np.ndarray  # for each term: those of m, of -½ log D, and of L's entries
 
-    def _at(self, x: np.ndarray) -> list[np.ndarray]:
-        u = np.linalg.solve(self.root, (x - self.mean)[self.upper])
-        return [u, *np.split(_terms(self.monomials, u) @ self.coefficients, [self.lower.size, 2 * self.lower.size])]
+    def _fitted(self, x: np.ndarray) -> list[np.ndarray]:
+        terms = terms_at((x - self.mean)[self.upper], self.rates, self.products)
+        return np.split(terms @ self.coefficients, [self.lower.size, 2 * self.lower.size])
 
     def whiten(self, x: np.ndarray) -> np.ndarray:
-        (u, centre, log_sd, entries), z = self._at(x), np.empty(x.size)
-        own, transposed = (
-            x[self.lower] - centre,
-            sparse.csr_array((entries, self.rows, self.starts), (centre.size,) * 2),
-        )
-        z[self.upper], z[self.lower] = u, (own + transposed @ own) / np.exp(log_sd)
+        (centre, log_sd, entries), z = self._fitted(x), np.empty(x.size)
+        (moved, scaled), is_state = np.zeros((2, self.starts.size - 1)), np.ones(self.starts.size - 1, np.int64)
+        moved[self.slots], is_state[self.slots] = x[self.lower] - centre, 0
+        multiply_upper((self.starts, self.rows, entries), is_state, moved, scaled)
+        z[self.upper] = np.linalg.solve(self.root, (x - self.mean)[self.upper])
+        z[self.lower] = scaled[self.slots] / np.exp(log_sd)
         return z
 
     def log_volume_at(self, x: np.ndarray) -> float:
-        return np.linalg.slogdet(self.root)[1] + self._at(x)[2].sum()
+        return np.linalg.slogdet(self.root)[1] + self._fitted(x)[1].sum()
 
     def colour(self, z: np.ndarray) -> np.ndarray:
         rows = np.array(z, float, order="C", ndmin=2)
@@ -88,13 +82,18 @@ class Following:
         return self._kernel(_colour, None)
 
     def _kernel(self, function: Any, inner: Target | None) -> Kernel:
-        (terms, width), n, k = self.coefficients.shape, self.mean.size, self.upper.size
-        vectors = {"x": n, "result": 1 + n, "moved": n, "fitted": width, "fitted_bar": width}
+        (terms, width), n, k, length = self.coefficients.shape, self.mean.size, self.upper.size, self.starts.size - 1
         work = _WORK.place(
-            **vectors, factors=1 + 2 * k, factors_bar=1 + 2 * k, inner=inner.kernel.work_size if inner else 0
+            x=n,
+            result=1 + n,
+            **dict.fromkeys(("variables", "variables_bar"), 2 * k),
+            **dict.fromkeys(("terms", "terms_bar"), terms),
+            **dict.fromkeys(("fitted", "fitted_bar"), width),
+            **dict.fromkeys(("moved", "moved_bar"), length),
+            inner=inner.kernel.work_size if inner else 0,
         )
         arrays = {field.name: np.ascontiguousarray(getattr(self, field.name)) for field in fields(self)}
-        sizes = {"size": n, "uppers": k, "lowers": n - k, "terms": terms, "width": width}
+        sizes = {"size": n, "uppers": k, "lowers": n - k, "length": length, "terms": terms, "width": width}
         target = {"inner": inner.kernel, "has_gradient": inner.has_gradient} if inner else {}
         return driver_kernel(function, _RECORD, int(work["end"]), **arrays, **sizes, **target, work=work)
 
@@ -105,36 +104,25 @@ class Following:
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
 
-def fit_following(mode: Hierarchical, rng: np.random.Generator) -> Following:
-    at_mode, marginal, monomials = mode.precision, mode.new_marginal(), _monomials(mode.upper.size)
-    assert isinstance(at_mode, SparsePrecision)
-
-    def numbers(x: np.ndarray, precision: SparsePrecision) -> np.ndarray:
-        return np.concatenate([x[precision.places], -np.log(precision.pivots) / 2, precision.factor[2]])
-
-    terms, values = [_terms(monomials, np.zeros(mode.upper.size))], [numbers(mode.mean, at_mode)]
-    half = _SPREAD * rng.normal(size=(_POINTS_A_TERM * len(monomials) // 2 * bool(mode.upper.size), mode.upper.size))
-    for u in [*half, *-half]:
-        here = marginal.condition(mode.mean + mode.root @ u @ mode.response)
-        if here is not None and here.converged:
-            terms.append(_terms(monomials, u))
-            values.append(numbers(here.x, here.precision))
-    # L has no terms that grow without bound, since a solve along a record would then grow exponentially.
-    design, changes, n = np.array(terms), np.array(values) - values[0], at_mode.pivots.size
-    coefficients = np.linalg.pinv(design, 1e-4) @ changes
-    bounded = slice(len(monomials) - mode.upper.size)
-    coefficients[:, 2 * n :] = 0
-    coefficients[bounded, 2 * n :] = np.linalg.pinv(design[:, bounded], 1e-4) @ changes[:, 2 * n :]
-    coefficients[0] += values[0]
-    return Following(mode.mean, mode.upper, mode.root, at_mode.places, *at_mode.factor[:2], monomials, coefficients)
-
-
-_WORK = Layout("x", "result", "moved", "fitted", "fitted_bar", "factors", "factors_bar", "inner")
+_WORK = Layout(
+    "x",
+    "result",
+    "variables",
+    "variables_bar",
+    "terms",
+    "terms_bar",
+    "fitted",
+    "fitted_bar",
+    "moved",
+    "moved_bar",
+    "inner",
+)
 _RECORD = record_type(
     **{field.name: int for field in fields(Following)},
-    **dict.fromkeys(("inner", "has_gradient", "size", "uppers", "lowers", "terms", "width"), int),
+    **dict.fromkeys(("inner", "has_gradient", "size", "uppers", "lowers", "length", "terms", "width"), int),
     work=_WORK.dtype,
 )
+_PRODUCT = np.dtype([("earlier", np.int64), ("variable", np.int64)])
 
 
 @driver
@@ -143,67 +131,77 @@ def _integers(address: int, count: int) -> Any:
 
 
 @driver
+def _evaluate_fit(s: Any, work: Any, z: Any, x: Any) -> None:
+    """Set the upper level of x, and the `fitted` numbers there."""
+    upper, root = _integers(s.upper, s.uppers), array_at(s.root, (s.uppers, s.uppers))
+    variables, terms, fitted = at(work, s.work.variables), at(work, s.work.terms), at(work, s.work.fitted)
+    for k in range(s.uppers):
+        departure = 0.0
+        for j in range(s.uppers):
+            departure += root[k, j] * z[upper[j]]
+        x[upper[k]] = at(s.mean, 0)[upper[k]] + departure
+        variables[k] = 1 - 2 / (1 + np.exp(2 * at(s.rates, 0)[k] * departure))  # tanh
+        variables[s.uppers + k] = departure
+    fill(fitted, 0.0, s.width)
+    for number, product in enumerate(records_at(s.products, s.terms, _PRODUCT)):
+        terms[number] = terms[product.earlier] * variables[product.variable] if number else 1.0
+        add_multiple(fitted, at(s.coefficients, number * s.width), terms[number], s.width)
+
+
+@driver
 def _forward(s: Any, work: Any, z: Any, x: Any) -> float:
     """Return the logarithm of the volume. `fitted` is left with each sd in place of its logarithm."""
-    upper, lower, root = (
-        _integers(s.upper, s.uppers),
-        _integers(s.lower, s.lowers),
-        array_at(s.root, (s.uppers, s.uppers)),
-    )
-    factors, fitted, moved = at(work, s.work.factors), at(work, s.work.fitted), at(work, s.work.moved)
-    factors[0], monomials, log_volume = 1.0, _integers(s.monomials, _DEGREE * s.terms), 0.0
-    for k in range(s.uppers):
-        u, x[upper[k]] = z[upper[k]], at(s.mean, 0)[upper[k]]
-        factors[1 + k], factors[1 + s.uppers + k] = u / np.sqrt(1 + (u / _LIMIT) ** 2), u
-        for j in range(s.uppers):
-            x[upper[k]] += root[k, j] * z[upper[j]]
-    fill(fitted, 0.0, s.width)
-    for term in range(s.terms):
-        value = 1.0
-        for place in range(_DEGREE * term, _DEGREE * (term + 1)):
-            value *= factors[monomials[place]]
-        add_multiple(fitted, at(s.coefficients, term * s.width), value, s.width)
-    sd = at(fitted, s.lowers)
+    _evaluate_fit(s, work, z, x)
+    lower, slots, moved = _integers(s.lower, s.lowers), _integers(s.slots, s.lowers), at(work, s.work.moved)
+    centre, sd, log_volume = at(work, s.work.fitted), at(work, s.work.fitted + s.lowers), 0.0
+    fill(moved, 0.0, s.length)
     for i in range(s.lowers):
         log_volume, sd[i] = log_volume + sd[i], np.exp(sd[i])
-        moved[i] = sd[i] * z[lower[i]]
-    solve_upper(_integers(s.starts, s.lowers + 1), _integers(s.rows, s.width), at(sd, s.lowers), moved)
+        moved[slots[i]] = sd[i] * z[lower[i]]
+    solve_upper(_integers(s.starts, s.length + 1), _integers(s.rows, s.width), at(sd, s.lowers), moved)
     for i in range(s.lowers):
-        x[lower[i]] = fitted[i] + moved[i]
+        x[lower[i]] = centre[i] + moved[slots[i]]
     return log_volume
 
 
 @driver
-def _fitted_adjoint(s: Any, work: Any, z: Any, x_bar: Any, z_bar: Any) -> None:
-    lower, starts, rows = _integers(s.lower, s.lowers), _integers(s.starts, s.lowers + 1), _integers(s.rows, s.width)
-    sd, moved, centre_bar = at(work, s.work.fitted + s.lowers), at(work, s.work.moved), at(work, s.work.fitted_bar)
+def _lower_adjoint(s: Any, work: Any, z: Any, x_bar: Any, z_bar: Any) -> None:
+    lower, slots = _integers(s.lower, s.lowers), _integers(s.slots, s.lowers)
+    starts, rows = _integers(s.starts, s.length + 1), _integers(s.rows, s.width)
+    sd, moved, moved_bar = at(work, s.work.fitted + s.lowers), at(work, s.work.moved), at(work, s.work.moved_bar)
+    centre_bar = at(work, s.work.fitted_bar)
     log_sd_bar, entries_bar = at(centre_bar, s.lowers), at(centre_bar, 2 * s.lowers)
+    fill(moved_bar, 0.0, s.length)
     for i in range(s.lowers):
-        centre_bar[i] = log_sd_bar[i] = x_bar[lower[i]]
-    solve_lower(starts, rows, at(sd, s.lowers), log_sd_bar)
-    for j in range(s.lowers):
+        centre_bar[i] = moved_bar[slots[i]] = x_bar[lower[i]]
+    solve_lower(starts, rows, at(sd, s.lowers), moved_bar)
+    for j in range(s.length):
         for k in range(starts[j], starts[j + 1]):
-            entries_bar[k] = -moved[rows[k]] * log_sd_bar[j]
-        z_bar[lower[j]] = sd[j] * log_sd_bar[j]
-        log_sd_bar[j] = z_bar[lower[j]] * z[lower[j]] + 1  # the 1 is from the volume
+            entries_bar[k] = -moved[rows[k]] * moved_bar[j]
+    for i in range(s.lowers):
+        z_bar[lower[i]] = sd[i] * moved_bar[slots[i]]
+        log_sd_bar[i] = z_bar[lower[i]] * z[lower[i]] + 1  # the 1 is from the volume
 
 
 @driver
-def _adjoint(s: Any, work: Any, z: Any, x_bar: Any, z_bar: Any) -> None:
-    _fitted_adjoint(s, work, z, x_bar, z_bar)
+def _upper_adjoint(s: Any, work: Any, x_bar: Any, z_bar: Any) -> None:
     upper, root = _integers(s.upper, s.uppers), array_at(s.root, (s.uppers, s.uppers))
-    factors, factors_bar = at(work, s.work.factors), at(work, s.work.factors_bar)
-    fill(factors_bar, 0.0, 1 + 2 * s.uppers)
-    for term in range(1, s.terms):
-        bar = dot(at(s.coefficients, term * s.width), at(work, s.work.fitted_bar), s.width)
-        own = _integers(s.monomials + 8 * _DEGREE * term, _DEGREE)
-        for place in range(_DEGREE):
-            factors_bar[own[place]] += bar * factors[own[(place + 1) % _DEGREE]] * factors[own[(place + 2) % _DEGREE]]
+    variables, variables_bar = at(work, s.work.variables), at(work, s.work.variables_bar)
+    terms, terms_bar = at(work, s.work.terms), at(work, s.work.terms_bar)
+    fill(variables_bar, 0.0, 2 * s.uppers)
+    fill(terms_bar, 0.0, s.terms)
+    for number in range(s.terms - 1, 0, -1):
+        product = records_at(s.products, s.terms, _PRODUCT)[number]
+        bar = terms_bar[number] + dot(at(s.coefficients, number * s.width), at(work, s.work.fitted_bar), s.width)
+        terms_bar[product.earlier] += bar * variables[product.variable]
+        variables_bar[product.variable] += bar * terms[product.earlier]
+    for j in range(s.uppers):
+        z_bar[upper[j]] = 0.0
     for k in range(s.uppers):
-        slope = (1 + (z[upper[k]] / _LIMIT) ** 2) ** -1.5
-        z_bar[upper[k]] = slope * factors_bar[1 + k] + factors_bar[1 + s.uppers + k]
+        slope = at(s.rates, 0)[k] * (1 - variables[k] ** 2)
+        departure_bar = x_bar[upper[k]] + slope * variables_bar[k] + variables_bar[s.uppers + k]
         for j in range(s.uppers):
-            z_bar[upper[k]] += root[j, k] * x_bar[upper[j]]
+            z_bar[upper[j]] += root[k, j] * departure_bar
 
 
 @driver
@@ -222,5 +220,6 @@ def _followed(self: Any, work: Any, z: Any, result: Any) -> int:
     if s.has_gradient and status:
         fill(at(result, 1), np.nan, s.size)
     elif s.has_gradient:
-        _adjoint(s, work, z, at(inner_result, 1), at(result, 1))
+        _lower_adjoint(s, work, z, at(inner_result, 1), at(result, 1))
+        _upper_adjoint(s, work, at(inner_result, 1), at(result, 1))
     return status

@@ -16,7 +16,7 @@ from bayesda.errors import NumericalError
 from bayesda.sampling._bends import straightened
 from bayesda.sampling._centring import fit_transport
 from bayesda.sampling._chain import Frame, Sampler, in_frame
-from bayesda.sampling._following import fit_following
+from bayesda.sampling._following_fit import fit_following
 from bayesda.variational._gaussian import Gaussian, Hierarchical
 from bayesda.variational._search import Options, Search, choose_method, default_limits, search
 from bayesda.variational._solution import Solution
@@ -100,6 +100,7 @@ def _modes(found: Search, rank: int | None) -> list[Mode]:
         fits = [(minimum.hierarchical, minimum.cost) for minimum in found.minima]
     else:
         converged = [minimum for minimum in found.minima if minimum.converged]
+        rank = rank or (heuristics.default_rank(density.size) if density.size > heuristics.DENSE_LIMIT else None)
         fits = [(Solution(density, m, scale, rank).curvature.gaussian, m.cost) for m in converged]  # type: ignore[misc]
     known = [(gaussian, gaussian.log_volume - cost, cost) for gaussian, cost in fits if gaussian is not None]
     known.sort(key=lambda mode: -mode[1])

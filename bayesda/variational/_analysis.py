@@ -69,7 +69,7 @@ class Analysis:
         shown = found.from_background if found.from_background and best.converged else best
         history = np.array([*shown.history[:-1], best.history[-1]])
         membership = np.array([[term.kind == kind for kind in KINDS] for term in graph.terms])
-        if self.method == "lbfgs":
+        if self.method in ("lbfgs", "newton"):
             history = (history - history[-1] + costs) @ membership
         if not np.array_equal(background := found.starts.points[0], best.x):
             later = history[1:] if len(history) > 1 else history

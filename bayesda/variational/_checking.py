@@ -36,10 +36,9 @@ class LaplaceCheck:
 
 def members_of(precision: Precision, size: int) -> np.ndarray:
     """Number the independent parts of a lower level, on the whole flat vector."""
-    members = np.zeros(size, int)
     if isinstance(precision, SparsePrecision):
-        members[precision.pattern.places] = precision.pattern.members
-    return members
+        return precision.pattern.flat(precision.pattern.members, size)
+    return np.zeros(size, int)
 
 
 def rises(objective: Objective, x: np.ndarray, move: np.ndarray, members: np.ndarray, nodes: int) -> np.ndarray:

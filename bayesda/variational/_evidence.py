@@ -17,6 +17,7 @@ from bayesda.variational._field_marginal import exact_cost
 from bayesda.variational._finishing import finish
 from bayesda.variational._gauss_newton import gauss_newton
 from bayesda.variational._integration import Integrated
+from bayesda.variational._newton import Newton
 from bayesda.variational._result import Minimum, Status
 from bayesda.variational._search import Search, default_limits
 from bayesda.variational._solution import Solution
@@ -53,6 +54,8 @@ def _with_jacobian(found: Search, density: Density, minimum: Minimum, rank: int 
         landscape.finish(moved := landscape.descend(minimum.x))
         return moved
     limits = replace(default_limits(found.method), tolerance=1e-4)
+    if newton := Newton.of(density, found.starts.scale, minimum.x):
+        return newton.descend(minimum.x, default_limits("newton"))
     if found.method != "lbfgs" and density.graph.all_standard:
         return gauss_newton(LeastSquares(density), minimum.x, limits)
     start = Minimum(minimum.x, -density.logp(minimum.x[None])[0], Status.UNFINISHED, [np.zeros(0)])

@@ -48,7 +48,8 @@ def find_map(
     model : pymc.Model, optional
         By default, the model of the enclosing ``with`` block.
     method : {"auto", "lbfgs", "incremental", "dual"}
-        "auto" is incremental for over 100 unknowns, if the model's terms allow it, and otherwise L-BFGS.
+        "auto" is incremental for over 100 unknowns, if the model's terms allow it, and otherwise L-BFGS. For a
+        long record or a population of over 400 unknowns, it is Newton's method on the sparse Hessian.
     max_iterations : int, optional
         L-BFGS iterations (2,000) or outer loops (100), for each start and stage.
     random_seed : int or numpy.random.Generator, optional
@@ -88,6 +89,7 @@ def find_map(
     """
     density = Density.of(model, jacobian=False)
     density = density.integrating(_integrated(density, integrate, method))
+    may_use_newton = method == "auto" and rank is None
     method, reasons = choose_method(density, method)
     limits = default_limits(method)
     iterations = limits.iterations if max_iterations is None else max_iterations
@@ -98,10 +100,11 @@ def find_map(
     if tolerance is not None:
         require_positive("tolerance", tolerance)
     limits = replace(limits, iterations=iterations, inner_iterations=inner_iterations, tolerance=tolerance)
-    options = Options(starts, initvals, stages, executor, progressbar, rank=rank)
+    options = Options(starts, initvals, stages, executor, progressbar, rank=rank, may_use_newton=may_use_newton)
     found = search(density, method, limits, np.random.default_rng(random_seed), options)
     hessian = [] if density.structure.integrated else [hessian_kind(density.size, rank)]
-    found = replace(found, decisions=[*reasons, *found.decisions, *hessian])
+    if found.method != "newton":
+        found = replace(found, decisions=[*reasons, *found.decisions, *hessian])
     return checked(Analysis(found, rank), iterations, check_step)
 
 
@@ -148,7 +151,7 @@ def checked(analysis: Analysis, iterations: int, check_step: bool = True) -> Ana
     if not analysis.converged:
         cause = _why_unconverged(analysis, iterations, wrong_gradient)
         problems.append(f"The minimisation did not converge in {len(analysis.history) - 1} iterations. {cause}")
-    elif (graph.size <= DENSE_LIMIT and not graph.all_standard) or minimum.hierarchical:
+    elif (graph.size <= DENSE_LIMIT and not graph.all_standard) or minimum.hierarchical or analysis.method == "newton":
         sparse = {term.name for term in graph.priors if term.family == "laplace"}
         if set(analysis.ill_posed) - sparse:
             problems.append(no_curvature(analysis.ill_posed))

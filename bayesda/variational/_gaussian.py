@@ -86,14 +86,13 @@ class Gaussian:
 
 
 @dataclass(frozen=True)
-class Hierarchical:
+class TwoLevels:
     """A Gaussian whose upper level is ``root @ z``, and whose lower level follows that and adds its own spread."""
 
     mean: np.ndarray
     upper: np.ndarray
     root: np.ndarray
     response: np.ndarray
-    new_marginal: Callable[[], Any]  # the `Marginal` whose mode it is
     find_precision: Callable[[], Precision]  # of the lower level; a field's takes long, and is often not needed
 
     @functools.cached_property
@@ -127,12 +126,30 @@ class Hierarchical:
         return self.mean + self.spread(z)
 
     def distance(self, x: np.ndarray) -> float:
-        """In the upper level's standard deviations."""
-        return float(np.linalg.norm(np.linalg.solve(self.root, (x - self.mean)[self.upper])))
+        departure = x - self.mean
+        assert isinstance(self.precision, SparsePrecision)
+        z = self.precision.whiten(departure - departure[self.upper] @ self.response)
+        z[self.upper] = np.linalg.solve(self.root, departure[self.upper])
+        return float(np.linalg.norm(z))
 
     def variances(self) -> np.ndarray:
         own = self._lower_part(self._reported.variances(self.mean.size))
         return own + ((self.root.T @ self.response) ** 2).sum(axis=0)
+
+    @property
+    def log_volume(self) -> float:
+        return float(np.linalg.slogdet(self.root)[1] - self.precision.log_determinant / 2)
+
+
+@dataclass(frozen=True)
+class Hierarchical(TwoLevels):
+    """The Gaussian at a marginal mode."""
+
+    new_marginal: Callable[[], Any]  # the `Marginal` whose mode it is
+
+    def distance(self, x: np.ndarray) -> float:
+        """In the upper level's standard deviations."""
+        return float(np.linalg.norm(np.linalg.solve(self.root, (x - self.mean)[self.upper])))
 
     @property
     def log_volume(self) -> float:
@@ -144,7 +161,7 @@ class Hierarchical:
 class Curvature:
     """The Laplace approximation at a point; or, by coordinate, the directions that prevent one."""
 
-    gaussian: Gaussian | Hierarchical | None
+    gaussian: Gaussian | TwoLevels | None
     flat: np.ndarray | None = None
     neglected: float = 0.0  # the sum of the eigenvalues that a low rank leaves out
     root: np.ndarray | None = None  # a square root of the covariance in the directions that have one

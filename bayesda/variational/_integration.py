@@ -12,7 +12,6 @@ from bayesda._workers import one_blas_thread
 from bayesda.density._density import Density, Objective
 from bayesda.density._linearisation import is_linear
 from bayesda.density._lower_level import LowerLevel, is_least_squares
-from bayesda.density._pattern import hessian_pattern
 from bayesda.density._starts import Starts
 from bayesda.errors import NumericalError, warn
 from bayesda.variational._checking import with_better_members
@@ -23,6 +22,7 @@ from bayesda.variational._lbfgs import Stop, descend_function
 from bayesda.variational._marginal import Conditional, Marginal
 from bayesda.variational._measured_marginal import LowRankMarginal, SparseMarginal
 from bayesda.variational._result import SAME_COST, Limits, Minimum, Status
+from bayesda.variational._sparse_hessian import sparse_hessian
 
 _REACH = 0.2  # of the differences for the upper level's Hessian, in its standard deviations
 _CONVERGED = 0.03  # likewise; the gradient is itself a difference
@@ -46,8 +46,8 @@ class Integrated(Landscape):
     def of(cls, density: Density, scale: np.ndarray, limits: Limits, x: np.ndarray, rank: int | None) -> "Integrated":
         """Take a sparse Hessian if there is one. Gauss-Newton's serves a field if exact, or if the full one is dear."""
         is_lower = density.graph.mask(lambda term: term.name in density.structure.integrated)
-        if (pattern := hessian_pattern(density, np.flatnonzero(is_lower))) is not None:
-            return cls(density, scale, limits, functools.partial(SparseMarginal, density, scale, pattern))
+        if new_hessian := sparse_hessian(density, scale, is_lower, x):
+            return cls(density, scale, limits, functools.partial(SparseMarginal, density, scale, new_hessian))
         if is_least_squares(density):
             linear = is_linear(functools.partial(LowerLevel(density).at, x), np.zeros(is_lower.sum()))
             if linear or is_lower.sum() > heuristics.DENSE_LIMIT:
@@ -185,7 +185,7 @@ def _finish(new_marginal: Callable[[], Marginal], minimum: Minimum, iterations: 
     here, root, values, distance = _newton(marginal, here, root)
     minimum.probing = marginal.probing(root)
     response = marginal.response(here, np.linalg.norm(root, axis=1))
-    gaussian = Hierarchical(here.x, marginal.upper, root, response, new_marginal, marginal.precision(here))
+    gaussian = Hierarchical(here.x, marginal.upper, root, response, marginal.precision(here), new_marginal)
     flat = np.zeros(here.x.size)
     flat[marginal.upper] = ((root / np.linalg.norm(root, axis=0))[:, values < 0.01] ** 2).sum(axis=1)
     minimum.x, minimum.cost, minimum.status = (

@@ -18,6 +18,7 @@ from bayesda.density._starts import Starts
 from bayesda.variational._finishing import finish
 from bayesda.variational._gauss_newton import gauss_newton
 from bayesda.variational._lbfgs import descend, l1_coordinates
+from bayesda.variational._newton import Newton
 from bayesda.variational._result import Limits, Minimum, Status
 
 Cost = Callable[[np.ndarray], float]
@@ -105,6 +106,27 @@ class ByGaussNewton(Landscape):
         if usual.least > 1 and is_gaussian and is_linear(LeastSquares(self.density, self.method), x):
             return heuristics.FOR_A_LINEAR_MODEL
         return heuristics.FOR_SMALL_LEAST_SQUARES if self.density.size <= heuristics.FEW_UNKNOWNS else usual
+
+
+@dataclass(frozen=True)
+class ByNewton(Landscape):
+    newton: Newton
+
+    def cost_function(self) -> Cost:
+        objective = Objective(self.density)
+        return lambda x: objective(x)[0]
+
+    def descend(self, start: np.ndarray, hopeless: float = np.inf) -> Minimum:
+        with one_blas_thread():
+            return self.newton.descend(start, self.limits, hopeless)
+
+    def finish(self, minimum: Minimum) -> None:
+        minimum.curvature = self.newton.curvature(minimum.x)
+
+    @property
+    def decisions(self) -> list[str]:
+        kind = self.newton.new_hessian().description
+        return [f"Newton's method minimises, with all but {self.newton.upper.size} unknowns taken {kind}."]
 
 
 class BySimplex(Landscape):

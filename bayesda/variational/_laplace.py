@@ -1,8 +1,10 @@
 """The Hessian of the cost at a minimum: in full for few unknowns, and of low rank for many."""
 
+from collections.abc import Callable
+
 import numpy as np
 
-from bayesda._heuristics import DENSE_LIMIT, default_rank
+from bayesda._heuristics import default_rank
 from bayesda.density._density import Density, Objective
 from bayesda.density._linearisation import LeastSquares, refusal
 from bayesda.variational._eigenpairs import leading_eigenpairs
@@ -12,13 +14,15 @@ _STEP = 1e-3  # of the differences, in standard deviations
 _PASSES = 6
 
 
-def hessian_product(objective: Objective, x: np.ndarray, direction: np.ndarray) -> np.ndarray:
+def hessian_product(
+    objective: Callable[[np.ndarray], tuple[float, np.ndarray]], x: np.ndarray, direction: np.ndarray
+) -> np.ndarray:
     """The Hessian times a direction, by central differences of the exact gradient."""
     for step in _STEP * np.logspace(0, -9, 4):
         product = (objective(x + step * direction)[1] - objective(x - step * direction)[1]) / (2 * step)
         if np.isfinite(product).all():
             return product
-    return np.zeros(x.size)
+    return np.zeros(product.size)
 
 
 def dense_curvature(objective: Objective, x: np.ndarray, scale: np.ndarray) -> Curvature:
@@ -58,7 +62,7 @@ def _rises(objective: Objective, x: np.ndarray, direction: np.ndarray) -> bool:
     return climbs and any(0.2 < curvature(step) < 5 for step in (10 * _STEP, _STEP / 10))
 
 
-def _low_rank_curvature(density: Density, x: np.ndarray, scale: np.ndarray, rank: int | None) -> Curvature:
+def low_rank_curvature(density: Density, x: np.ndarray, scale: np.ndarray, rank: int | None) -> Curvature:
     """The scaled Hessian as the identity plus its leading eigenpairs; Gauss-Newton's, if the model has one."""
     linear = None if refusal(density, "incremental") else LeastSquares(density)(x)
     definite = linear is not None and bool((linear.precision > 0).all())
@@ -76,11 +80,3 @@ def _low_rank_curvature(density: Density, x: np.ndarray, scale: np.ndarray, rank
         return Curvature(None, (vectors[flat] ** 2).sum(axis=0), neglected)
     kept = np.abs(values) > 1e-7
     return Curvature(Gaussian(x, scale, vectors[kept], 1 / np.sqrt(1 + values[kept])), neglected=neglected)
-
-
-def curvature_at(density: Density, x: np.ndarray, scale: np.ndarray, rank: int | None = None) -> Curvature:
-    if (kinked := density.graph.mask(lambda term: term.family == "laplace")).any():
-        return Curvature(None, kinked.astype(float))
-    if x.size <= DENSE_LIMIT and rank is None:
-        return dense_curvature(Objective(density), x, scale)
-    return _low_rank_curvature(density, x, scale, rank)

@@ -12,12 +12,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesda.density._density import Density
-from bayesda.density._pattern import Pattern
 from bayesda.variational._conditional import LowRankPrecision, leading_directions
 from bayesda.variational._gaussian import Precision
 from bayesda.variational._lbfgs import descend
 from bayesda.variational._marginal import Conditional, Marginal
-from bayesda.variational._sparse_factor import Factoriser, SparsePrecision
+from bayesda.variational._sparse_factor import SparsePrecision
+from bayesda.variational._sparse_hessian import DirectHessian, SparseHessian
 
 _HELD_STEPS, _DAMPED_STEPS, _SHORTENINGS = 30, 60, 12
 _ROUGH_ITERATIONS = 100
@@ -147,10 +147,11 @@ class LowRankMarginal(MeasuredMarginal):
 class SparseMarginal(MeasuredMarginal):
     """It serves trajectories, random walks, Markov fields and populations alike, as TMB's method does."""
 
-    def __init__(self, density: Density, scale: np.ndarray, pattern: Pattern) -> None:
+    def __init__(self, density: Density, scale: np.ndarray, new_hessian: Callable[[], SparseHessian]) -> None:
         super().__init__(density, scale, None)
-        self.pattern, self._factorise = pattern, Factoriser(pattern)
-        self.least_starts = 2 if pattern.members.any() else 1
+        self._hessian = new_hessian()
+        self.pattern = self._hessian.pattern
+        self.least_starts = 2 if self.pattern.members.any() else 1
 
     @property
     def products(self) -> int:
@@ -158,15 +159,10 @@ class SparseMarginal(MeasuredMarginal):
 
     @property
     def description(self) -> str:
-        sizes = self.pattern.member_sizes
-        if sizes.size > 1:
-            return f"as {sizes.size} independent members of up to {sizes.max()} unknowns"
-        return f"by their sparse Hessian, which has {self.pattern.rows.size:,} entries"
+        return self._hessian.description
 
     def _flat(self, own: np.ndarray) -> np.ndarray:
-        flat = np.zeros(self.is_lower.size, own.dtype)
-        flat[self.pattern.places] = own
-        return flat
+        return self.pattern.flat(own, self.is_lower.size)
 
     def _members(self) -> np.ndarray:
         return self._flat(self.pattern.members)
@@ -175,10 +171,19 @@ class SparseMarginal(MeasuredMarginal):
         return self._flat(self._last.widths) if isinstance(self._last, SparsePrecision) else super()._rough_scale()
 
     def _measure(self, x: np.ndarray) -> Precision:
-        pattern, product = self.pattern, self._product_at(x)
-        if not isinstance(self._last, SparsePrecision):
-            self._last = self._factorise(pattern_entries(pattern, product, 0.1 * self.scale[pattern.places], x.size))
-        return self._factorise(pattern_entries(pattern, product, 1e3 * self._step * self._last.widths, x.size))
+        return self._hessian(x, self._step / _STEP[0])
+
+    def gradient(self, here: MeasuredConditional) -> np.ndarray:
+        if isinstance(self._hessian, DirectHessian):
+            return super().gradient(here)
+        # A run's states and multipliers move the determinant too, so it is differenced along each upper unknown.
+        steps = self._step * self.scale[self.upper].clip(max=1) / 3
+        moves = self.response(here, 10 * steps)
+        ahead, behind = (
+            np.array([self._measure(here.x + side * move).log_determinant for move in moves * steps[:, None]])
+            for side in (1, -1)
+        )
+        return moves @ here.gradient + (ahead - behind) / (4 * steps)
 
     def _determinant_gradient(self, here: MeasuredConditional) -> np.ndarray:
         """Σ Z_ij H_ij over the columns of one group is wᵀ H s, where s picks them and w holds their entries of Z."""
@@ -196,13 +201,3 @@ class SparseMarginal(MeasuredMarginal):
             corners = [self._objective(here.x + a * picked + b * weighted)[1] * a * b for a in (1, -1) for b in (1, -1)]
             total += np.nan_to_num(sum(corners)) * size
         return total / (8 * self._reach**2)
-
-
-def pattern_entries(
-    pattern: Pattern, product: Callable[[np.ndarray], np.ndarray], widths: np.ndarray, size: int
-) -> np.ndarray:
-    """Return a Hessian's entries from one product for each group of columns, with a direction of these widths."""
-    directions = np.zeros((pattern.group_count, size))
-    directions[pattern.groups, pattern.places] = widths
-    images = np.array([product(direction)[pattern.places] for direction in directions])
-    return images[pattern.groups[pattern.columns], pattern.rows] / widths[pattern.columns]

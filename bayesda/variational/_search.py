@@ -17,7 +17,8 @@ from bayesda.density._singularities import is_singular_at
 from bayesda.density._starts import Starts, find_starts
 from bayesda.errors import NumericalError
 from bayesda.variational._integration import Integrated
-from bayesda.variational._landscapes import Landscape, by_method
+from bayesda.variational._landscapes import ByNewton, Landscape, by_method
+from bayesda.variational._newton import Newton
 from bayesda.variational._result import SAME_COST, Limits, Minimum
 from bayesda.variational._scouting import Journal, Scouting, scout
 from bayesda.variational._stages import shortened, stage_ends
@@ -37,6 +38,7 @@ class Options:
     journal: Journal | None = None
     points: np.ndarray | None = None  # flat ones, which take the place of the priors' draws
     rank: int | None = None
+    may_use_newton: bool = False  # in place of the method, if the Hessian turns out to be sparse
 
 
 @dataclass(frozen=True)
@@ -74,7 +76,7 @@ def choose_method(density: Density, method: str) -> tuple[str, list[str]]:
 
 
 def default_limits(method: str) -> Limits:
-    return Limits(2000 if method == "lbfgs" else 100)
+    return Limits(2000 if method in ("lbfgs", "newton") else 100)
 
 
 def _off_any_cusp(density: Density, start: np.ndarray, scale: np.ndarray) -> np.ndarray:
@@ -161,6 +163,8 @@ def search(
     origins = find_starts(density, options.starts or _starts_to_draw(density, method, budget), rng, options.initvals)
     if density.structure.integrated:
         landscape: Landscape = Integrated.of(density, origins.scale, limits, origins.points[0], options.rank)
+    elif options.may_use_newton and (newton := Newton.of(density, origins.scale, origins.points[0])):
+        method, landscape = "newton", ByNewton(density, origins.scale, limits, newton)
     else:
         landscape = by_method(method)(density, origins.scale, limits)
     cost_at = landscape.cost_function()  # it refuses a model before any thread needs it

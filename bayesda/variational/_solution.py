@@ -14,8 +14,8 @@ from bayesda.density._density import Density
 from bayesda.density._jacobian import linearised
 from bayesda.density._linearisation import LeastSquares, Linearisation
 from bayesda.errors import NumericalError, warn
-from bayesda.variational._gaussian import Curvature, Gaussian, Hierarchical, warn_if_cut
-from bayesda.variational._laplace import curvature_at
+from bayesda.variational._gaussian import Curvature, Gaussian, TwoLevels, warn_if_cut
+from bayesda.variational._newton import curvature_at
 from bayesda.variational._result import Minimum
 
 _EXACT_PRODUCTS = 5000
@@ -43,7 +43,7 @@ class Solution:
         return [] if flat is None else self.density.graph.owners(flat, 0.01 / flat.sum())
 
     @functools.cached_property
-    def gaussian(self) -> Gaussian | Hierarchical:
+    def gaussian(self) -> Gaussian | TwoLevels:
         """The Laplace approximation, for reporting: it warns if it is cut short."""
         if self.curvature.gaussian is None:
             raise NumericalError(f"There is no Laplace approximation. {no_curvature(self.ill_posed)}")

@@ -8,10 +8,10 @@ import numpy as np
 import qdldl
 from scipy import sparse
 
-from bayesda.density._pattern import Pattern
+from bayesda.density._pattern import STATE, Pattern
 from bayesda.kernels._drivers import compiled, driver
 
-_SHIFTS = np.geomspace(1e-5, 1e7, 25)  # shares of its diagonal that may be added to a block that is not definite
+SHIFTS = np.geomspace(1e-5, 1e7, 25)  # shares of its diagonal that may be added to a block that is not definite
 
 
 @driver
@@ -31,12 +31,25 @@ def solve_upper(starts: Any, rows: Any, entries: Any, b: Any) -> None:
 
 
 @compiled
-def _solve(factor: Any, b: Any, transposed: bool) -> None:
+def solve_in_place(factor: Any, b: Any, transposed: bool) -> None:
     starts, rows, entries = factor
     if transposed:
         solve_upper(starts, rows, entries, b)
     else:
         solve_lower(starts, rows, entries, b)
+
+
+@compiled
+def multiply_upper(factor: Any, is_state: Any, b: Any, result: Any) -> None:
+    """Apply Lᵀ. The states in `b` are first set from the rest, which makes their results zero."""
+    starts, rows, entries = factor
+    for j in range(len(b) - 1, -1, -1):
+        others = 0.0
+        for k in range(starts[j], starts[j + 1]):
+            others += entries[k] * b[rows[k]]
+        if is_state[j]:
+            b[j] = -others
+        result[j] = b[j] + others
 
 
 @compiled
@@ -60,7 +73,10 @@ def _takahashi(factor: Any, pivots: Any, below: Any, diagonal: Any, slots: Any) 
 
 @dataclass(frozen=True)
 class SparsePrecision:
-    """Vectors are whole flat ones, of which only the pattern's places are read or changed."""
+    """Vectors are whole flat ones, of which only the pattern's places are read or changed.
+
+    The pattern may hold a run's states, which the unknowns before them fix. Their pivots are infinite.
+    """
 
     pattern: Pattern
     order: np.ndarray  # of the pattern's columns in the factors
@@ -70,23 +86,24 @@ class SparsePrecision:
     is_definite: bool  # if not, these are the factors of a matrix with a larger diagonal
     neglected = 0.0
 
-    @property
+    @functools.cached_property
     def places(self) -> np.ndarray:
         return self.pattern.places[self.order]
 
     @property
     def log_determinant(self) -> float:
-        return float(np.log(self.pivots).sum())
+        return float(np.log(self.pivots[self.places != STATE]).sum())
 
     def _through(self, flat: np.ndarray, first: bool, power: float, last: bool) -> np.ndarray:
-        own, result = flat[self.places], flat.copy()
+        result = np.append(flat, 0.0)  # the last place is the states'
+        own = result[self.places]
         if first:
-            _solve(self.factor, own, False)
+            solve_in_place(self.factor, own, False)
         own *= self.pivots**power
         if last:
-            _solve(self.factor, own, True)
+            solve_in_place(self.factor, own, True)
         result[self.places] = own
-        return result
+        return result[:-1]
 
     def solve(self, flat: np.ndarray) -> np.ndarray:
         return self._through(flat, True, -1, True)
@@ -98,11 +115,23 @@ class SparsePrecision:
     def spread_transposed(self, flat: np.ndarray) -> np.ndarray:
         return self._through(flat, True, -0.5, False)
 
+    def whiten(self, flat: np.ndarray) -> np.ndarray:
+        """Undo `spread`."""
+        result, own, is_state = np.append(flat, 0.0), np.empty(self.pivots.size), self.places == STATE
+        multiply_upper(self.factor, is_state * 1, result[self.places], own)
+        result[self.places] = own * np.sqrt(np.where(is_state, 0, self.pivots))
+        return result[:-1]
+
     @functools.cached_property
     def _inverse(self) -> tuple[np.ndarray, np.ndarray]:
         below, diagonal = np.zeros(self.factor[1].size), np.zeros(self.pivots.size)
         _takahashi(self.factor, self.pivots, below, diagonal, np.full(diagonal.size, -1))
         return below, diagonal
+
+    @property
+    def diagonal_of_inverse(self) -> np.ndarray:
+        """In the order of the factors."""
+        return self._inverse[1]
 
     def covariances(self) -> np.ndarray:
         """Return the inverse at the pattern's entries."""
@@ -113,9 +142,9 @@ class SparsePrecision:
         return np.where(first == second, diagonal[first], np.append(below, 0)[keys.searchsorted(n * first + second)])
 
     def variances(self, size: int) -> np.ndarray:
-        flat = np.zeros(size)
+        flat = np.zeros(size + 1)
         flat[self.places] = self._inverse[1]
-        return flat
+        return flat[:-1]
 
 
 class Factoriser:
@@ -136,8 +165,8 @@ class Factoriser:
         diagonal, members = self._matrix.data[self._diagonal], self._pattern.members
         sizes = np.abs(diagonal).clip(1e-8 * np.abs(diagonal).mean() + 1e-300)
         tries = np.zeros(members.max() + 1, int)
-        for _ in _SHIFTS:
-            self._matrix.data[self._diagonal] = diagonal + np.append(0, _SHIFTS)[tries[members]] * sizes
+        for _ in SHIFTS:
+            self._matrix.data[self._diagonal] = diagonal + np.append(0, SHIFTS)[tries[members]] * sizes
             self._solver.update(self._matrix, upper=True)
             factor, pivots, order = self._solver.factors()
             if not (is_bad := ~(pivots > 0)).any():

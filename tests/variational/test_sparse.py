@@ -9,10 +9,11 @@ from support import assert_derivatives_of_target, assert_moments
 
 import bayesda as bd
 from bayesda.density._density import Density
-from bayesda.density._pattern import Pattern, hessian_pattern
+from bayesda.density._pattern import Pattern
 from bayesda.density._target import Target
 from bayesda.errors import BayesdaWarning
 from bayesda.variational._sparse_factor import Factoriser
+from bayesda.variational._sparse_hessian import hessian_pattern
 
 
 def test_factors_against_dense_algebra():

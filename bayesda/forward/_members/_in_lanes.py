@@ -15,6 +15,7 @@ import numpy as np
 from bayesda.forward import _control as control
 from bayesda.forward._members._agenda import DOSE, FINISH, ITEM, MEMBER
 from bayesda.forward._members._lane_steps import CONTROL, ENTRY, SCALES, LaneSteps
+from bayesda.forward._members._one_by_one import FAILURE
 from bayesda.forward._members._roster import INPUTS, gather, scatter
 from bayesda.forward._runs import tolerance_fields
 from bayesda.kernels._abi import OK, Kernel, record_type
@@ -259,12 +260,13 @@ def _adjoint(self: Any, memory: Any, place: Any, u: Any, tape: Any, y_bar: Any, 
 _FUNCTIONS: dict[str, Callable[..., int]] = {"forward": _forward, "tangent": _tangent, "adjoint": _adjoint}
 
 
-def tape_layout(lanes: LaneSteps | None, members: int, failure: int) -> np.ndarray:
-    """Lay out a population's tape, which begins with `failure` numbers. Without `lanes`, it keeps no steps."""
+def tape_layout(lanes: LaneSteps | None, members: int, share: float) -> np.ndarray:
+    """Lay out the tape of so many members, which have a `share` of the room. Without `lanes`, it keeps no steps."""
+    failure = int(FAILURE["end"])
     if lanes is None:
         return _KEPT.place(failure=failure, blocks=0, alone=0, entries=0, spare=0)
     blocks, entry = -(-members // LANES), LANES * int(lanes.entry["end"])
-    entries = int(min(blocks * _MOST_ENTRIES_KEPT * entry, _MOST_KEPT, lanes.step.method.memory / 8))
+    entries = int(min(blocks * _MOST_ENTRIES_KEPT * entry, share * _MOST_KEPT, share * lanes.step.method.memory / 8))
     return _KEPT.place(
         failure=failure,
         blocks=blocks * numbers_in(_BLOCK),

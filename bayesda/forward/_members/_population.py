@@ -3,10 +3,12 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from pytensor.graph import Variable
+from scipy import sparse
 
 from bayesda._checks import require_feasible
 from bayesda.forward._integrator import Integrator, TracedSolver
@@ -15,56 +17,20 @@ from bayesda.forward._members._agenda import timetable
 from bayesda.forward._members._in_lanes import block_kernel, tape_layout
 from bayesda.forward._members._lane_steps import LaneSteps
 from bayesda.forward._members._one_by_one import FAILURE, member_kernel
+from bayesda.forward._members._parts import Part, kernel_of_parts
 from bayesda.forward._members._roster import Inputs, Roster
 from bayesda.forward._runs import Runs
-from bayesda.kernels._abi import OK, RAISED, Kernel, Shape, record_type
+from bayesda.forward._schedule import CONTEXT, END, START
+from bayesda.forward._trace import PER_FORCING
+from bayesda.kernels._abi import Kernel, Shape
 from bayesda.kernels._assembly import LANES
-from bayesda.kernels._callbacks import poll
-from bayesda.kernels._drivers import at, driver, driver_kernel, fill, invoke, record_at, records_at
-from bayesda.kernels._layout import Layout
 from bayesda.kernels._ops import Plan
 from bayesda.kernels._retrying import retrying
+from bayesda.kernels._sparsity import incidence
 
-_WORK = Layout("place", "alone", "inner")
-_RECORD = record_type(block=int, member=int, members=int, result_size=int, work=_WORK.dtype)
-
-
-@driver
-def _all_members(s: Any, work: Any, u: Any, second: Any, third: Any, fourth: Any) -> int:
-    place, alone, inner = (
-        records_at(at(work, s.work.place), 1, np.int64),
-        at(work, s.work.alone),
-        at(work, s.work.inner),
-    )
-    for first in range(0, s.members, LANES):
-        place[0], status = first, poll() if first % (8 * LANES) == 0 else OK
-        fill(alone, 1.0, LANES)
-        if s.block:
-            invoke(s.block, (inner, place, u, second, third, fourth, alone))
-        for lane in range(min(LANES, s.members - first)):
-            if alone[lane] and not status:
-                place[0] = first + lane
-                status = invoke(s.member, (inner, place, u, second, third, fourth))
-        if status:
-            return RAISED if status & RAISED else status
-    return OK
-
-
-@driver
-def _forward(self: Any, work: Any, u: Any, y: Any, tape: Any) -> int:
-    s = record_at(self, _RECORD)
-    status = _all_members(s, work, u, y, tape, tape)
-    fill(y, np.inf, s.result_size if status else 0)
-    return status
-
-
-@driver
-def _derivative(self: Any, work: Any, u: Any, tape: Any, direction: Any, result: Any) -> int:
-    s = record_at(self, _RECORD)
-    fill(result, 0.0, s.result_size)
-    status = _all_members(s, work, u, tape, direction, result)
-    fill(result, np.nan, s.result_size if status else 0)
-    return status
+# Members are run in parts, which threads may share, if each has enough work to pay for its thread and for its own copy
+# of the adjoint's result.
+_PART_COUNTS, _SECONDS_A_PART, _SECONDS_AN_INPUT = (2, 4, 8), 1e-3, 2e-8
 
 
 class Population(TracedSolver):
@@ -97,15 +63,42 @@ class Population(TracedSolver):
         return steps.size * self.integrator.effort_of_steps(round(steps.mean())) / 3
 
     def _itineraries(self, roster: Roster) -> Itineraries:
-        return self.integrator.itineraries(roster.outputs, self._inputs.own_counts[roster.numbers])
+        found = self.integrator.itineraries(roster.outputs, self._inputs.own_counts[roster.numbers])
+        return replace(found, parameter_sizes=0 * found.parameter_sizes)
 
     def owners(self, setting: np.ndarray) -> tuple[np.ndarray, int]:
         """Return the member of each row of the result, and the number of members."""
         roster = Roster.read(setting, self._inputs)
         return roster.numbers[roster.outputs.runs][np.argsort(roster.rows)], len(self._inputs.own_counts)
 
-    def members(self, setting: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return self._inputs.owners, self.owners(setting)[0].repeat(self.trace.size)
+    @property
+    def member_count(self) -> int:
+        return len(self._inputs.own_counts)
+
+    def members(self, setting: np.ndarray) -> tuple[sparse.csr_array, sparse.csr_array]:
+        """A forcing that all share is still used by each member only during its own run."""
+        roster, inputs, trace, columns = (
+            Roster.read(setting, self._inputs),
+            self._inputs,
+            self.trace,
+            self.member_count + 1,
+        )
+        schedule, owners, sources = self._itineraries(roster).schedule, inputs.owners, inputs.sources
+        stretches = (schedule.table[:, END] > schedule.table[:, START]) | bool(trace.events)
+        runners, is_listed, pairs = roster.numbers[schedule.runs[stretches]], np.zeros(inputs.size, bool), []
+        for value in trace.parameters:
+            first, size = sources[min(trace.size + value.offset, len(sources) - 1)], math.prod(value.shape)
+            if value.cursor is not None and not first["stride"]:
+                cursors = schedule.table[stretches, CONTEXT + value.cursor].astype(int)
+                pairs.append(np.broadcast_arrays(first["start"] + cursors[:, None] + np.arange(size), runners[:, None]))
+                knots = trace.forcings[value.cursor // PER_FORCING]
+                is_listed[first["start"] : first["start"] + size * (len(knots.times) - knots.linear)] = True
+        pairs.append((np.flatnonzero(~is_listed), owners[~is_listed] % columns))
+        numbers, users = (np.concatenate([pair[side].ravel() for pair in pairs]) for side in (0, 1))
+        of_y = self.owners(setting)[0].repeat(trace.size)
+        return incidence(numbers, users, (inputs.size, columns)), incidence(
+            np.arange(of_y.size), of_y, (of_y.size, columns)
+        )
 
     def setting_at(self, setting: np.ndarray, times: np.ndarray) -> np.ndarray:
         """Return the setting whose rows are all members at the first of `times`, then all at the second, and so on."""
@@ -122,37 +115,42 @@ class Population(TracedSolver):
     def failure(self, tape: np.ndarray) -> str:
         return f"Member {tape[FAILURE['member']]:.0f} failed. {self.integrator.failure(tape[FAILURE['summary'] :])}"
 
-    def prepare(self, setting: np.ndarray, taped: bool) -> Plan:
-        integrator, inputs, roster = self.integrator, self._inputs, Roster.read(setting, self._inputs)
-        itineraries, shape = self._itineraries(roster), (roster.rows.size, *self.trace.shape)
-        input_size, output_size = inputs.size, math.prod(shape)
-        require_feasible(f"A result of shape {shape}", "Ask for fewer times.", floats=output_size)
+    def _part(self, roster: Roster, taped: bool, share: float) -> Part:
+        integrator, inputs, itineraries = self.integrator, self._inputs, self._itineraries(roster)
         lane_tables = functools.cache(lambda: timetable(inputs, roster, itineraries))
 
         def lanes_for(absorbing: bool) -> LaneSteps | None:
             return None if itineraries.interpolates.all() else self._lane_steps(absorbing)
 
-        kept = tape_layout(lanes_for(integrator.absorbs) if taped else None, len(roster.numbers), int(FAILURE["end"]))
+        kept = tape_layout(lanes_for(integrator.absorbs) if taped else None, len(roster.numbers), share)
 
-        def kernel(kind: str, absorbing: bool) -> Kernel:
+        def kernels(kind: str, absorbing: bool) -> tuple[Kernel | None, Kernel]:
             step, breaks = integrator.step(bool(itineraries.interpolates.any()), absorbing)
             member = member_kernel(kind, Runs(step, breaks, itineraries, taped=kind != "forward"), roster, inputs)
             lanes = lanes_for(absorbing)
-            block = lanes and block_kernel(kind, lanes, *lane_tables(), inputs.sources, kept)
-            work = _WORK.place(place=1, alone=LANES, inner=max(member.work_size, block.work_size if block else 0))
-            return driver_kernel(
-                _forward if kind == "forward" else _derivative,
-                _RECORD,
-                int(work["end"]),
-                block=block or 0,
-                member=member,
-                members=len(roster.numbers),
-                result_size=input_size if kind == "adjoint" else output_size,
-                work=work,
-            )
+            return lanes and block_kernel(kind, lanes, *lane_tables(), inputs.sources, kept), member
+
+        return Part(len(roster.numbers), int(kept["end"]), kernels)
+
+    def _part_count(self, setting: np.ndarray, members: int) -> int:
+        """It does not depend on the cores, so neither does the rounding."""
+        if self.external or not self.thread_safe or members < 2 * LANES:
+            return 1
+        worth = self.effort(setting) / (_SECONDS_A_PART + _SECONDS_AN_INPUT * self._inputs.size)
+        return max((count for count in _PART_COUNTS if count <= min(worth, members / LANES)), default=1)
+
+    def prepare(self, setting: np.ndarray, taped: bool) -> Plan:
+        roster = Roster.read(setting, self._inputs)
+        shape, count = (roster.rows.size, *self.trace.shape), self._part_count(setting, roster.numbers.size)
+        input_size, output_size = self._inputs.size, math.prod(shape)
+        require_feasible(f"A result of shape {shape}", "Ask for fewer times.", floats=output_size)
+        parts = [self._part(own, taped, 1 / count) for own in roster.split(count, LANES)]
 
         def plan(absorbing: bool) -> Plan:
-            kernels = (functools.partial(kernel, kind, absorbing) for kind in ("forward", "tangent", "adjoint"))
-            return Plan(shape, int(kept["end"]), *kernels)
+            sizes = {"forward": output_size, "tangent": output_size, "adjoint": input_size}
+            kernels = (functools.partial(kernel_of_parts, parts, kind, absorbing, size) for kind, size in sizes.items())
+            return Plan(shape, sum(part.tape_size for part in parts), *kernels)
 
-        return plan(True) if integrator.absorbs else retrying(plan(False), lambda: plan(True), input_size, output_size)
+        if self.integrator.absorbs:
+            return plan(True)
+        return retrying(plan(False), lambda: plan(True), input_size, output_size)

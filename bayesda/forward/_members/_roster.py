@@ -115,3 +115,13 @@ class Roster:
         rows, counts = np.argsort(by_run(owners, times), kind="stable"), np.bincount(owners)
         numbers = np.flatnonzero(counts)
         return cls(numbers, Outputs(t0[numbers], times[rows], counts[numbers]), rows, event_times)
+
+    def split(self, count: int, multiple: int) -> list["Roster"]:
+        """Divide the members into at most `count` like parts, each a multiple of some number but the last."""
+        length, parts = multiple * math.ceil(self.numbers.size / (count * multiple)), []
+        outputs, ends = self.outputs, np.append(0, self.outputs.counts.cumsum())
+        for first in range(0, self.numbers.size, length):
+            own, rows = slice(first, first + length), slice(ends[first], ends[min(first + length, self.numbers.size)])
+            wanted = Outputs(outputs.t0[own], outputs.times[rows], outputs.counts[own])
+            parts.append(Roster(self.numbers[own], wanted, self.rows[rows], self.event_times))
+        return parts

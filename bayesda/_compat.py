@@ -19,6 +19,7 @@ from pytensor.compile import optdb
 from pytensor.gradient import DisconnectedType
 from pytensor.graph import FunctionGraph
 from pytensor.graph.op import Op
+from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import fft, subtensor
@@ -61,6 +62,14 @@ class DifferentiableOp(Op):
 
         def R_op(self, inputs: Any, tangents: Any) -> list[Any]:
             return self.forward(inputs, tangents)
+
+
+def inner_graph(op: Any) -> tuple[list[Any], list[Any]]:
+    """Return a copy of the graph inside an op, with new inputs. PyTensor 3's own cannot be changed."""
+    inputs = [variable.type() for variable in op.inner_inputs]
+    if hasattr(op.fgraph, "bind"):
+        return inputs, op.fgraph.bind(inputs)
+    return inputs, clone_replace(list(op.inner_outputs), dict(zip(op.inner_inputs, inputs, strict=True)))
 
 
 def op_pullback(op: Op, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]) -> list[Any]:

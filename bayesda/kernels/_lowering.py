@@ -17,7 +17,15 @@ from pytensor.tensor.basic import infer_static_shape
 from pytensor.tensor.random.op import RNGConsumerOp
 
 from bayesda.errors import InputError
-from bayesda.kernels import _arrays as arrays, _composites, _indexing, _linear_algebra, _roles as roles, _transforms  # noqa: F401
+from bayesda.kernels import (  # noqa: F401
+    _arrays as arrays,
+    _composites,
+    _indexing,
+    _linear_algebra,
+    _roles as roles,
+    _scan,
+    _transforms,
+)
 from bayesda.kernels._arrays import Array
 from bayesda.kernels._factor_cache import remembering
 from bayesda.kernels._fallback import fallback_kernel, interpreter
@@ -88,7 +96,7 @@ class Lowering:
     def array(self, variable: Variable) -> Array:
         variable = self._original(variable)
         if variable not in self._arrays:
-            if not self._is_constant(variable) or np.iscomplexobj(self.static(variable)):
+            if not self.is_constant(variable) or np.iscomplexobj(self.static(variable)):
                 raise NoRule
             self._arrays[variable] = self._shared_constant(np.asarray(self.static(variable)))
         return self._arrays[variable]
@@ -116,6 +124,12 @@ class Lowering:
             raise NoRule
         return run_node(variable.owner, [self.static(v) for v in variable.owner.inputs])[variable.index]
 
+    def can_be_known(self, variable: Variable) -> bool:
+        try:
+            return self.static(variable) is not None
+        except NoRule:
+            return False
+
     def is_read(self, variable: Variable) -> bool:
         return self.readers[self._original(variable)] > 0
 
@@ -126,20 +140,30 @@ class Lowering:
     def inline(self, node: Apply, inputs: Sequence[Variable], outputs: Sequence[Variable]) -> list[Array]:
         """The results of `node`, by a graph of `inputs` that stand for its own."""
         pairs = list(zip(inputs, node.inputs, strict=True))
-        given = {own: self.array(outer) for own, outer in pairs if not self._is_constant(outer)}
+        given = {own: self.array(outer) for own, outer in pairs if not self.is_constant(outer)}
         inner = Lowering(self.procedure, given, absorbing=self._absorbing)
-        inner._constants = {own: self.static(outer) for own, outer in pairs if self._is_constant(outer)}
+        inner._constants = {own: self.static(outer) for own, outer in pairs if self.is_constant(outer)}
         inner.derivatives = {own for own, outer in pairs if self._original(outer) in self.derivatives}
         for own, outer in zip(outputs, node.outputs, strict=True):
             inner.compared.update([own] if outer in self.compared else [])
             inner._strict.update([own] if outer in self._strict else [])
         return inner.evaluate(outputs)
 
+    def inner(
+        self, body: Procedure, given: Mapping[Variable, Array], known: Mapping[Variable, Any], node: Apply
+    ) -> "Lowering":
+        """Return one for the graph that `node` repeats, which takes as much care as any of its results needs."""
+        inner = Lowering(body, given, absorbing=self._absorbing)
+        inner._constants = dict(known)
+        inner.derivatives = set(given) if self.derivatives.intersection(node.outputs) else set()
+        inner._strict = set(node.op.inner_outputs) if self._strict.intersection(node.outputs) else set()
+        return inner
+
     def factors(self, variable: Variable, factorise: Callable[[Procedure, Array], Sequence[Array]]) -> Sequence[Array]:
         """What `factorise` makes of a matrix. One of steady inputs is formed and factorised only when they change."""
         value = self.array(variable)
-        known = [v for v in ancestors([variable]) if self._is_constant(v) and not isinstance(v, Constant)]
-        sources = [v for v in graph_inputs([variable], known) if not self._is_constant(v)]
+        known = [v for v in ancestors([variable]) if self.is_constant(v) and not isinstance(v, Constant)]
+        sources = [v for v in graph_inputs([variable], known) if not self.is_constant(v)]
         if not self._steady.issuperset(sources) or not all(map(self._is_lowered, sources)):
             return factorise(self.procedure, value)
         (matrix,) = substituted([variable], {v: v.type.make_constant(self.static(v)) for v in known})
@@ -158,11 +182,11 @@ class Lowering:
     def _original(self, variable: Variable) -> Variable:
         return self._originals.get(variable, variable)
 
-    def _is_constant(self, variable: Variable) -> bool:
+    def is_constant(self, variable: Variable) -> bool:
         return isinstance(variable, Constant) or self._original(variable) in self._constants
 
     def _is_lowered(self, variable: Variable) -> bool:
-        return self._is_constant(variable) or self._original(variable) in self._arrays
+        return self.is_constant(variable) or self._original(variable) in self._arrays
 
     def _distinct_nodes(self, outputs: Sequence[Variable]) -> list[Apply]:
         """The nodes in order, without those that repeat an earlier one; counts each variable's readers."""
@@ -183,7 +207,7 @@ class Lowering:
                 "The model draws random numbers while it runs, so it has no fixed value to fit. "
                 "Declare the noise as a variable of the PyMC model, and pass it in params or model_error."
             )
-        if all(map(self._is_constant, node.inputs)):
+        if all(map(self.is_constant, node.inputs)):
             operands = [self.static(v) for v in node.inputs]
             values = run_node(node, operands)
             if node.outputs[0] in self.derivatives and operation_name(node.op) in ("Mul", "TrueDiv"):
@@ -232,7 +256,7 @@ class Lowering:
             raise InputError(f"The model depends on {unbound[0]}, which has no value. Pass it in params.")
         inputs, values, replacements = [], [], {}
         for source in sources:
-            if self._is_constant(source):
+            if self.is_constant(source):
                 replacements[source] = source.type.make_constant(self.static(source))
                 continue
             values.append(self.array(source))

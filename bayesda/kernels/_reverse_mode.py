@@ -21,6 +21,7 @@ from pytensor.tensor.shape import Reshape, SpecifyShape
 from pytensor.tensor.subtensor import Subtensor
 
 from bayesda._compat import op_pullback
+from bayesda.kernels._scan_reverse import is_plain_scan, scan_cotangents
 
 # The rules of these depend on the types of the operands, and on the values of those that are whole numbers.
 _COPIED = (Elemwise, DimShuffle, CAReduce, Reshape, SpecifyShape, Subtensor)
@@ -110,6 +111,8 @@ class _Sweep:
     def _by_the_rule(
         self, node: Apply, cotangents: list[Variable | None], wanted: Sequence[int]
     ) -> dict[int, Variable]:
+        if is_plain_scan(node):
+            return scan_cotangents(node, cotangents, wanted, cotangents_of)
         first = cotangents[0]
         if first is not None and isinstance(node.op, MakeVector) and first.dtype == "float64":
             if first.owner is not None and isinstance(first.owner.op, MakeVector):

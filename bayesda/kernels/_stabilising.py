@@ -14,10 +14,11 @@ from pytensor.graph import Apply, Constant, FunctionGraph, Variable
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.graph.traversal import toposort
+from pytensor.scan.op import Scan
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.rewriting.basic import topo_constant_folding
 
-from bayesda._compat import allow_a_zero_mean, lower_named_dimensions
+from bayesda._compat import allow_a_zero_mean, inner_graph, lower_named_dimensions
 from bayesda.kernels._complex import in_real_numbers
 from bayesda.kernels._graphs import graph_lock, operation_name
 from bayesda.kernels._linear_algebra import LogAbsDeterminant
@@ -122,6 +123,17 @@ def _logarithm_of_a_determinant(_graph: Any, node: Apply) -> list[Variable] | No
     return [(logarithm if unsigned else pt.switch(sign < 0, np.nan, logarithm)).astype(node.outputs[0].dtype)]
 
 
+@node_rewriter([Scan])
+def _inside_a_scan(_graph: Any, node: Apply) -> list[Variable] | None:
+    inputs, written = inner_graph(node.op)
+    if not may_overflow(written):
+        return None
+    outputs = [old.type.filter_variable(new) for old, new in zip(written, stabilised(written), strict=True)]
+    return (
+        Scan(inputs, outputs, node.op.info, truncate_gradient=node.op.truncate_gradient).make_node(*node.inputs).outputs
+    )
+
+
 def with_recurrences_cut(outputs: Sequence[Variable]) -> list[Variable]:
     """Hide each step of an unrolled recurrence from the next. PyTensor would multiply them all out."""
     nodes = list(toposort(outputs))
@@ -162,6 +174,7 @@ def stabilised(outputs: Sequence[Variable]) -> list[Variable]:
         topo_constant_folding.rewrite(graph)
         _hide_compared_arithmetic(graph)
         in2out(local_check_parameter_to_ninf_switch, _logarithm_of_a_determinant).rewrite(graph)
+        in2out(_inside_a_scan, ignore_newtrees=True).rewrite(graph)
         rewrite_pregrad(graph)
         if may_overflow(graph.outputs):
             in2out(_logarithm_of_a_branch, _complement_of_a_complement, ignore_newtrees=False).rewrite(graph)

@@ -170,7 +170,8 @@ class Analysis:
         """The Laplace standard deviation of a variable, by linear propagation and without a dense matrix.
 
         It is exact for that Gaussian unless the quantity is derived and both it and the control have more than
-        5,000 elements. Then it comes from 400 draws, to about 3.5%.
+        5,000 elements. Then it comes from 400 draws, to about 3.5%. So does that of over 400 elements, if a
+        `Trajectory` is of a field.
 
         Parameters
         ----------

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import logsumexp
 
+from bayesda._heuristics import LARGEST_MEMBER
 from bayesda.density._density import Density, Objective
 from bayesda.variational._gaussian import Precision
 from bayesda.variational._lbfgs import descend
@@ -41,6 +42,10 @@ def members_of(precision: Precision, size: int) -> np.ndarray:
     return np.zeros(size, int)
 
 
+def has_small_members(precision: Precision) -> bool:
+    return isinstance(precision, SparsePrecision) and precision.pattern.member_sizes.max() <= LARGEST_MEMBER
+
+
 def rises(objective: Objective, x: np.ndarray, move: np.ndarray, members: np.ndarray, nodes: int) -> np.ndarray:
     """Return each member's change of cost along a move, as the integral of its own part of the gradient."""
     if not members.any():
@@ -74,7 +79,7 @@ def log_mean(weights: np.ndarray) -> tuple[float, float]:
     means = logsumexp(weights, axis=0) - np.log(len(weights))
     if not np.isfinite(means).all():
         return -np.inf, np.inf
-    variances = np.exp(weights - means).var(axis=0, ddof=1) / len(weights)
+    variances = np.exp(weights - means).var(axis=0) / max(len(weights) - 1, 1)
     return float(means.sum()), float(np.sqrt(variances.sum()))
 
 

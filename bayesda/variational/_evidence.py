@@ -8,11 +8,12 @@ import numpy as np
 from scipy import stats
 from scipy.special import logsumexp, softmax
 
-from bayesda._heuristics import DENSE_LIMIT
+from bayesda._heuristics import DENSE_LIMIT, LARGEST_MEMBER, annealed_runs, annealing_steps
 from bayesda.density._density import Density
 from bayesda.density._linearisation import LeastSquares
 from bayesda.errors import warn
-from bayesda.variational._checking import LaplaceCheck
+from bayesda.variational._annealing import Annealing
+from bayesda.variational._checking import LaplaceCheck, log_mean
 from bayesda.variational._field_marginal import exact_cost
 from bayesda.variational._finishing import finish
 from bayesda.variational._gauss_newton import gauss_newton
@@ -81,6 +82,10 @@ def _coincide(first: Solution, second: Solution) -> bool:
 def _corrected_at_once(mode: Solution, draws: int, rng: np.random.Generator) -> np.ndarray:
     """Return log weights whose mean is the mode's mass over Laplace's estimate of it."""
     density, n = mode.density, mode.density.size
+    if n > LARGEST_MEMBER:
+        annealing = Annealing(density, mode.minimum.x, mode.gaussian, np.ones(n, bool))
+        if (schedule := annealing.schedule(annealing_steps(density.effort, draws), rng)).steps:
+            return annealing.log_weights(schedule, annealed_runs(schedule.steps, draws), rng)
     z = _heavy_tailed(n).rvs(-(-draws // 2), random_state=rng).reshape(-1, n)
     heights = [
         np.concatenate([density.logp(mode.gaussian.colour(side * part)) for part in np.array_split(z, 20)])
@@ -110,13 +115,16 @@ def _corrected_by_levels(mode: Solution, draws: int, rng: np.random.Generator) -
     """Draw the upper level, and correct the marginal cost at each draw. The second half is centred by the first."""
     levels = mode.minimum.hierarchical
     assert levels is not None
-    marginal, size, count = levels.new_marginal(), levels.upper.size, max(int(2 * np.sqrt(draws)), 16)
+    marginal, size = levels.new_marginal(), levels.upper.size
     at_mode, centre, proposal = marginal.condition(levels.mean), np.zeros(size), _heavy_tailed(size)
+    schedule = marginal.schedule(at_mode, annealing_steps(2 * mode.density.effort, draws), rng)
+    count = annealed_runs(schedule.steps, draws) if schedule.steps else max(int(2 * np.sqrt(draws)), 16)
+    pairs = 1 if schedule.steps else max(draws // count, 4)
 
     def weight(u: np.ndarray) -> float:
         if (here := marginal.condition(levels.mean + levels.root @ u @ levels.response)) is None:
             return -np.inf
-        return at_mode.cost - here.cost + marginal.log_correction(here, max(draws // count, 4), rng)[0]
+        return at_mode.cost - here.cost + log_mean(marginal.log_correction(here, schedule, pairs, rng))[0]
 
     for _ in range(2):
         steps = proposal.rvs(count, random_state=rng).reshape(count, size)

@@ -12,7 +12,8 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from bayesda.density._density import Density, Objective
-from bayesda.variational._checking import log_mean, log_weights
+from bayesda.variational._annealing import Annealing, Schedule
+from bayesda.variational._checking import has_small_members, log_weights
 from bayesda.variational._conditional import Product
 from bayesda.variational._gaussian import Precision
 from bayesda.variational._laplace import hessian_product
@@ -84,9 +85,19 @@ class Marginal(ABC, Generic[Found]):
         """Return the errors that the last correction left, given a root of the upper level's covariance."""
         return None
 
-    def log_correction(self, here: Found, pairs: int, rng: np.random.Generator) -> tuple[float, float]:
-        """Estimate the lower level's true mass over Laplace's, without bias. Return its logarithm and error."""
-        return log_mean(log_weights(self.density, here.x, self.precision(here)(), self.is_lower, pairs, rng))
+    def schedule(self, here: Found, most_steps: int, rng: np.random.Generator) -> Schedule:
+        """Choose how to anneal weighted draws. Small members need none, as each is weighted by itself."""
+        precision = self.precision(here)()
+        if has_small_members(precision):
+            return Schedule(0, 0, 0)
+        return Annealing(self.density, here.x, precision, self.is_lower).schedule(most_steps, rng)
+
+    def log_correction(self, here: Found, schedule: Schedule, pairs: int, rng: np.random.Generator) -> np.ndarray:
+        """Return log weights by draw and member. A member's mean weight is its true mass over Laplace's."""
+        precision = self.precision(here)()
+        if not schedule.steps:
+            return log_weights(self.density, here.x, precision, self.is_lower, pairs, rng)
+        return Annealing(self.density, here.x, precision, self.is_lower).log_weights(schedule, pairs, rng)[:, None]
 
     def neglected(self, here: Found) -> float:
         """Return how much of the Hessian its determinant leaves out."""

@@ -12,10 +12,11 @@ from bayesda._heuristics import DENSE_LIMIT
 from bayesda._workers import workers
 from bayesda.density._density import Density
 from bayesda.density._jacobian import linearised
-from bayesda.density._linearisation import LeastSquares, Linearisation
+from bayesda.density._linearisation import LeastSquares, Linearisation, refusal
 from bayesda.errors import NumericalError, warn
+from bayesda.terms._trajectory import TrajectoryRV
 from bayesda.variational._gaussian import Curvature, Gaussian, TwoLevels, warn_if_cut
-from bayesda.variational._newton import curvature_at
+from bayesda.variational._newton import Newton, curvature_at
 from bayesda.variational._result import Minimum
 
 _EXACT_PRODUCTS = 5000
@@ -51,12 +52,25 @@ class Solution:
             warn_if_cut(self.curvature.gaussian.rank, self.curvature.neglected)
         return self.curvature.gaussian
 
+    @functools.cached_property
+    def _is_a_field_in_time(self) -> bool:
+        """Whether it has a large trajectory with no sparse Hessian. No low rank serves, as that is not whitened."""
+        density = self.density
+        if density.size <= DENSE_LIMIT or density.structure.integrated or self.rank or self.minimum.curvature:
+            return False
+        has_one = any(isinstance(term.variable.owner.op, TrajectoryRV) for term in density.graph.priors)
+        return has_one and not refusal(density, "incremental") and not Newton.of(density, self.scale, self.minimum.x)
+
     def variances(self, quantity: Any, draws: int | None, rng: np.random.Generator) -> np.ndarray:
         """By linear propagation, along whichever route takes the fewest products."""
         value, tangent, adjoint = linearised(self.density, quantity, self.minimum.x)
         n = self.density.size
         total: Any
-        if draws is not None:
+        if draws is None and self._is_a_field_in_time and value.size <= DENSE_LIMIT:
+            linear = LeastSquares(self.density)(self.minimum.x)
+            rows = (adjoint(np.eye(1, value.size, i)[0]) for i in range(value.size))
+            total = np.array([row @ _solved(linear, self.scale, row) for row in rows])
+        elif (draws := draws or self._is_a_field_in_time * _SD_DRAWS) > 0:
             total = sum(tangent(move) ** 2 for move in self._linear_draws(draws, rng)) / draws
         elif value.size > DENSE_LIMIT and self.density.graph.is_elementwise(quantity):
             total = tangent(np.sqrt(self.gaussian.variances())) ** 2
@@ -71,6 +85,13 @@ class Solution:
 
     def _linear_draws(self, count: int, rng: np.random.Generator) -> Iterator[np.ndarray]:
         density, x, levels = self.density, self.minimum.x, self.minimum.hierarchical
+        if self._is_a_field_in_time:
+            linear = LeastSquares(density)(x)
+            assert linear is not None
+            for _ in range(count):
+                noise = linear.adjoint(rng.normal(size=linear.residual.size))
+                yield _solved(linear, self.scale, noise + np.sqrt(linear.precision) * rng.normal(size=x.size))
+            return
         problem = LeastSquares(density, "dual")
         for own in _fitted_draws(problem(x), count, rng, density.thread_safe):
             departure = levels.root @ rng.normal(size=levels.upper.size) @ levels.response if levels else 0 * x
@@ -84,6 +105,16 @@ def no_curvature(names: list[str]) -> str:
         "data to constrain it, or the minimum lies on a bound, a kink or a spike. Add a prior or a Penalty, or "
         "use sample for the uncertainty."
     )
+
+
+def _solved(linear: Linearisation | None, scale: np.ndarray, right_side: np.ndarray) -> np.ndarray:
+    """Apply the inverse of Gauss-Newton's Hessian."""
+    assert linear is not None
+    hessian = LinearOperator((scale.size, scale.size), lambda z: scale * linear.hessian(scale * z), dtype=float)
+    found, unfinished = cg(hessian, scale * right_side, rtol=1e-5, maxiter=5000)
+    if unfinished:
+        warn("A solve with the Hessian did not converge in 5,000 iterations, so the standard deviations are too small.")
+    return scale * found
 
 
 def _fitted_draws(

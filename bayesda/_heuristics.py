@@ -135,19 +135,6 @@ def steering_probes(effort: float) -> int:
     return int(np.clip(_SECONDS_A_PROBED_VALUE / (_PRODUCTS_A_PROBE * (effort + _PYTHON_SECONDS)), 1, PROBES))
 
 
-_SECONDS_A_WEIGHTED_DRAW, _FEWEST_RUNS = 0.02, 24  # the first is spent only where draws must be annealed for long
-
-
-def annealing_steps(effort: float, draws: int) -> int:
-    """Return the most steps that a weighted draw may take, where so many plain ones were asked for."""
-    return max(int(draws * _SECONDS_A_WEIGHTED_DRAW / (_FEWEST_RUNS * (effort + 3 * _PYTHON_SECONDS))), 16)
-
-
-def annealed_runs(steps: int, draws: int) -> int:
-    """Return how many annealed draws take the place of so many plain ones."""
-    return int(np.clip(10 * draws // steps, _FEWEST_RUNS, max(draws // 10, _FEWEST_RUNS)))
-
-
 # Where chains start
 
 LEAST_WEIGHT, MOST_MODES = 0.002, 12  # of the modes that chains jump between

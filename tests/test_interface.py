@@ -15,7 +15,7 @@ from bayesda.cli._app import app
 from bayesda.diagnostics._adjoint import AdjointCheck
 from bayesda.diagnostics._comparison import Comparison
 from bayesda.diagnostics._innovations import Diagnostics
-from bayesda.variational._checking import LaplaceCheck
+from bayesda.variational._corrected_evidence import LaplaceCheck
 from bayesda.variational._regularisation import WeightChoice
 
 RESULTS = (

@@ -47,11 +47,11 @@ class Pattern:
         return images[self.groups[self.columns], self.rows] / widths[self.columns]
 
 
-def dependence(gradient: Procedure, places: np.ndarray) -> sparse.csr_array | None:
+def dependence(procedure: Procedure, places: np.ndarray, smooth: bool = True) -> sparse.csr_array | None:
     """Return which of these places of its first argument each number of its last depends on; None if on too many."""
-    vector, *_, result = gradient.arguments
+    vector, *_, result = procedure.arguments
     try:
-        return sparsity(gradient, vector, result, places, _SPARE_ENTRIES * MOST_IN_A_SPARSE_ROW * vector.size)
+        return sparsity(procedure, vector, result, places, _SPARE_ENTRIES * MOST_IN_A_SPARSE_ROW * vector.size, smooth)
     except TooDense:
         return None
 

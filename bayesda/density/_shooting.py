@@ -5,6 +5,7 @@ The Lagrangian a J(x, S) + Λ · M(x, S) then couples only neighbouring times. I
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -50,11 +51,10 @@ def _intervals(density: Density, run: Apply, states: Variable, starts: np.ndarra
 
 @dataclass(frozen=True)
 class Shooting:
-    """`run` stands for all the `copies` of one call in the compiled density."""
+    """`run` stands for all the copies of one call in the compiled density."""
 
     density: Density
     run: Apply
-    copies: list[Apply]
     t0: float
     times: np.ndarray
 
@@ -74,7 +74,7 @@ class Shooting:
         if not all(depends_on([condition], trace.state) for condition in trace.conditions):
             return None  # it could fire at both ends of an interval
         setting = density.run(density.compile_now([[first.inputs[1]]]), np.zeros(density.size))[0]
-        return cls(density, first, runs, setting[0], setting[1:]) if setting[-1] > setting[0] else None
+        return cls(density, first, setting[0], setting[1:]) if setting[-1] > setting[0] else None
 
     @property
     def ends(self) -> np.ndarray:
@@ -94,12 +94,18 @@ class Shooting:
         rows = self.times.searchsorted(self.ends)
         return self.density.compiled("states", lambda: self.density.compile_now([[self.run.outputs[0][rows]]]))
 
-    def _arguments(self) -> tuple[list[dict[Variable, tuple[int, ...]]], list[list[Variable]]]:
-        graph, trace, ends = self.density.graph, self.run.op.solver.trace, self.ends
-        states, multipliers, weight = pt.tensor(shape=self.shape), pt.tensor(shape=self.shape), pt.dscalar()
+    def given_states(self, outputs: Sequence[Variable], states: Variable) -> list[Variable]:
+        """Return graphs of the coordinates with the run's result taken from S."""
+        first, trace = self.run.outputs[:1], self.run.op.solver.trace
         at_times = pt.concatenate([self.run.inputs[0][None, : trace.size], states])
-        path = at_times[np.append(self.t0, ends).searchsorted(self.times)].reshape((self.times.size, *trace.shape))
-        (log_density,) = substituted(graph.log_density[:1], {copy.outputs[0]: path for copy in self.copies})
+        path = at_times[np.append(self.t0, self.ends).searchsorted(self.times)].reshape((-1, *trace.shape))
+        copies = [run.outputs[0] for run in forward_nodes(outputs) if equal_computations(run.outputs[:1], first)]
+        return substituted(outputs, dict.fromkeys(copies, pt.specify_shape(path, first[0].type.shape)))
+
+    def _arguments(self) -> tuple[list[dict[Variable, tuple[int, ...]]], list[list[Variable]]]:
+        graph, ends = self.density.graph, self.ends
+        states, multipliers, weight = pt.tensor(shape=self.shape), pt.tensor(shape=self.shape), pt.dscalar()
+        (log_density,) = self.given_states(graph.log_density[:1], states)
         reached = _intervals(self.density, self.run, states, np.append(self.t0, ends[:-1]), ends)
         gradient = graph.pullback(
             [log_density, reached.reshape(self.shape)], [-weight, multipliers], by=[*graph.coordinates, states]

@@ -18,9 +18,9 @@ class TooDense(InputError):
     pass
 
 
-def _loads(value: Expr) -> list[Expr]:
-    """Return those that can move a value smoothly, which what is only compared cannot."""
-    comparisons = {part for part in value.walk() if part.op in _COMPARISONS}
+def _loads(value: Expr, smooth: bool) -> list[Expr]:
+    """Return all; or those that can move a value smoothly, which what is only compared cannot."""
+    comparisons = {part for part in value.walk() if smooth and part.op in _COMPARISONS}
     return [] if value in comparisons else [part for part in value.walk(comparisons) if part.op == "load"]
 
 
@@ -29,7 +29,7 @@ def incidence(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> 
     return sparse.csr_array((np.ones(rows.size, bool), (rows, columns)), shape)
 
 
-def _places(access: Expr, counters: Mapping[int, np.ndarray]) -> np.ndarray | None:
+def places_of(access: Expr, counters: Mapping[int, np.ndarray]) -> np.ndarray | None:
     """Where in its root buffer a load reads in each pass; None if that is known only at run time."""
     address = access.data
     if address.buffer.start is None:
@@ -38,14 +38,16 @@ def _places(access: Expr, counters: Mapping[int, np.ndarray]) -> np.ndarray | No
     for shift in access.args:
         if shift.op == "literal":
             places = places + int(shift.data)
-        elif shift.op == "load" and shift.data.buffer.data is not None and (at := _places(shift, counters)) is not None:
+        elif (
+            shift.op == "load" and shift.data.buffer.data is not None and (at := places_of(shift, counters)) is not None
+        ):
             places = places + shift.data.buffer.data[at].astype(int)
         else:
             return None
     return places
 
 
-def _whole(buffer: Buffer) -> np.ndarray:
+def whole_of(buffer: Buffer) -> np.ndarray:
     return np.arange(buffer.root.size) if buffer.start is None else buffer.start + np.arange(buffer.size)
 
 
@@ -70,18 +72,18 @@ class _Dependence:
 
     def _add_all(self, target: Buffer, places: np.ndarray, source: Buffer) -> None:
         if source.root in self.rows:
-            union = incidence(np.array(0), _whole(source), (1, source.root.size)) @ self.rows[source.root]
+            union = incidence(np.array(0), whole_of(source), (1, source.root.size)) @ self.rows[source.root]
             self._add(target, incidence(places, np.array(0), (target.size, 1)), union)
 
-    def follow_loop(self, loop: Loop) -> None:
+    def follow_loop(self, loop: Loop, smooth: bool) -> None:
         counters = dict(zip(loop.lengths, np.indices(tuple(loop.lengths.values()), sparse=True), strict=True))
-        target, places = loop.written[0].root, _places(loop.target, counters)
-        for load in _loads(loop.value):
+        target, places = loop.written[0].root, places_of(loop.target, counters)
+        for load in _loads(loop.value, smooth):
             if load is loop.target or (source := load.data.buffer.root) not in self.rows:
                 continue
-            read = _places(load, counters)
+            read = places_of(load, counters)
             if places is None or read is None or source is target:  # the last is a running sum
-                self._add_all(target, _whole(loop.written[0]) if places is None else places, load.data.buffer)
+                self._add_all(target, whole_of(loop.written[0]) if places is None else places, load.data.buffer)
             else:
                 self._add(target, incidence(places, read, (target.size, source.size)), self.rows[source])
 
@@ -91,7 +93,7 @@ class _Dependence:
         for number, (buffer, own) in enumerate(zip(call.buffers, owners, strict=True)):
             if own is None:
                 continue
-            in_root = incidence(_whole(buffer), np.arange(buffer.size), (buffer.root.size, buffer.size)) @ own
+            in_root = incidence(whole_of(buffer), np.arange(buffer.size), (buffer.root.size, buffer.size)) @ own
             if number >= reads:
                 writes.append((buffer.root, in_root))
             elif buffer.root in self.rows:
@@ -109,7 +111,7 @@ class _Dependence:
             return
         for written in call.written:
             for read in call.buffers:
-                self._add_all(written.root, _whole(written), read)
+                self._add_all(written.root, whole_of(written), read)
 
 
 def sparsity(
@@ -118,15 +120,17 @@ def sparsity(
     result: Buffer,
     places: np.ndarray | None = None,
     most_entries: int = _MOST_ENTRIES,
+    smooth: bool = True,
 ) -> sparse.csr_array:
     """Return a pattern that holds every dependence on these places of the source, or on all.
 
-    What comes out of a call is taken to depend on all that went in, unless its numbers have `owners`.
+    What comes out of a call is taken to depend on all that went in, unless its numbers have `owners`. Jumps count
+    only if it is not `smooth`.
     """
     dependence = _Dependence(source, np.arange(source.size) if places is None else places, most_entries)
     for statement in procedure.statements:
         if isinstance(statement, Loop):
-            dependence.follow_loop(statement)
+            dependence.follow_loop(statement, smooth)
         else:
             dependence.follow_call(statement)
     return dependence.rows.get(result, sparse.csr_array((result.size, source.size), dtype=bool))

@@ -18,8 +18,8 @@ from bayesda.density._datasets import data_groups, layout_of, to_dataset
 from bayesda.density._linearisation import term_costs
 from bayesda.density._terms import KINDS
 from bayesda.errors import InputError
-from bayesda.variational._checking import LaplaceCheck
-from bayesda.variational._evidence import checked_evidence, log_mass, modes_of
+from bayesda.variational._corrected_evidence import LaplaceCheck, checked_evidence
+from bayesda.variational._evidence import log_mass, modes_of
 from bayesda.variational._gaussian import Hierarchical
 from bayesda.variational._integration import draws_in_two_levels
 from bayesda.variational._maps import add_trajectories, backgrounds, described

@@ -1,48 +1,33 @@
-"""Checks of Laplace's method against the true cost: draws weighted by it, and a search for members' better minima."""
+"""Checks of Laplace's method on independent members: weighted draws, and a search for their better minima."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
 
 import numpy as np
 from scipy.special import logsumexp
 
 from bayesda._heuristics import LARGEST_MEMBER
 from bayesda.density._density import Density, Objective
+from bayesda.variational._annealing import Fit, Root
 from bayesda.variational._gaussian import Precision
 from bayesda.variational._lbfgs import descend
 from bayesda.variational._sparse_factor import SparsePrecision
+from bayesda.variational._weighing import Weigher
 
 _WIDER = 1.5  # half of a member's draws are so much wider, since a Gaussian's tails are often too light
 _LARGEST_WIDENED = 6  # unknowns of a member; with more, wider draws would have no weight
 _NODES_NEAR, _NODES_FAR = 4, 24  # along the line to a draw, and to another minimum
 _NOTABLY_LOWER = 0.1
+_SECONDS_A_CALL = 3e-5  # in Python
 
 
-@dataclass(frozen=True)
-class LaplaceCheck:
-    """Laplace's evidence, corrected by draws that are weighted by the true density.
-
-    Attributes
-    ----------
-    log_evidence : float
-    error : float
-        Its standard error.
-    correction : float
-        What it adds to `Analysis.log_evidence`.
-    """
-
-    log_evidence: float
-    error: float
-    correction: float
-
-
-def members_of(precision: Precision, size: int) -> np.ndarray:
+def members_of(precision: Root, size: int) -> np.ndarray:
     """Number the independent parts of a lower level, on the whole flat vector."""
     if isinstance(precision, SparsePrecision):
         return precision.pattern.flat(precision.pattern.members, size)
     return np.zeros(size, int)
 
 
-def has_small_members(precision: Precision) -> bool:
+def has_small_members(precision: Root) -> bool:
     return isinstance(precision, SparsePrecision) and precision.pattern.member_sizes.max() <= LARGEST_MEMBER
 
 
@@ -57,30 +42,30 @@ def rises(objective: Objective, x: np.ndarray, move: np.ndarray, members: np.nda
     return np.nan_to_num(np.bincount(members, slope * move), nan=np.inf)
 
 
-def log_weights(
-    density: Density, x: np.ndarray, precision: Precision, is_lower: np.ndarray, pairs: int, rng: np.random.Generator
-) -> np.ndarray:
-    """Return each member's weight, true density over Gaussian, for opposite pairs of draws about a conditional mode."""
-    objective, members = Objective(density), members_of(precision, x.size)
-    sizes = np.bincount(members, is_lower)
-    wider = np.where(sizes <= _LARGEST_WIDENED, _WIDER, 1.0)
-    rows = []
-    for number in range(pairs):
-        z = rng.normal(size=x.size) * is_lower * wider[members] ** (number % 2)
-        halves, move = np.bincount(members, z**2) / 2, precision.spread(z)
-        proposal = np.logaddexp(-halves, -halves / wider**2 - sizes * np.log(wider)) - np.log(2)
-        both = [-rises(objective, x, side * move, members, _NODES_NEAR) for side in (1, -1)]
-        rows.append(np.logaddexp(*both) - np.log(2) - proposal)
-    return np.array(rows)
+class ByMember(Weigher):
+    """Each small member's draws are weighted by themselves. Its `size` is the number of opposite pairs."""
 
+    size = 4
 
-def log_mean(weights: np.ndarray) -> tuple[float, float]:
-    """Return the sum over members of the logarithm of the mean weight, and its standard error."""
-    means = logsumexp(weights, axis=0) - np.log(len(weights))
-    if not np.isfinite(means).all():
-        return -np.inf, np.inf
-    variances = np.exp(weights - means).var(axis=0) / max(len(weights) - 1, 1)
-    return float(means.sum()), float(np.sqrt(variances.sum()))
+    def __init__(self, density: Density, fit_at: Callable[[np.ndarray], Fit | None], moving: np.ndarray) -> None:
+        self._objective, self._effort, self._fit_at, self._moving = Objective(density), density.effort, fit_at, moving
+
+    def seconds(self, size: int) -> float:
+        return 2 * _NODES_NEAR * size * (self._effort + _SECONDS_A_CALL)
+
+    def log_mass(self, x: np.ndarray, rng: np.random.Generator) -> float:
+        if (fit := self._fit_at(x)) is None:
+            return -np.inf
+        members, rows = members_of(fit.root, x.size), []
+        sizes = np.bincount(members, self._moving)
+        wider = np.where(sizes <= _LARGEST_WIDENED, _WIDER, 1.0)
+        for number in range(self.size + self.size % 2):
+            z = rng.normal(size=x.size) * self._moving * wider[members] ** (number % 2)
+            halves, move = np.bincount(members, z**2) / 2, fit.root.spread(z)
+            proposal = np.logaddexp(-halves, -halves / wider**2 - sizes * np.log(wider)) - np.log(2)
+            both = [-rises(self._objective, fit.x, side * move, members, _NODES_NEAR) for side in (1, -1)]
+            rows.append(np.logaddexp(*both) - np.log(2) - proposal)
+        return fit.log_mass + float(np.sum(logsumexp(rows, axis=0) - np.log(len(rows))))
 
 
 def with_better_members(

@@ -14,7 +14,7 @@ from bayesda.density._linearisation import is_linear
 from bayesda.density._lower_level import LowerLevel, is_least_squares
 from bayesda.density._starts import Starts
 from bayesda.errors import NumericalError, warn
-from bayesda.variational._checking import log_mean, with_better_members
+from bayesda.variational._checking import with_better_members
 from bayesda.variational._field_marginal import FieldMarginal
 from bayesda.variational._gaussian import Curvature, Hierarchical
 from bayesda.variational._landscapes import Cost, Landscape
@@ -23,6 +23,7 @@ from bayesda.variational._marginal import Conditional, Marginal
 from bayesda.variational._measured_marginal import LowRankMarginal, SparseMarginal
 from bayesda.variational._result import SAME_COST, Limits, Minimum, Status
 from bayesda.variational._sparse_hessian import sparse_hessian
+from bayesda.variational._weighing import variance_of
 
 _REACH = 0.2  # of the differences for the upper level's Hessian, in its standard deviations
 _CONVERGED = 0.03  # likewise; the gradient is itself a difference
@@ -32,9 +33,8 @@ _REMEASURE = 1.0  # likewise: no Newton's step is longer, and after such a one t
 _SETTLED, _MOST_CORRECTIONS = 0.15, 4
 _ROUGH_FALL = 0.2  # in an iteration, at which a cost that is yet to be corrected has been followed far enough
 _NOTABLE_FAILURES = 0.02  # a share of the draws
-_PAIRS_OF_THE_CHECK = 24  # of plain draws
-_RUNS_OF_THE_CHECK, _STEPS_OF_THE_CHECK = 8, 64  # of annealed ones
-_UNEVEN = 6.0  # a variance of log weights, above which so few say nothing
+_SECONDS_OF_THE_CHECK = 0.2  # for each of a few estimates of the true mass
+_ROUGHLY, _UNEVEN = 1.0, 12.0  # variances of their logarithms: the aim, and that above which so few say nothing
 _PATIENCE = 4  # iterations; each is dear
 
 
@@ -224,14 +224,11 @@ def laplace_problems(levels: Hierarchical) -> list[str]:
     marginal = levels.new_marginal()
     if not marginal.draws_share_work or (here := marginal.condition(levels.mean)) is None:
         return []
-    rng = np.random.default_rng(0)
-    schedule = marginal.schedule(here, _STEPS_OF_THE_CHECK, rng)
-    weights = marginal.log_correction(
-        here, schedule, _RUNS_OF_THE_CHECK if schedule.steps else _PAIRS_OF_THE_CHECK, rng
-    )
-    correction, error = log_mean(weights)
-    correction += error**2 / 2  # by which the logarithm of an estimate is too low
-    if schedule.variance > _UNEVEN:
+    estimates = marginal.weigher(here.x).tune(here.x, _ROUGHLY, _SECONDS_OF_THE_CHECK, np.random.default_rng(0))
+    variance = variance_of(estimates)
+    correction = estimates.mean() + variance / 2 + here.cost  # the logarithm of an estimate is too low by half that
+    error = np.sqrt((variance + variance**2 / 2) / estimates.size)
+    if not variance < _UNEVEN:
         amount = "could not be checked by a few weighted draws"
     elif abs(correction) - 2 * error > heuristics.NOTABLE_LAPLACE_ERROR:
         amount = f"is off by about {-correction:.2g}"

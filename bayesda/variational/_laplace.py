@@ -1,7 +1,5 @@
 """The Hessian of the cost at a minimum: in full for few unknowns, and of low rank for many."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from bayesda._heuristics import default_rank
@@ -14,9 +12,7 @@ _STEP = 1e-3  # of the differences, in standard deviations
 _PASSES = 6
 
 
-def hessian_product(
-    objective: Callable[[np.ndarray], tuple[float, np.ndarray]], x: np.ndarray, direction: np.ndarray
-) -> np.ndarray:
+def hessian_product(objective: Objective, x: np.ndarray, direction: np.ndarray) -> np.ndarray:
     """The Hessian times a direction, by central differences of the exact gradient."""
     for step in _STEP * np.logspace(0, -9, 4):
         product = (objective(x + step * direction)[1] - objective(x - step * direction)[1]) / (2 * step)

@@ -12,12 +12,13 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from bayesda.density._density import Density, Objective
-from bayesda.variational._annealing import Annealing, Schedule
-from bayesda.variational._checking import has_small_members, log_weights
+from bayesda.variational._annealing import Annealing, Fit
+from bayesda.variational._checking import ByMember, has_small_members
 from bayesda.variational._conditional import Product
 from bayesda.variational._gaussian import Precision
 from bayesda.variational._laplace import hessian_product
 from bayesda.variational._result import Probing
+from bayesda.variational._weighing import Weigher
 
 
 @dataclass(frozen=True)
@@ -85,19 +86,17 @@ class Marginal(ABC, Generic[Found]):
         """Return the errors that the last correction left, given a root of the upper level's covariance."""
         return None
 
-    def schedule(self, here: Found, most_steps: int, rng: np.random.Generator) -> Schedule:
-        """Choose how to anneal weighted draws. Small members need none, as each is weighted by itself."""
-        precision = self.precision(here)()
-        if has_small_members(precision):
-            return Schedule(0, 0, 0)
-        return Annealing(self.density, here.x, precision, self.is_lower).schedule(most_steps, rng)
+    def weigher(self, x: np.ndarray) -> Weigher:
+        """Return what corrects the marginal cost by weighted draws, near the conditional mode x."""
 
-    def log_correction(self, here: Found, schedule: Schedule, pairs: int, rng: np.random.Generator) -> np.ndarray:
-        """Return log weights by draw and member. A member's mean weight is its true mass over Laplace's."""
-        precision = self.precision(here)()
-        if not schedule.steps:
-            return log_weights(self.density, here.x, precision, self.is_lower, pairs, rng)
-        return Annealing(self.density, here.x, precision, self.is_lower).log_weights(schedule, pairs, rng)[:, None]
+        @functools.lru_cache(1)
+        def fit(near: bytes) -> Fit | None:
+            here = self.condition(np.frombuffer(near).copy())
+            return here and Fit(here.x, self.precision(here)(), -here.cost)
+
+        first = fit(x.tobytes())
+        kind = ByMember if first and has_small_members(first.root) else Annealing
+        return kind(self.density, lambda near: fit(near.tobytes()), self.is_lower)
 
     def neglected(self, here: Found) -> float:
         """Return how much of the Hessian its determinant leaves out."""

@@ -13,14 +13,17 @@ import numpy as np
 
 from bayesda.density._density import Density
 from bayesda.variational._conditional import LowRankPrecision, leading_directions
+from bayesda.variational._filtering import ParticleFilter
 from bayesda.variational._gaussian import Precision
 from bayesda.variational._lbfgs import descend
 from bayesda.variational._marginal import Conditional, Marginal
 from bayesda.variational._sparse_factor import SparsePrecision
 from bayesda.variational._sparse_hessian import DirectHessian, SparseHessian
+from bayesda.variational._weighing import Weigher, variance_of
 
 _HELD_STEPS, _DAMPED_STEPS, _SHORTENINGS = 30, 60, 12
 _ROUGH_ITERATIONS = 100
+_NEARLY_GAUSSIAN = 0.5  # the variance of plain draws' log weights, below which a particle filter is not worth building
 # In the conditional standard deviations of a typical unknown: the distance to the mode at which to stop, and the steps
 # of first and of second differences. The larger of each pair stands clear of an adaptive solver's noise.
 _NEAR, _STEP, _REACH = (1e-6, 1e-4), (1e-3, 1e-2), (0.02, 0.1)
@@ -166,6 +169,11 @@ class SparseMarginal(MeasuredMarginal):
 
     def _members(self) -> np.ndarray:
         return self._flat(self.pattern.members)
+
+    def weigher(self, x: np.ndarray) -> Weigher:
+        found = super().weigher(x)
+        is_exact = variance_of(found.tune(x, np.inf, 0, np.random.default_rng(0))) < _NEARLY_GAUSSIAN
+        return found if is_exact else ParticleFilter.of(self.density, self._hessian, x) or found
 
     def _rough_scale(self) -> np.ndarray:
         return self._flat(self._last.widths) if isinstance(self._last, SparsePrecision) else super()._rough_scale()

@@ -16,11 +16,11 @@ from bayesda.density._pattern import STATE, Pattern, dependence, pattern_of
 from bayesda.density._shooting import Shooting
 from bayesda.forward._jacobian import colour_columns
 from bayesda.kernels._drivers import compiled
-from bayesda.variational._laplace import hessian_product
 from bayesda.variational._sparse_factor import SHIFTS, SparsePrecision, solve_in_place
 
 _AGREEMENT = 1e-2  # between the true gradient and that of the cut run, whose adaptive steps may differ
-_LEAST_WIDTH = 1e-4  # of a state, as a share of its value, so that its differences are not lost in rounding
+_NARROW = 0.2  # the quantile of a state's widths, over time, that sets its step
+_STEP, _LEAST_STEP = 1e-4, 1e-11  # of differences: as a share of an unknown's width, and at least of its value
 
 
 @compiled
@@ -96,20 +96,19 @@ class RiccatiHessian:
         assert shooting is not None
         self._density, self._scale, self._stages, self._shape = density, scale, stages, shooting.shape
         self._states_kernel, self._kernel = shooting.states_kernel(), shooting.gradient_kernel()
-        self._places, self._is_state = stages.pattern.places, stages.pattern.places >= density.size
-        self._multipliers = self._places[self._is_state] + shooting.state_count
-        self.pattern = replace(stages.pattern, places=np.where(self._is_state, STATE, self._places))
+        self.places, self._is_state = stages.pattern.places, stages.pattern.places >= density.size
+        self._multipliers = self.places[self._is_state] + shooting.state_count
+        self.pattern = replace(stages.pattern, places=np.where(self._is_state, STATE, self.places))
         lengths = np.diff(stages.starts)
         self._rows = np.arange(stages.starts[-1]) + np.repeat(np.arange(lengths.size) + 1 - stages.starts[:-1], lengths)
-        self._widths: np.ndarray | None = None
+        self._widths = np.zeros(0)
 
     @property
     def description(self) -> str:
         return f"by the Riccati recursion, through {self._shape[0]:,} output times"
 
-    def _gradient(self, vector: np.ndarray) -> tuple[float, np.ndarray]:
-        """Return it as an `Objective` does, though with no value."""
-        return np.nan, self._density.run(self._kernel, vector)[0]
+    def _gradient(self, vector: np.ndarray) -> np.ndarray:
+        return self._density.run(self._kernel, vector)[0]
 
     def _linearised(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the Lagrangian's vector, with its multipliers; and the factor's entries, with those of the states."""
@@ -118,39 +117,55 @@ class RiccatiHessian:
         for group in range(stages.state_groups.max() + 1):
             vector[self._multipliers] = stages.state_groups[self._is_state] == group
             own = stages.state_groups[stages.states] == group
-            slopes = self._gradient(vector)[1][self._places[stages.causes[own]]]
+            slopes = self._gradient(vector)[self.places[stages.causes[own]]]
             entries[stages.slots(stages.causes[own], stages.states[own])] = -slopes
         vector[self._multipliers], vector[-1] = 0, 1
-        adjoint = self._gradient(vector)[1][self._places]
+        adjoint = self._gradient(vector)[self.places]
         solve_in_place((stages.starts, self._rows, entries), adjoint, False)
         vector[self._multipliers] = adjoint[self._is_state]
         return vector, entries
 
     def agrees(self, x: np.ndarray) -> bool:
         """Say whether the cut run has the true gradient."""
-        true, cut = Objective(self._density)(x)[1], self._gradient(self._linearised(x)[0])[1][: x.size]
+        true, cut = Objective(self._density)(x)[1], self._gradient(self._linearised(x)[0])[: x.size]
         return bool(np.linalg.norm((cut - true) * self._scale) <= _AGREEMENT * np.linalg.norm(true * self._scale))
 
     def _first_widths(self, vector: np.ndarray) -> np.ndarray:
         states = vector[self._density.size : self._density.size + self._multipliers.size].reshape(self._shape)
         changes = np.abs(np.diff(states, axis=0, prepend=0.9 * states[:1])).mean(axis=0)
-        return 0.1 * np.append(self._scale, np.tile(np.where(changes > 0, changes, 1), len(states)))[self._places]
+        return 0.1 * np.append(self._scale, np.tile(np.where(changes > 0, changes, 1), len(states)))[self.places]
 
-    def _second_derivatives(self, vector: np.ndarray, widths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the Hessian below its diagonal, laid out as the factor is, and the diagonal."""
+    def _second_derivatives(self, vector: np.ndarray, reach: float) -> tuple[np.ndarray, np.ndarray]:
+        """Return the Hessian below its diagonal, laid out as the factor is, and the diagonal.
+
+        An element of the state has one step at all times, a power of two, which it takes exactly. So where the data see
+        the changes of a running total, its entries cancel as they should.
+        """
         pattern, below = self._stages.pattern, np.zeros(self._rows.size)
-        values = pattern.entries(lambda move: hessian_product(self._gradient, vector, move), widths, vector.size)
+        steps, by_element = _STEP * reach * self._widths, (-1, self._shape[1])
+        narrow = np.quantile(steps[self._is_state].reshape(by_element), _NARROW, axis=0)
+        largest = np.abs(vector[self.places[self._is_state]]).reshape(by_element).max(axis=0)
+        steps[self._is_state] = np.tile(np.maximum(narrow, _LEAST_STEP * largest), self._shape[0])
+        steps = 2 ** np.round(np.log2(steps + 1e-30))
+        values = (
+            pattern.entries(
+                lambda move: self._gradient(vector + move) - self._gradient(vector - move), steps, vector.size
+            )
+            / 2
+        )
         is_below = pattern.rows > pattern.columns
         below[self._stages.slots(pattern.rows[is_below], pattern.columns[is_below])] = values[is_below]
         return below, values[pattern.rows == pattern.columns]
 
-    def _factorised(self, vector: np.ndarray, entries: np.ndarray, widths: np.ndarray) -> SparsePrecision:
+    @np.errstate(all="ignore")
+    def _factorised(self, vector: np.ndarray, entries: np.ndarray, reach: float) -> SparsePrecision:
         """If the Hessian is not positive definite, leave out the run's curvature, and raise the diagonal."""
         starts, is_state, precisions = self._stages.starts, self._is_state * 1, self._scale[self.pattern.places] ** -2.0
-        below, pivots = self._second_derivatives(vector, widths)
+        below, pivots = self._second_derivatives(vector, reach)
+        widest = np.fmin(np.abs(pivots) ** -0.5, 100 * self._widths)
         if not (is_definite := bool(_eliminate(starts, is_state, below, pivots, entries))):
             vector[self._multipliers] = 0
-            below, diagonal = self._second_derivatives(vector, widths)
+            below, diagonal = self._second_derivatives(vector, reach)
             sizes = np.where(self._is_state, np.abs(diagonal), np.maximum(np.abs(diagonal), precisions))
             for shift in [0, *SHIFTS[SHIFTS > 0.01]]:
                 if _eliminate(starts, is_state, below.copy(), pivots := diagonal + shift * sizes, entries):
@@ -158,15 +173,14 @@ class RiccatiHessian:
             else:
                 pivots, entries = precisions, np.zeros(entries.size)
         pivots, order = np.where(self._is_state, np.inf, pivots), np.arange(pivots.size)
-        return SparsePrecision(self.pattern, order, (starts, self._rows, entries), pivots, widths, is_definite)
+        precision = SparsePrecision(self.pattern, order, (starts, self._rows, entries), pivots, widest, is_definite)
+        self._widths = np.fmin(np.sqrt(precision.diagonal_of_inverse), widest)
+        return precision
 
     def __call__(self, x: np.ndarray, reach: float = 1.0) -> SparsePrecision:
+        """Its differences are on the scale of the last Hessian's widths, times `reach`."""
         vector, entries = self._linearised(x)
-        for _ in range(2 if self._widths is None else 1):
-            widths = self._first_widths(vector) if self._widths is None else self._widths
-            widths = np.maximum(widths, _LEAST_WIDTH * np.abs(vector[self._places]) * self._is_state + 1e-30)
-            with np.errstate(all="ignore"):
-                precision = self._factorised(vector.copy(), entries.copy(), reach * widths)
-                found = np.sqrt(precision.diagonal_of_inverse)
-            self._widths = np.where(np.isfinite(found), np.minimum(found, 100 * widths), widths)
-        return replace(precision, widths=widths)
+        if not self._widths.size:
+            self._widths = self._first_widths(vector)
+            self._factorised(vector.copy(), entries.copy(), reach)
+        return self._factorised(vector, entries, reach)

@@ -16,12 +16,14 @@ from bayesda.variational._filtering import ParticleFilter
 from bayesda.variational._gaussian import TwoLevels
 from bayesda.variational._newton import Newton
 from bayesda.variational._solution import Solution
-from bayesda.variational._weighing import Weigher
+from bayesda.variational._weighing import Weigher, variance_of
 
 _WIDER_UPPER, _FEWEST_EFFECTIVE = 1.2, 8
-_SECONDS_A_DRAW = 0.03  # at most, for each that is asked for; it is spent only where the weights are very uneven
 _FEWEST_ESTIMATES, _MOST_ROUNDS = 24, 6
-_GOOD_VARIANCE = 0.5  # of an estimate's logarithm; over half of the draws then count
+# Variances of an estimate's logarithm, and the counted seconds that each draw asked for may spend in reaching them. At
+# the larger, over half of the estimates count.
+_SMALL_VARIANCE, _USUAL_SECONDS = 0.01, 0.001
+_GOOD_VARIANCE, _MOST_SECONDS = 0.5, 0.03
 _LOWEST_FITTED = 30.0  # below the best log mass; a lower one, or a failure, would steer the next round alone
 
 
@@ -76,11 +78,10 @@ def _at_once(mode: Solution, draws: int, rng: np.random.Generator) -> _Weighted:
 
 def _tuned(weigher: Weigher, x: np.ndarray, draws: int, rounds: int, rng: np.random.Generator) -> int:
     """Tune a weigher, and return how many estimates to make in each round."""
-    seconds = draws * _SECONDS_A_DRAW / rounds
-    weigher.tune(x, _GOOD_VARIANCE, seconds / _FEWEST_ESTIMATES, rng)
-    return int(
-        np.clip(seconds / 2 / weigher.seconds(weigher.size), _FEWEST_ESTIMATES, max(draws // 10, _FEWEST_ESTIMATES))
-    )
+    count, seconds = max(int(3 * np.sqrt(draws)), _FEWEST_ESTIMATES), draws * _MOST_SECONDS / rounds
+    if variance_of(weigher.tune(x, _SMALL_VARIANCE, draws * _USUAL_SECONDS / count, rng)) > _GOOD_VARIANCE:
+        weigher.tune(x, _GOOD_VARIANCE, seconds / _FEWEST_ESTIMATES, rng)
+    return int(np.clip(seconds / 2 / weigher.seconds(weigher.size), _FEWEST_ESTIMATES, count))
 
 
 def _without_levels(weigher: Weigher, x: np.ndarray, draws: int, rng: np.random.Generator) -> _Weighted:

@@ -16,6 +16,7 @@ NAMES = (
     "cycling",
     "ocean",
     "hard_posteriors",
+    "records",
     "first_result",
 )
 

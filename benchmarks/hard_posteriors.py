@@ -41,7 +41,7 @@ def population() -> None:
     for seed in (0, 1):
         for form in ("centred", "non-centred"):
             rate, detail = _sampled(Population(100, seed).model(form == "centred"))[1:]
-            report(f"100 members, data {seed}, {form}: effective draws a CPU second", rate, detail, least=10)
+            report(f"100 members, data {seed}, {form}: effective draws a CPU second", rate, detail, least=50)
 
 
 def large_population() -> None:

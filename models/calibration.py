@@ -40,6 +40,12 @@ def two_modes() -> Any:
     return pm.math.stack([2 * z[0] ** 2, z[1] + 0.2 * z[0]])
 
 
+def noisy_ricker() -> Any:
+    """A nonlinear trajectory, in logarithms, whose rate and noise are unknown."""
+    growth, years = bd.Discrete(lambda t, x, p: x + p - pm.math.exp(x)), np.arange(1.0, 31)
+    return bd.Trajectory("x", growth, 0.5, years, pm.Normal("rate", 2, 0.3), t0=0, sd=pm.LogNormal("q", -1.5, 0.4))
+
+
 def ranks(problem: Callable[[], Any], method: str, stated_noise: float = NOISE) -> np.ndarray:
     """For each data set, of the first four unknowns."""
     rng, found = np.random.default_rng(0), []
@@ -66,6 +72,7 @@ def judge(found: np.ndarray) -> dict[str, float]:
 def table() -> pd.DataFrame:
     runs = {("predator_prey", method): ranks(predator_prey, method) for method in SAMPLERS}
     runs |= {(p.__name__, method): ranks(p, method) for p in (hierarchy, two_modes) for method in ("nuts", "smc")}
+    runs["noisy_ricker", "nuts"] = ranks(noisy_ricker, "nuts")
     runs["predator_prey", "nuts, likelihood half as wide"] = ranks(predator_prey, "nuts", NOISE / 2)
     return pd.DataFrame({name: judge(found) for name, found in runs.items()}).T
 

@@ -5,6 +5,7 @@ or in one of three stages of immunity. The noise enters only two of those equati
 recursion integrates it out. The folder holds deaths.csv and covariates.csv, as the package pypomp has them.
 """
 
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -56,3 +57,33 @@ def model_of(folder: Path, learnt: bool, months: int | None = None) -> pm.Model:
         monthly = dead[1:] - dead[:-1]
         pm.Normal("deaths", monthly, p["tau"] * monthly, observed=deaths["deaths"].to_numpy())
     return model
+
+
+def experiment(folder: Path, draws: int = 20_000) -> tuple[pd.Series, pd.DataFrame]:
+    held = bd.find_map(model_of(folder, learnt=False), random_seed=0)
+    check, logarithms = held.check_laplace(), np.log(pd.read_csv(folder / "deaths.csv")["deaths"].to_numpy())
+    causes = np.column_stack([np.eye(12)[np.arange(2, logarithms.size) % 12], logarithms[1:-1], logarithms[:-2]])
+    variance = np.var(logarithms[2:] - causes @ np.linalg.lstsq(causes, logarithms[2:])[0])
+    scores = {
+        "log-likelihood at the published estimate": check.log_evidence,
+        "its standard error": check.error,
+        "by Laplace's method alone": held.log_evidence,
+        "of a regression on the month and the last two": -logarithms.size * np.log(2 * np.pi * np.e * variance) / 2
+        - logarithms.sum(),
+    }
+    analysis = bd.find_map(model_of(folder, learnt=True), integrate="noise", starts=1)
+    check = analysis.check_laplace(draws)
+    columns: dict[str, Any] = {
+        "published": PUBLISHED,
+        "Laplace's mode": analysis.point,
+        "mean": check.mean,
+        "sd": check.sd,
+    }
+    table = pd.DataFrame({title: {name: float(own[name]) for name in PUBLISHED} for title, own in columns.items()})
+    return pd.Series(scores | {"effective draws of the posterior": check.effective_draws}), table
+
+
+if __name__ == "__main__":
+    if len(sys.argv) != 2:
+        sys.exit("Give the folder that holds deaths.csv and covariates.csv.")
+    print(*(part.round(3).to_string() for part in experiment(Path(sys.argv[1]))), sep="\n")

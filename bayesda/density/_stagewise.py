@@ -132,7 +132,8 @@ class Stagewise:
         self._slices, self._marks = compile_procedure(slices), self._wanted.indices.astype(np.int64)
         integrator, ends = shooting.run.op.solver, shooting.ends
         intervals = Outputs(np.append(shooting.t0, ends[:-1]), ends, np.ones(count, int))
-        runs = Runs(*integrator.step(), integrator.itineraries(intervals, np.zeros((count, 0), int)), taped=False)
+        step, breaks = integrator.step()
+        runs = Runs(step, breaks, integrator.itineraries(intervals, np.zeros((count, 0), int)), taped=False)
         self._run, self._tape = runs.forward, np.empty(self.size + runs.tape_size)
         self._work = np.empty(max(self._slices.work_size, self._run.work_size))
 

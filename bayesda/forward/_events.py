@@ -58,7 +58,7 @@ class Event:
             raise InputError(f"An Event has {self._count} times but {self._member.size} members. Give one for each.")
 
 
-def by_interval(events: Any, shape: Shape, t0: float, ends: np.ndarray) -> list[Event]:
+def by_interval(events: Any, shape: Shape, t0: float, starts: np.ndarray, ends: np.ndarray) -> list[Event]:
     """Give each known time to the interval that it lies in or ends, so that members in sequence meet it once."""
     result = []
     for event in occurrences(events, shape):
@@ -69,7 +69,9 @@ def by_interval(events: Any, shape: Shape, t0: float, ends: np.ndarray) -> list[
         if not is_fixed(event.times):
             raise InputError("The times of an Event in a Trajectory cannot be pm.Data. Give them as numbers.")
         times = value_of(event.times)
-        if (kept := np.flatnonzero((times >= t0) & (times <= ends[-1]))).size:
+        if (
+            kept := np.flatnonzero(((times > starts[0]) | (times == t0) & (starts[0] == t0)) & (times <= ends[-1]))
+        ).size:
             change = event.function or _reordered(event.rows, kept)
             result.append(Event(times[kept], change, member=ends.searchsorted(times[kept])))
     return result

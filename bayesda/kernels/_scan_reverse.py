@@ -78,10 +78,10 @@ def scan_cotangents(
         n_steps=steps,
         return_updates=False,
     )
-    results = iter(swept if isinstance(swept, list) else [swept])
-    leading = {1 + count + k: next(results)[-1] + bars[k][: depths[k]] for k in range(len(taps))}
-    totals = {i: next(results)[-1] for i in summed}
-    leading |= {i: next(results)[::-1] for i in moved}
+    ends = iter(swept if isinstance(swept, list) else [swept])
+    leading = {1 + count + k: next(ends)[-1] + bars[k][: depths[k]] for k in range(len(taps))}
+    totals = {i: next(ends)[-1] for i in summed}
+    leading |= {i: next(ends)[::-1] for i in moved}
     for i in set(leading).intersection(wanted):
         totals[i] = pt.set_subtensor(pt.zeros_like(node.inputs[i], "float64")[: leading[i].shape[0]], leading[i])
     return totals

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from bayesda.kernels._arrays import Buffer
-from bayesda.kernels._procedure import Loop, Procedure
+from bayesda.kernels._procedure import Call, Loop, Procedure
 from bayesda.kernels._sparsity import incidence, places_of, whole_of
 
 
@@ -44,7 +44,7 @@ def sliced(procedure: Procedure, result: Buffer, wanted: sparse.csr_array) -> tu
     Return a procedure with an `order`, where each slice's rows of that begin, and how many passes they make in all. A
     slice may spoil the results that it is not for.
     """
-    needed, statements, table, passes = {result: wanted}, [], [], 0.0
+    needed, statements, table, passes = {result: wanted}, list[Loop | Call](), [], 0.0
     for number, statement in reversed(list(enumerate(procedure.statements))):
         if isinstance(statement, Loop):
             cut, writes, reads = _links(statement)

@@ -83,13 +83,12 @@ class Following:
 
     def _kernel(self, function: Any, inner: Target | None) -> Kernel:
         (terms, width), n, k, length = self.coefficients.shape, self.mean.size, self.upper.size, self.starts.size - 1
+        lengths = {"variables": 2 * k, "terms": terms, "fitted": width, "moved": length}
         work = _WORK.place(
             x=n,
             result=1 + n,
-            **dict.fromkeys(("variables", "variables_bar"), 2 * k),
-            **dict.fromkeys(("terms", "terms_bar"), terms),
-            **dict.fromkeys(("fitted", "fitted_bar"), width),
-            **dict.fromkeys(("moved", "moved_bar"), length),
+            **lengths,
+            **{f"{name}_bar": own for name, own in lengths.items()},
             inner=inner.kernel.work_size if inner else 0,
         )
         arrays = {field.name: np.ascontiguousarray(getattr(self, field.name)) for field in fields(self)}

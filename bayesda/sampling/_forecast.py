@@ -20,10 +20,10 @@ from bayesda.errors import InputError, NumericalError, warn
 from bayesda.forward._arguments import as_numbers
 from bayesda.sampling._continuation import carried_on, direct_runs, is_population, run_to, runs_and_populations
 from bayesda.sampling._model_errors import Renewed, renewed
+from bayesda.sampling._trajectory_forecast import trajectory_at, trajectory_of
 from bayesda.terms._background import backgrounds_of
 from bayesda.terms._dates import Calendar, as_dates, times_of
 from bayesda.terms._labels import Labels, holder_of, labels_of
-from bayesda.terms._trajectory import TrajectoryRV
 from bayesda.variational._analysis import Analysis, solution_of
 
 
@@ -33,10 +33,6 @@ def _all_runs(model: pm.Model) -> list[Apply]:
 
 def _only_run(model: pm.Model) -> Apply:
     runs = _all_runs(model)
-    if not runs and any(isinstance(rv.owner.op, TrajectoryRV) for rv in model.free_RVs):
-        raise InputError(
-            "A Trajectory is its own forecast: let its times go on beyond the observations, and fit the model."
-        )
     if len(runs) != 1:
         raise InputError(
             f"forecast carries on one run of an ODE or a Discrete system, but found {len(runs)}. Name what you want "
@@ -96,11 +92,11 @@ def _runs_of(model: pm.Model, path: str | None) -> list[Apply]:
     return runs
 
 
-def _calendar(density: Density, run: Apply, labels: Labels) -> Calendar | None:
-    """Give the dates of a run, by any dated axis of what is carried on."""
-    times = density.fixed_value(run.inputs[1])[1:]
+def _calendar(density: Density, runs: list[Apply], carried: Any, labels: Labels) -> Calendar | None:
+    """Give the dates of a run or a trajectory, by any dated axis of what is carried on."""
+    times = density.fixed_value(runs[0].inputs[1])[1:] if runs else carried.owner.op.process.times
     calendars = (Calendar.of(times, labels.axis(axis)) for axis in range(len(labels.dims)))
-    return None if is_population(run) else next(filter(None, calendars), None)
+    return None if any(map(is_population, runs)) else next(filter(None, calendars), None)
 
 
 def _ensemble(
@@ -151,7 +147,7 @@ def forecast(
     The model's data are taken as they are now, so `pm.set_data`, or a `model` made by `pm.do`, asks what if.
 
     A `Forcing` must cover the new times, and one of kind "step" keeps its last value. But a model error that was
-    independent from step to step gets new draws from its prior.
+    independent from step to step gets new draws from its prior, and so does a `Trajectory`.
 
     Parameters
     ----------
@@ -171,7 +167,8 @@ def forecast(
         For Laplace draws and new model errors.
     model_error : {"auto", "draw", "hold"}
         What a step `Forcing` as the model error does after its last interval. "auto" draws new values if its prior is
-        the same and independent at each step, and otherwise holds the last with a warning.
+        the same and independent at each step, and otherwise holds the last with a warning. An unknown step
+        `Forcing` in `params` gets new values only with "draw".
 
     Returns
     -------
@@ -190,16 +187,25 @@ def forecast(
     else:
         density = _present(model)
     model = density.graph.model
-    runs = _runs_of(model, path)
-    carried = holder_of(model, runs[0].outputs[0]) if path is None else model[path]
+    trajectory = trajectory_of(model, path)
+    runs = [] if trajectory is not None else _runs_of(model, path)
+    carried = trajectory if not runs else holder_of(model, runs[0].outputs[0]) if path is None else model[path]
     (labels,) = labels_of([carried], model, value=density.fixed_value)
-    calendar, dates = _calendar(density, runs[0], labels), as_dates(times)
+    calendar, dates, has_members = (
+        _calendar(density, runs, carried, labels),
+        as_dates(times),
+        any(map(is_population, runs)),
+    )
     times = np.atleast_1d(as_numbers(times, "times")) if dates is None else times_of(dates, calendar)
-    ensemble, time_axis = _ensemble(density, runs, path, times, posterior, members, model_error, rng)
+    if runs:
+        ensemble, time_axis = _ensemble(density, runs, path, times, posterior, members, model_error, rng)
+    else:
+        draws = pooled_draws(posterior, list(density.graph.named), members)
+        ensemble, time_axis = trajectory_at(density, carried, times, draws, rng)[:, :, None], 0
     labels = labels.at_times(time_axis, times if dates is None else dates)
     dims = [dim or f"state_dim_{axis}" for axis, dim in enumerate(labels.dims[1:])]
-    ensemble, dims = (ensemble, ["individual", *dims]) if is_population(runs[0]) else (ensemble[:, :, 0], dims)
-    has_land = labels.land is not None and not is_population(runs[0])
+    ensemble, dims = (ensemble, ["individual", *dims]) if has_members else (ensemble[:, :, 0], dims)
+    has_land = labels.land is not None and not has_members
     water = xr.DataArray(~labels.land, dims=("time", *dims)) if labels.land is not None and has_land else True
     ensemble = np.where(water, ensemble, 0) if has_land else ensemble
 
@@ -209,7 +215,7 @@ def forecast(
     if not finite.all():
         warn(f"{(~finite).sum()} of {finite.size} members overflowed and are left out, so the bands are too narrow.")
     coords: dict[str, Any] = dict(labels.coords)
-    if is_population(runs[0]) and model.coords.get("individual") is not None:
+    if has_members and model.coords.get("individual") is not None:
         coords["individual"] = list(model.coords["individual"])
     if calendar is not None and dates is None:
         coords["date"] = "time", calendar.dates(times)

@@ -17,6 +17,7 @@ from bayesda.forward._trace import Knots
 from bayesda.kernels._graphs import shape_of
 
 _NAME = "model_error"
+_FEWEST_OF_A_NOISE = 10  # values of a Forcing in params; with fewer, it is a parameter that changes a few times
 _TRIALS, _SURE = 200, 5.0  # redraws that tell whether errors are independent and alike, and the standard errors allowed
 
 
@@ -66,43 +67,59 @@ class _Prior:
         )
 
 
-def renewed(
-    density: Density, run: Apply, end: float, draws: Draws, choice: str, rng: np.random.Generator
-) -> Renewed | None:
-    """Return the run with new errors up to `end`. None if it needs none, or if its last one is to be held."""
-    solver, u = run.op.solver, run.inputs[0]
-    knots = next((own for own in solver.trace.forcings if own.name == _NAME), None)
-    if choice == "hold" or knots is None or knots.linear or len(knots.times) < 2:
-        return None
-    trace, count, step = solver.trace, len(knots.times), knots.times[-1] - knots.times[-2]
-    further = math.ceil((end - knots.times[-1]) / step - 1e-9) - 1
-    (place,) = (parameter for parameter in trace.parameters if parameter.symbol.name == _NAME)
-    values, free = _piece_at(u, trace.size + place.offset), density.graph.model.free_RVs
-    sources = [rv for rv in ancestors([values], free) if rv in free and math.prod(shape_of(plain(rv))) >= count]
-    if further < 1 or not sources:
-        return None
-    prior = _Prior(density, values, sources, knots)
+def _is_drawn(prior: _Prior, draws: Draws, choice: str, rng: np.random.Generator) -> bool:
+    """Say whether a forcing gets new values, and warn where that is in doubt."""
+    is_an_error = prior.knots.name == _NAME
+    if choice == "draw" or not (is_an_error or len(prior.knots.times) >= _FEWEST_OF_A_NOISE):
+        return choice == "draw"
     try:
-        is_white = choice == "draw" or prior.is_white(draws, rng)
+        is_white = prior.is_white(draws, rng)
     except (NotImplementedError, InputError):  # an improper prior, or unknowns that were not stored
         is_white = False
-    if not is_white:
+    if is_an_error and not is_white:
         warn(
             "The model error keeps its last value, since its prior could not be seen to be the same and independent at "
             'each step. If it is a bias, pass model_error="hold". Otherwise give its Forcing times that cover the '
             'forecast, and fit again; or pass model_error="draw" to go on with new draws of the whole series.'
         )
-        return None
-    fresh = np.concatenate([prior.redrawn(draws, rng) for _ in range(-(-further // count))], axis=1)[:, :further]
-    added = pt.tensor(dtype="float64", shape=(further * knots.size,))
-    longer = replace(knots, times=(*knots.times, *(knots.times[-1] + step * np.arange(1, further + 1))))
-    trace = replace(
-        trace,
-        parameters=tuple(
-            replace(own, offset=trace.parameter_size) if own is place else own for own in trace.parameters
-        ),
-        parameter_size=trace.parameter_size + len(longer.times) * knots.size,
-        forcings=tuple(longer if own is knots else own for own in trace.forcings),
-    )
-    extra = {added: fresh.reshape(len(fresh), -1)}
-    return Renewed(Integrator(trace, solver.method, solver.label), pt.concatenate([u, values, added]), extra)
+    if is_white and not is_an_error:
+        warn(
+            f"{prior.knots.name} keeps its last value, though its prior is independent at each step. If it is noise, "
+            'pass model_error="draw" for new values; if it is a parameter that lasts, pass model_error="hold".'
+        )
+    return is_white and is_an_error
+
+
+def renewed(
+    density: Density, run: Apply, end: float, draws: Draws, choice: str, rng: np.random.Generator
+) -> Renewed | None:
+    """Return the run with new errors up to `end`. None if it needs none, or if its last ones are to be held."""
+    solver, u, free = run.op.solver, run.inputs[0], density.graph.model.free_RVs
+    trace, pieces, extra = solver.trace, [u], {}
+    for knots in solver.trace.forcings if choice != "hold" and isinstance(solver, Integrator) else ():
+        if knots.linear or (count := len(knots.times)) < 2:
+            continue
+        step, place = (
+            knots.times[-1] - knots.times[-2],
+            next(p for p in trace.parameters if p.symbol.name == knots.name),
+        )
+        further, values = math.ceil((end - knots.times[-1]) / step - 1e-9) - 1, _piece_at(u, trace.size + place.offset)
+        sources = [rv for rv in ancestors([values], free) if rv in free and math.prod(shape_of(plain(rv))) >= count]
+        if (
+            further < 1
+            or not sources
+            or not _is_drawn(prior := _Prior(density, values, sources, knots), draws, choice, rng)
+        ):
+            continue
+        fresh = np.concatenate([prior.redrawn(draws, rng) for _ in range(-(-further // count))], axis=1)[:, :further]
+        added = pt.tensor(dtype="float64", shape=(further * knots.size,))
+        pieces, extra[added] = [*pieces, values, added], fresh.reshape(len(fresh), -1)
+        longer = replace(knots, times=(*knots.times, *(knots.times[-1] + step * np.arange(1, further + 1))))
+        moved = replace(place, offset=trace.parameter_size)
+        trace = replace(
+            trace,
+            parameters=tuple(moved if own is place else own for own in trace.parameters),
+            parameter_size=trace.parameter_size + len(longer.times) * knots.size,
+            forcings=tuple(longer if own is knots else own for own in trace.forcings),
+        )
+    return Renewed(Integrator(trace, solver.method, solver.label), pt.concatenate(pieces), extra) if extra else None

@@ -96,15 +96,49 @@ class Law:
         return {name: value for name, value in vars(self).items() if name != "_sweep"}
 
 
+@dataclass(frozen=True, eq=False)
+class Process:
+    """A trajectory's arguments, from which its law can be written for other times too."""
+
+    system: System
+    params: Any
+    sd: Any
+    events: Any
+    t0: float
+    times: np.ndarray
+
+    def law(self, first: Variable, starts: np.ndarray, ends: np.ndarray) -> tuple[Law, list[Variable]]:
+        """Return it with the tensors that its parameters stand for, after `first`, which stands for x0."""
+        shape, sd = (ends.size, *first.type.shape), self.sd
+        states, events = (
+            pt.tensor(dtype="float64", shape=shape),
+            by_interval(self.events, shape[1:], self.t0, starts, ends),
+        )
+        before = pt.specify_shape(pt.concatenate([first[None], states[:-1]]), shape)
+        mean = self.system.each(before, ends, self.params, t0=starts, member=np.arange(ends.size), events=events)
+        trace = mean.owner.op.solver.trace
+        if not all(depends_on([condition], trace.state) for condition in trace.conditions):
+            raise InputError(
+                "An Event on the time alone could fire at both ends of an interval. Give it a list of times."
+            )
+        if callable(sd) and not isinstance(sd, Covariance):
+            sd = _at_the_starts(sd, before, self.params, starts, (ends - starts).min())
+        elif ends is not self.times and _varies_in_time(sd, len(shape)):
+            raise InputError("sd has a value for each time, and none for later ones. Make it a function of (t, x, p).")
+        scale, root = _scale(sd, shape)
+        spread = scale * np.sqrt(ends - starts).reshape(-1, *[1] * (len(shape) - 1))
+        return _law(Transition(pt.specify_shape(mean, shape), pt.as_tensor(spread), root), states, first)
+
+
 class TrajectoryRV(RandomVariable):
-    __props__ = ("law", "inplace")
+    __props__ = ("law", "process", "inplace")
     _print_name = ("Trajectory", "\\operatorname{Trajectory}")
 
-    def __init__(self, law: Law, inplace: bool = False) -> None:
+    def __init__(self, law: Law, process: Process, inplace: bool = False) -> None:
         def axes(letter: str, tensor: Variable) -> str:
             return f"({','.join(f'{letter}_{axis}' for axis in range(tensor.ndim))})"
 
-        self.law = law
+        self.law, self.process = law, process
         operands = ",".join(axes(f"p{number}", own) for number, own in enumerate(law.parameters))
         super().__init__(
             "trajectory", signature=f"{operands}->{axes('x', law.states)}", dtype="float64", inplace=inplace
@@ -168,7 +202,7 @@ def Trajectory(
     x0 : array_like or tensor
         The state at `t0`.
     times : array_like
-        Increasing, and all after `t0`. To forecast, let them go on beyond the observations.
+        Increasing, and all after `t0`. `forecast` goes on from the last, in intervals as long as the last.
     params : dict, optional
     t0 : float
     sd : float, array_like, tensor, callable or cov.Covariance
@@ -188,24 +222,17 @@ def Trajectory(
     starts = np.append(finite(t0, "t0"), ends[:-1]) if ends.ndim == 1 else ends
     if ends.ndim != 1 or not ends.size or starts.shape != ends.shape or not (ends > starts).all():
         raise InputError("times must be a flat list that increases strictly, all after t0. The state at t0 is x0.")
-    shape, members = (ends.size, *shape_of(first)), np.arange(ends.size)
-    first, states = pt.specify_shape(first, shape[1:]), pt.tensor(dtype="float64", shape=shape)
-    stand_in = first.type()
-    before = pt.specify_shape(pt.concatenate([stand_in[None], states[:-1]]), shape)
-    mean = system.each(
-        before, ends, params, t0=starts, member=members, events=by_interval(events, shape[1:], starts[0], ends)
-    )
-    trace = mean.owner.op.solver.trace
-    if not all(depends_on([condition], trace.state) for condition in trace.conditions):
-        raise InputError("An Event on the time alone could fire at both ends of an interval. Give it a list of times.")
-    if callable(sd) and not isinstance(sd, Covariance):
-        sd = _at_the_starts(sd, before, params, starts, (ends - starts).min())
-    scale, root = _scale(sd, shape)
-    spread = scale * np.sqrt(ends - starts).reshape(-1, *[1] * (len(shape) - 1))
-    law, parameters = _law(Transition(pt.specify_shape(mean, shape), pt.as_tensor(spread), root), states, stand_in)
+    first = pt.specify_shape(first, shape_of(first))
+    process = Process(system, params, sd, events, starts[0], ends)
+    law, parameters = process.law(first.type(), starts, ends)
     generator = pytensor.shared(np.random.default_rng())
-    rv = TrajectoryRV(law).make_node(generator, None, first, *parameters).outputs[1]
+    rv = TrajectoryRV(law, process).make_node(generator, None, first, *parameters).outputs[1]
     return pm.modelcontext(None).register_rv(rv, name, dims=dims)
+
+
+def _varies_in_time(sd: Any, axes: int) -> bool:
+    shape = () if isinstance(sd, Covariance) else shape_of(as_tensor(sd, "sd"))
+    return len(shape) == axes and shape[0] > 1
 
 
 def _at_the_starts(sd: Callable[..., Any], states: Variable, params: Any, starts: np.ndarray, step: float) -> Variable:

@@ -122,7 +122,9 @@ def _effective(log_weights: np.ndarray) -> float:
 def _weighted(mode: Solution, draws: int, rng: np.random.Generator) -> _Weighted:
     density, x, gaussian = mode.density, mode.minimum.x, mode.gaussian
     if levels := mode.minimum.hierarchical:
-        return _by_levels(levels, levels.new_marginal().weigher(x), draws, rng)
+        found = _by_levels(levels, levels.new_marginal().weigher(x), draws, rng)
+        error_of_probes = levels.log_volume - mode.minimum.cost + _constant(mode) - log_mass(mode)
+        return found._replace(log_weights=found.log_weights - error_of_probes)
     if density.size <= LARGEST_MEMBER:
         return _at_once(mode, draws, rng)
     newton = Newton.of(density, mode.scale, x) if isinstance(gaussian, TwoLevels) else None

@@ -27,8 +27,9 @@ from bayesda.variational._determinants import Determinant, Factorised, probed
 from bayesda.variational._eigenpairs import leading_eigenpairs
 from bayesda.variational._gauss_newton import gauss_newton, perturbed
 from bayesda.variational._gaussian import Precision
-from bayesda.variational._marginal import Conditional, Marginal
+from bayesda.variational._marginal import Conditional, Exact, Marginal
 from bayesda.variational._result import Limits, Probing
+from bayesda.variational._weighing import Weigher
 
 _SHIFT = 1e-4  # of the differences of G, in the priors' standard deviations
 _LIMITS = Limits(iterations=50, inner_iterations=5000, tolerance=0.02)
@@ -133,8 +134,8 @@ class FieldMarginal(Marginal[FieldConditional]):
                 rows[-1][self.is_lower] = fit.x
         return np.reshape(rows, (-1, near.size))
 
-    def log_correction(self, here: FieldConditional, pairs: int, rng: np.random.Generator) -> tuple[float, float]:
-        return (0.0, 0.0) if self._is_linear else super().log_correction(here, pairs, rng)
+    def weigher(self, x: np.ndarray) -> Weigher:
+        return Exact(self.condition) if self._is_linear else super().weigher(x)
 
     def precision(self, here: FieldConditional) -> Callable[[], Precision]:
         return functools.partial(_leading_precision, self.density, here.x, self._rank)

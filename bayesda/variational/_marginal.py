@@ -31,6 +31,21 @@ class Conditional:
     converged: bool
 
 
+class Exact(Weigher):
+    """It is for a lower level that is Gaussian, where Laplace's method needs no correction."""
+
+    size = 0
+
+    def __init__(self, condition: Callable[[np.ndarray], Conditional | None]) -> None:
+        self._condition = condition
+
+    def log_mass(self, x: np.ndarray, rng: np.random.Generator) -> float:
+        return -np.inf if (here := self._condition(x)) is None else -here.cost
+
+    def seconds(self, size: int) -> float:
+        return np.inf if size else 1e-9
+
+
 Found = TypeVar("Found", bound=Conditional)
 
 
@@ -92,7 +107,7 @@ class Marginal(ABC, Generic[Found]):
         @functools.lru_cache(1)
         def fit(near: bytes) -> Fit | None:
             here = self.condition(np.frombuffer(near).copy())
-            return here and Fit(here.x, self.precision(here)(), -here.cost)
+            return None if here is None else Fit(here.x, self.precision(here)(), -here.cost)
 
         first = fit(x.tobytes())
         kind = ByMember if first and has_small_members(first.root) else Annealing

@@ -160,7 +160,11 @@ class RiccatiHessian:
     @np.errstate(all="ignore")
     def _factorised(self, vector: np.ndarray, entries: np.ndarray, reach: float) -> SparsePrecision:
         """If the Hessian is not positive definite, leave out the run's curvature, and raise the diagonal."""
-        starts, is_state, precisions = self._stages.starts, self._is_state * 1, self._scale[self.pattern.places] ** -2.0
+        starts, is_state, precisions = (
+            self._stages.starts,
+            self._is_state * 1,
+            1 / self._scale[self.pattern.places] ** 2,
+        )
         below, pivots = self._second_derivatives(vector, reach)
         widest = np.fmin(np.abs(pivots) ** -0.5, 100 * self._widths)
         if not (is_definite := bool(_eliminate(starts, is_state, below, pivots, entries))):
@@ -171,7 +175,7 @@ class RiccatiHessian:
                 if _eliminate(starts, is_state, below.copy(), pivots := diagonal + shift * sizes, entries):
                     break
             else:
-                pivots, entries = precisions, np.zeros(entries.size)
+                pivots[:], entries[:] = precisions, 0
         pivots, order = np.where(self._is_state, np.inf, pivots), np.arange(pivots.size)
         precision = SparsePrecision(self.pattern, order, (starts, self._rows, entries), pivots, widest, is_definite)
         self._widths = np.fmin(np.sqrt(precision.diagonal_of_inverse), widest)

@@ -167,3 +167,30 @@ def test_a_constant_bias_stays_constant():
     analysis, _ = _walk(lambda n: pm.Normal("bias") * np.ones(n))
     found = bd.forecast(analysis, [20, 30], members=200, random_seed=0)["mean"]
     assert found.diff("time").item() == pytest.approx(10 * analysis.point["bias"], abs=1e-3)
+
+
+def test_a_trajectory_goes_on_with_new_errors():
+    times, decay = np.arange(1.0, 21), bd.Discrete(lambda t, x, p: p * x)
+    with pm.Model() as model:
+        memory, doses = pm.Data("memory", 0.8), [bd.Event([20.0, 22.0], [3.0, 1.0])]
+        path = bd.Trajectory("x", decay, pm.Normal("x0"), times, memory, t0=0, sd=0.5, events=doses)
+        pm.Normal("y", path, 1e-3, observed=np.ones(20))
+        analysis = bd.find_map(random_seed=0)
+    for own, rate in ((model, 0.8), (pm.do(model, {"memory": 0.5}), 0.5)):
+        found = bd.forecast(analysis, [20, 23, 21], own, members=2000, random_seed=0)["ensemble"].values
+        sd = 0.5 * np.sqrt([1 + rate**2 + rate**4, 1])
+        assert_moments(found[None, :, 1:], np.array([rate**3 + rate, rate]), sd)
+        np.testing.assert_allclose(found[:, 0], 1, atol=0.01)
+    with pytest.raises(bd.InputError, match=r"no state at 2\.5"):
+        bd.forecast(analysis, [2.5])
+
+
+def test_noise_among_the_parameters_is_warned_of_and_can_be_drawn():
+    with pm.Model():
+        kicks = bd.Forcing(np.arange(12.0), pm.Normal("kicks", 0, 0.5, shape=12), "step")
+        pm.Normal("y", bd.Discrete(lambda t, x, p: x + p)(0.0, [12.0], kicks, t0=0), 1e-3, observed=[1.0])
+        analysis = bd.find_map(random_seed=0)
+    with pytest.warns(bd.BayesdaWarning, match="If it is noise"):
+        bd.forecast(analysis, [16])
+    found = bd.forecast(analysis, [16], members=2000, model_error="draw", random_seed=0)["ensemble"].values
+    assert_moments(found[None], 1.0, 1.0)

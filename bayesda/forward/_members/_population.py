@@ -128,7 +128,7 @@ class Population(TracedSolver):
             step, breaks = integrator.step(bool(itineraries.interpolates.any()), absorbing)
             member = member_kernel(kind, Runs(step, breaks, itineraries, taped=kind != "forward"), roster, inputs)
             lanes = lanes_for(absorbing)
-            return lanes and block_kernel(kind, lanes, *lane_tables(), inputs.sources, kept), member
+            return block_kernel(kind, lanes, *lane_tables(), inputs.sources, kept) if lanes else None, member
 
         return Part(len(roster.numbers), int(kept["end"]), kernels)
 

@@ -1,4 +1,5 @@
 from . import cov, dynamics, ocean, plot, transforms
+from .assessment._validate import validate
 from .cycling._assimilate import assimilate
 from .cycling._cycle import cycle
 from .diagnostics._adjoint import check_adjoint
@@ -62,5 +63,6 @@ __all__ = [
     "sample",
     "solve",
     "transforms",
+    "validate",
     "write_roms_observations",
 ]

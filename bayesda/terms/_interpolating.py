@@ -58,16 +58,16 @@ def interpolated(name: str, field: Variable, axes: Sequence[Axis], water: np.nda
     """
     if any(isinstance(axis.where, Variable) for axis in axes):
         if checked and not any(isinstance(axis.where, Variable) and is_random(axis.where) for axis in axes):
-            _weights(name, np.column_stack([_positions(name, axis) for axis in axes]), water)
+            _weights(name, np.column_stack([fixed_positions(name, axis) for axis in axes]), water)
         return _at_tensors(name, field, axes, water)
-    positions = np.column_stack([_positions(name, axis) for axis in axes])
+    positions = np.column_stack([fixed_positions(name, axis) for axis in axes])
     indices, weights = _weights(name, positions, water)
     predicted = (field.ravel()[indices] * weights).sum(axis=1)
     predicted.tag.places = Places(water.shape[-2:], positions[:, -2:].T)
     return predicted
 
 
-def _positions(name: str, axis: Axis) -> np.ndarray:
+def fixed_positions(name: str, axis: Axis) -> np.ndarray:
     where = value_of(axis.where) if isinstance(axis.where, Variable) else axis.where
     if where.dtype.kind in "US" or isinstance(where[0], str):  # labels, such as the names of variables
         numbers = {label: number for number, label in enumerate(axis.points.tolist())}
@@ -129,7 +129,7 @@ def _at_tensors(name: str, field: Variable, axes: Sequence[Axis], water: np.ndar
             position = pt.switch(pt.isnan(position), 0.0, pt.clip(position, -1, last + 1))
             is_between = last > 0
         else:
-            fixed = _positions(name, axis)
+            fixed = fixed_positions(name, axis)
             is_between, last = bool((np.abs(fixed - np.rint(fixed)) > SLACK).any()), axis.length - 1
             position, last = pt.constant(fixed if is_between else np.rint(fixed)), max(last, math.ceil(fixed.max()))
         positions.append(position)

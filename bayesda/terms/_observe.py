@@ -11,6 +11,7 @@ from pytensor.gradient import disconnected_grad
 from pytensor.graph import Variable
 
 from bayesda._checks import finite, numbers
+from bayesda.cov._temporal import series_of
 from bayesda.errors import InputError
 from bayesda.kernels._abi import Shape
 from bayesda.kernels._graphs import is_fixed, is_random, shape_of, value_of
@@ -20,6 +21,7 @@ from bayesda.terms._correlated_rows import correlated_rows
 from bayesda.terms._huber import Huber
 from bayesda.terms._interpolating import Axis, Places, interpolated, require_water
 from bayesda.terms._labels import Labels, labels_of
+from bayesda.terms._layout import positions_of, value_layout
 from bayesda.terms._pairing import Pairing
 from bayesda.terms._rows import WINDOW_ROWS
 
@@ -76,7 +78,7 @@ def observe(
     """
     model, field, grid = pm.modelcontext(None), pt.as_tensor(field), dict(grid or {})
     shape, (labels,) = shape_of(field), labels_of([field], model)
-    paired = Pairing(values, (labels, shape) if at is None else None)
+    given, paired = values, Pairing(values, (labels, shape) if at is None else None)
     sd, offset, order = paired(sd, "sd"), paired(offset, "offset"), paired.rows_of(correlation)
     at = at and {axis: paired(where, f"at[{axis!r}]") for axis, where in at.items()}
     values = laid_on(values, labels, shape, "values") if at is None and paired.cells is None else values
@@ -121,7 +123,26 @@ def observe(
         rv = pm.Normal(name, predicted, sd, observed=observed)
     if rows is None and (not known.all() or known.ndim > 1):
         _record_known(model, rv.name, known)
+    if rows is None:
+        positions = positions_of(name, axes) if at is not None else _cells(labels, shape, known, paired)
+        rv.tag.layout = value_layout(given, positions, _chain(correlation, known, order))
     return rv
+
+
+def _cells(labels: Labels, shape: Shape, known: np.ndarray, paired: Pairing) -> dict[str, np.ndarray]:
+    """Return the index of each value along each axis, if the values are the cells of a map."""
+    if not labels.is_field or len(shape) < 2 or known.size != np.prod(shape):
+        return {}
+    indices = np.unravel_index(np.flatnonzero(known) if paired.cells is None else paired.cells[known], shape)
+    return {dim or f"axis_{axis}": own * 1.0 for axis, (dim, own) in enumerate(zip(labels.dims, indices, strict=True))}
+
+
+def _chain(correlation: object, known: np.ndarray, order: np.ndarray | None) -> tuple[np.ndarray, np.ndarray] | None:
+    """Return each value's time and group, if its errors are those of a `Temporal`."""
+    if (series := series_of(correlation)) is None:
+        return None
+    rows = np.flatnonzero(known) if order is None else order[known.ravel()]
+    return series.times[rows], series.groups[rows]
 
 
 def _kept(tensor: Variable, known: np.ndarray) -> Variable:

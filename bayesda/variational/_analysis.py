@@ -18,6 +18,7 @@ from bayesda.density._datasets import data_groups, layout_of, to_dataset
 from bayesda.density._linearisation import term_costs
 from bayesda.density._terms import KINDS
 from bayesda.errors import InputError
+from bayesda.terms._labels import Coords
 from bayesda.variational._evidence import log_mass, modes_of
 from bayesda.variational._gaussian import Hierarchical
 from bayesda.variational._integration import draws_in_two_levels
@@ -230,6 +231,11 @@ def solution_of(analysis: Any) -> Solution:
     if not isinstance(analysis, Analysis):
         raise InputError(f"Expected the analysis that find_map returns, but got {type(analysis).__name__}.")
     return analysis._solution
+
+
+def coords_of(analysis: Analysis) -> Coords:
+    """Return the model's coordinates as they were when the analysis was found."""
+    return analysis._coords
 
 
 def search_of(analysis: Analysis) -> Search:

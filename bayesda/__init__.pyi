@@ -1,4 +1,5 @@
 from . import cov, dynamics, ocean, plot, transforms
+from .assessment._choose import choose_observations
 from .assessment._validate import validate
 from .cycling._assimilate import assimilate
 from .cycling._cycle import cycle
@@ -46,6 +47,7 @@ __all__ = [
     "Penalty",
     "assimilate",
     "check_adjoint",
+    "choose_observations",
     "choose_weight",
     "compare",
     "cov",

@@ -1,9 +1,22 @@
 """Figures. Each function returns a Matplotlib figure."""
 
+from bayesda.report._assessment import gain, validation
 from bayesda.report._cycle import cycle
 from bayesda.report._fit import fit
 from bayesda.report._maps import eddies, fields, single_observation
 from bayesda.report._posterior import corner, traces
 from bayesda.report._variational import forecast, history
 
-__all__ = ["corner", "cycle", "eddies", "fields", "fit", "forecast", "history", "single_observation", "traces"]
+__all__ = [
+    "corner",
+    "cycle",
+    "eddies",
+    "fields",
+    "fit",
+    "forecast",
+    "gain",
+    "history",
+    "single_observation",
+    "traces",
+    "validation",
+]

@@ -11,6 +11,7 @@ from pathlib import Path
 import typer
 
 import bayesda as bd
+from bayesda.assessment._choose import Choice
 from bayesda.assessment._validate import Validation
 from bayesda.cli._app import app
 from bayesda.diagnostics._adjoint import AdjointCheck
@@ -19,7 +20,7 @@ from bayesda.diagnostics._innovations import Diagnostics
 from bayesda.variational._regularisation import WeightChoice
 
 RESULTS = (bd.Analysis, AdjointCheck, Comparison, Diagnostics, WeightChoice)  # returned, and never built by a user
-RESULTS += (Validation,)
+RESULTS += (Choice, Validation)
 PYMC_HOOKS = {"rv_op", "logp", "support_point", "name", "default_blocked", "stats_dtypes_shapes", "step", "competence"}
 PYMC_HOOKS |= {"reset_tuning", "vars", "blocked", "rng", "tune", "rv_type"}
 

@@ -20,6 +20,41 @@ from bayesda.terms._labels import Coords, Labels, as_coordinate
 from bayesda.terms._layout import ValueLayout
 
 
+def _in_order(given: pd.Series | pd.DataFrame, like: xr.DataArray, what: str) -> np.ndarray:
+    for axis, (index, dim) in enumerate(zip(given.axes, like.dims, strict=False)):
+        own, index = like.indexes.get(dim), index.to_flat_index()
+        if own is not None and not index.equals(own) and index.is_unique:
+            if ((order := index.get_indexer(own)) >= 0).all():
+                given = given.take(order, axis=axis)
+            elif (order >= 0).any() and not index.equals(pd.RangeIndex(len(own))):
+                raise InputError(f"{what} lack some of the labels of the values. Reindex them, or pass an array.")
+    return given.to_numpy()
+
+
+def paired(given: ArrayLike, like: xr.DataArray, what: str) -> np.ndarray:
+    """Return an entry for each of some values, in their shape. Labels pair them, where both sides have labels."""
+    shape = like.shape
+    if isinstance(given, pd.Series | pd.DataFrame):
+        given = _in_order(given, like, what)
+    elif isinstance(given, xr.DataArray):
+        coords = {str(dim): like[dim].variable for dim in like.dims if dim in like.coords}
+        given = laid_on(given, Labels(tuple(map(str, like.dims)), coords), shape, what, "the values")
+    if isinstance(given, np.ma.MaskedArray):
+        given = np.where(np.ma.getmaskarray(given), np.array(None), given.data.astype(object))
+    array = np.asarray(given, object if isinstance(given, list | tuple) else None)  # NumPy would make NaN text
+    if array.ndim == 1 and len(shape) > 1 and array.size in (shape[0], like.size):
+        if like.size > array.size == shape[-1] > 1:
+            raise InputError(f"{what} could be for the first axis or for the last. Give them the shape {shape}.")
+        array = array.reshape(shape if array.size == like.size else (-1, *[1] * (len(shape) - 1)))
+    try:
+        return np.broadcast_to(array, shape)
+    except ValueError:
+        raise InputError(
+            f"{what} have shape {array.shape}, which does not fit {shape}. Give one for each value, the missing ones "
+            "included."
+        ) from None
+
+
 @dataclass(frozen=True)
 class Observed:
     """An observed variable as the user gave it, with its gaps."""
@@ -38,37 +73,8 @@ class Observed:
         return self.like.copy(data=np.where(self.places < 0, np.array(fill), own[self.places])).drop_attrs(deep=False)
 
     def taken_from(self, given: ArrayLike, what: str) -> np.ndarray:
-        """Return an entry for each value that is not missing. Labels pair them, where both sides have labels."""
-        shape = self.places.shape
-        if isinstance(given, pd.Series | pd.DataFrame):
-            given = self._in_order(given, what)
-        elif isinstance(given, xr.DataArray):
-            coords = {str(dim): self.like[dim].variable for dim in self.like.dims if dim in self.like.coords}
-            given = laid_on(given, Labels(tuple(map(str, self.like.dims)), coords), shape, what, "the values")
-        if isinstance(given, np.ma.MaskedArray):
-            given = np.where(np.ma.getmaskarray(given), np.array(None), given.data.astype(object))
-        array = np.asarray(given, object if isinstance(given, list | tuple) else None)  # NumPy would make NaN text
-        if array.ndim == 1 and len(shape) > 1 and array.size == shape[0]:
-            if array.size == shape[-1]:
-                raise InputError(f"{what} could be for the first axis or for the last. Give them the shape {shape}.")
-            array = array.reshape(-1, *[1] * (len(shape) - 1))
-        try:
-            return np.broadcast_to(array, shape)[self.places >= 0]
-        except ValueError:
-            raise InputError(
-                f"{what} have shape {array.shape}, but its values have {shape}. Give one for each value, the missing "
-                "ones included."
-            ) from None
-
-    def _in_order(self, given: pd.Series | pd.DataFrame, what: str) -> np.ndarray:
-        for axis, (index, dim) in enumerate(zip(given.axes, self.like.dims, strict=False)):
-            own, index = self.like.indexes.get(dim), index.to_flat_index()
-            if own is not None and not index.equals(own) and index.is_unique:
-                if ((order := index.get_indexer(own)) >= 0).all():
-                    given = given.take(order, axis=axis)
-                elif (order >= 0).any() and not index.equals(pd.RangeIndex(len(own))):
-                    raise InputError(f"{what} lack some of the labels of its values. Reindex them, or pass an array.")
-        return given.to_numpy()
+        """Return an entry for each value that is not missing."""
+        return paired(given, self.like, what)[self.places >= 0]
 
 
 def _given_name(graph: ModelGraph, term: Term) -> str:

@@ -43,6 +43,10 @@ class Hessian(ABC):
         """Multiply by P."""
 
     @abstractmethod
+    def draw(self, rng: np.random.Generator) -> np.ndarray:
+        """Draw from N(0, P)."""
+
+    @abstractmethod
     def variances(self, contrasts: Matrix) -> np.ndarray:
         """Return the posterior variance of each of these combinations of the locations."""
 
@@ -79,6 +83,9 @@ class InUnknowns(Hessian):
 
     def solve(self, vector: np.ndarray) -> np.ndarray:
         return self._root @ (vector @ self._root)
+
+    def draw(self, rng: np.random.Generator) -> np.ndarray:
+        return self._root @ rng.normal(size=len(self.rest))
 
     def variances(self, contrasts: Matrix) -> np.ndarray:
         return ((contrasts @ self.jacobian @ self._root) ** 2).sum(axis=1)
@@ -117,10 +124,22 @@ class InValues(Hessian):
         inverse = np.linalg.solve(np.eye(count) + (self.information if is_sparse else dense) @ self.covariance, dense)
         return (inverse + inverse.T) / 2
 
+    def _fitted(self, departure: np.ndarray, errors: np.ndarray | float = 0.0) -> np.ndarray:
+        gradient = self.point.adjoint(self._inverse @ (self.point.tangent(departure) + errors))
+        return departure - self.root @ (self.root.T @ gradient)
+
     def solve(self, vector: np.ndarray) -> np.ndarray:
-        unfitted = self.root @ (vector @ self.root)
-        fitted = self.point.adjoint(self._inverse @ self.point.tangent(unfitted))
-        return unfitted - self.root @ (fitted @ self.root)
+        return self._fitted(self.root @ (self.root.T @ vector))
+
+    @functools.cached_property
+    def _whitening(self) -> np.ndarray:
+        return scipy.linalg.cholesky(self.information.toarray())
+
+    def draw(self, rng: np.random.Generator) -> np.ndarray:
+        errors = scipy.linalg.solve_triangular(
+            self._whitening, rng.normal(size=len(self.covariance)), check_finite=False
+        )
+        return self._fitted(self.root @ rng.normal(size=self.point.x.size), errors)
 
     def variances(self, contrasts: Matrix) -> np.ndarray:
         with_all = contrasts @ self.covariance

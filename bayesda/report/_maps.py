@@ -31,19 +31,24 @@ def _axes_of(array: xr.DataArray) -> list[tuple[Any, np.ndarray]]:
     ]
 
 
-def mark_places(axis: Any, field: xr.DataArray, places: np.ndarray) -> None:
-    """Put a dot on a field's map at each of these fractional rows and columns."""
-    up, across = (
+def map_coordinates_of(field: xr.DataArray, places: np.ndarray) -> list[np.ndarray]:
+    """Return how far up a field's map these fractional rows and columns lie, and how far across."""
+    return [
         map_coordinates(values.astype(float), places if values.ndim == 2 else places[[n]], order=1, mode="nearest")
         if values.dtype.kind != "M"
         else values[np.rint(places[n]).astype(int)]
         for n, (_, values) in enumerate(_axes_of(field))
-    )
+    ]
+
+
+def mark_places(axis: Any, field: xr.DataArray, places: np.ndarray) -> None:
+    """Put a dot on a field's map at each of these fractional rows and columns."""
+    up, across = map_coordinates_of(field, places)
     size = np.clip(_INK / np.sqrt(places.shape[1]), 0.5, 4)
     axis.plot(across, up, "o", color=DATA, ms=size, mec="white", mew=size / 8, label="observed", rasterized=True)
 
 
-def _draw_field(axis: Any, field: Any, label: str = "", limits: tuple[float, float] | None = None) -> None:
+def draw_field(axis: Any, field: Any, label: str = "", limits: tuple[float, float] | None = None) -> None:
     """A line for one dimension, or a map for two, with NaN as land."""
     array = field if isinstance(field, xr.DataArray) else xr.DataArray(np.asarray(field))
     if array.ndim not in (1, 2):
@@ -87,7 +92,7 @@ def fields(fields: Mapping[str, Any], *, label: str = "", same_scale: bool = Fal
     values = np.concatenate([np.ravel(field) for field in fields.values()])
     figure, axes = panels(len(fields), columns, (3.9, 3.1))
     for axis, (title, field) in zip(axes, fields.items(), strict=True):
-        _draw_field(axis, field, label, (np.nanmin(values), np.nanmax(values)) if same_scale else None)
+        draw_field(axis, field, label, (np.nanmin(values), np.nanmax(values)) if same_scale else None)
         axis.set_title(title)
     return figure
 
@@ -109,7 +114,7 @@ def forecast_maps(forecast: xr.Dataset, truth: Any) -> Figure:
         where = "".join(f", {mean[dim].to_numpy()[i]}" for dim, i in zip(mean.dims[1:-2], index, strict=True))
         row = layer[(times, *index)]
         for field, time in zip(row, when, strict=True):
-            _draw_field(axis := next(unused), field, limits=(float(row.min()), float(row.max())))
+            draw_field(axis := next(unused), field, limits=(float(row.min()), float(row.max())))
             axis.set_title(f"{title}{where}, at {f'{time:g}' if when.dtype.kind == 'f' else time}")
     say_if_partial(figure, len(slices) * times.size, math.prod(mean.shape[:-2]), "maps")
     return figure
@@ -135,7 +140,7 @@ def single_observation(increment: xr.DataArray) -> Figure:
             views.append((f"{title} section".strip(), field[:, place[1]], place[::2]))
     figure, axes = panels(len(views), 2 if increment.ndim - by_variable == 3 else 3, (3.9, 3.1))
     for axis, (title, field, point) in zip(axes, views, strict=True):
-        _draw_field(axis, field, "increment", (-(size := float(abs(field).max()) or 1), size))
+        draw_field(axis, field, "increment", (-(size := float(abs(field).max()) or 1), size))
         marks = [field[dim].to_numpy()[i] for dim, i in zip(field.dims, point, strict=True)]
         axis.plot(*(marks[::-1] if field.ndim == 2 else [marks[0], field[point[0]]]), "k+")
         axis.set_title(title)
@@ -152,7 +157,7 @@ def eddies(fields: Mapping[str, xr.DataArray], **options: Any) -> Figure:
     size = max(float(abs(field).quantile(0.998)) for field in anomalies.values())
     figure, axes = panels(len(fields), 3, (4.2, 3.6))
     for axis, (title, field) in zip(axes, anomalies.items(), strict=True):
-        _draw_field(axis, field, "m", (-size, size))
+        draw_field(axis, field, "m", (-size, size))
         found = detect_eddies(fields[title], **options)
         for eddy in found.itertuples():
             across = 2 * np.sqrt(eddy.area / np.pi) / 111.2

@@ -1,5 +1,6 @@
 from . import cov, dynamics, ocean, plot, transforms
 from .assessment._choose import choose_observations
+from .assessment._profile import profile
 from .assessment._validate import validate
 from .cycling._assimilate import assimilate
 from .cycling._cycle import cycle
@@ -61,6 +62,7 @@ __all__ = [
     "ocean",
     "plot",
     "prepare_observations",
+    "profile",
     "read_observations",
     "sample",
     "solve",

@@ -1,6 +1,6 @@
 """Figures. Each function returns a Matplotlib figure."""
 
-from bayesda.report._assessment import gain, validation
+from bayesda.report._assessment import gain, profile, validation
 from bayesda.report._cycle import cycle
 from bayesda.report._fit import fit
 from bayesda.report._maps import eddies, fields, single_observation
@@ -16,6 +16,7 @@ __all__ = [
     "forecast",
     "gain",
     "history",
+    "profile",
     "single_observation",
     "traces",
     "validation",

@@ -8,6 +8,7 @@ NAMES = (
     "compiling",
     "scaling",
     "variational",
+    "questions",
     "work",
     "covariances",
     "observing",

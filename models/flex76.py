@@ -67,7 +67,10 @@ def simulate(seed: int = 0) -> tuple[xr.DataArray, dict[str, Any]]:
 
 
 def column_model(
-    observed: xr.DataArray, forcing: dict[str, Any], used: np.ndarray, constant: float | None = None
+    observed: xr.DataArray,
+    forcing: dict[str, Any],
+    used: np.ndarray | slice = slice(None),
+    constant: float | None = None,
 ) -> pm.Model:
     knots, faces = xr.DataArray(np.arange(0.0, 65, 2), dims="knot"), xr.DataArray(FACES, dims="face")
     with pm.Model(coords={"day": observed["day"].values, "depth": DEPTHS}) as model:
@@ -90,32 +93,36 @@ def experiment(folder: Path | None = None) -> tuple[pd.Series, Figure]:
     observed, forcing = simulate() if folder is None else read(folder)
     withheld = np.arange(len(observed)) >= FITTED_DAYS
 
-    def error(path: np.ndarray) -> float:
-        return float(np.sqrt(np.mean((path - observed.values)[withheld] ** 2)))
-
     def with_constant(log10_k: float) -> bd.Analysis:
         return bd.find_map(column_model(observed, forcing, ~withheld, 10**log10_k), method="incremental")
 
     best = minimize_scalar(lambda log10_k: with_constant(log10_k).cost, bounds=(0, 3.5), options={"xatol": 0.02})
     last = observed.values[FITTED_DAYS - 1]
     restarted = COLUMN.simulate(last, observed["day"][withheld], forcing | {"K": 10**best.x}, t0=FITTED_DAYS - 1)
-    analysis = bd.find_map(column_model(observed, forcing, ~withheld), tolerance=0.05, max_iterations=300, starts=1)
-    found, spread = analysis.to_dataset(), analysis.sd("T")
-    inside = np.abs(found["T"] - observed) < 1.645 * np.sqrt(spread**2 + np.diag(ERRORS))
+    baselines = {
+        "constant": with_constant(best.x).point["T"],
+        "restarted": np.concatenate([observed[~withheld], restarted]),
+    }
+    analysis = bd.find_map(column_model(observed, forcing), tolerance=0.05, max_iterations=300, starts=1)
+    forecast = bd.validate(analysis, {"profiles": observed["day"].values}, after=FITTED_DAYS - 1, baselines=baselines)
+    found, overall = analysis.to_dataset(), forecast.table.loc["profiles", "all"]
     scores = {
-        "forecast error with K(t, z), in K": error(found["T"].values),
-        "with the last profile held": error(last),
-        "with the constant K that fits best": error(with_constant(best.x).point["T"]),
-        "with that K, from the last profile": error(np.concatenate([observed[~withheld], restarted])),
+        "forecast error with K(t, z), in K": overall["rmse"],
+        "with the last profile held": overall["rmse_last_value"],
+        "with the constant K that fits best": overall["rmse_constant"],
+        "with that K, from the last profile": overall["rmse_restarted"],
         "that constant, in m²/s": 10**best.x / DAY,
-        "share of withheld values in the 90% band": float(inside[withheld].mean()),
+        "share of withheld values in the 95% band": overall["cover"],
         "mean sd of the initial profile": float(analysis.sd("T0").mean()),
     }
+    print(forecast.verdict)
     mixing = found["log10_K"].rename(knot="day", face="depth")
     panels = {
         "observed temperature (°C)": observed,
-        f"fitted, and forecast from day {FITTED_DAYS} (°C)": found["T"],
-        "log10 K (m²/s)": mixing - np.log10(DAY),
+        f"fitted, and forecast from day {FITTED_DAYS} (°C)": found["T"].where(
+            found["day"] < FITTED_DAYS, forecast.predictions["profiles"].values
+        ),
+        "log10 K (m²/s), from all the days": mixing - np.log10(DAY),
         "its Laplace sd": mixing.copy(data=analysis.sd("log10_K")),
     }
     return pd.Series(scores), bd.plot.fields({title: field.T for title, field in panels.items()}, columns=2)

@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 
 from bayesda.assessment._families import SUPPORTED, likelihood_of
 from bayesda.assessment._problem import Block
-from bayesda.density._gaps import places_as_given
+from bayesda.density._density import Density
+from bayesda.density._gaps import as_given, places_as_given
 from bayesda.density._graph import ModelGraph
 from bayesda.density._terms import Term
 from bayesda.errors import InputError
@@ -80,6 +81,13 @@ class Observed:
 def _given_name(graph: ModelGraph, term: Term) -> str:
     name = term.name.removesuffix("_observed")
     return name if f"{name}_unobserved" in graph.model.named_vars else term.name
+
+
+def given_values(density: Density) -> dict[str, np.ndarray]:
+    """Return each observed variable's values as the user gave them, with NaN in the gaps."""
+    model = density.graph.model
+    variables = [term.variable for term in density.graph.terms if term.kind == "Jo"]
+    return dict(as_given(model, rv, density.fixed_value(model.rvs_to_values[rv]) * 1.0, np.nan) for rv in variables)
 
 
 def observed_terms(graph: ModelGraph, groups: Mapping[str, ArrayLike]) -> dict[str, Term]:

@@ -15,7 +15,7 @@ from pytensor.graph.traversal import ancestors
 from scipy import sparse
 
 from bayesda.assessment._errors import Withheld, precision_of
-from bayesda.assessment._families import Family, Law, Likelihood, Normal, Slopes, likelihood_of
+from bayesda.assessment._families import SUPPORTED, Family, Law, Likelihood, Normal, Slopes, likelihood_of
 from bayesda.density._compiled import Compiled
 from bayesda.density._density import Density
 from bayesda.density._jacobian import Jacobian, Product
@@ -70,6 +70,8 @@ class Problem:
             raise InputError(f"{kinked[0]!r} has a Laplace prior, which has no curvature. Use a StudentT in its place.")
         read = [(term, _read(term)) for term in graph.terms]
         self._likelihoods = [(term, own) for term, own in read if own is not None]
+        if not self._likelihoods:
+            raise InputError(f"This needs observations with one of the distributions {SUPPORTED}.")
         self._others = [term for term, own in read if own is None and term.kind != "Jb"]
         self._jacobian = Jacobian(density, "locations and scales", self._graphs)
         self.free = np.arange(density.size)

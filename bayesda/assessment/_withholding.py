@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from bayesda.assessment._descent import descend_from
+from bayesda.assessment._descent import Cost, descend_from
 from bayesda.assessment._errors import Withheld
 from bayesda.assessment._families import Law
 from bayesda.assessment._hessians import Curvatures, Hessian, Matrix, scaled
@@ -156,10 +156,8 @@ class Withholding:
             return None
         return self._prediction(problem.at(there.x + remaining) or there, withheld, reduced.variances)
 
-    def by_refit(self, rows: np.ndarray) -> Prediction:
-        """Descend with the last Hessian, and find it again, until it says that no distance is left."""
-        problem, withheld = self.problem, Withheld(self.problem.precision, rows)
-        tilt, point, solve = self._tilt(withheld), self.here, self._reduced(withheld).solve
+    def cost_without(self, withheld: Withheld) -> Cost:
+        problem, tilt = self.problem, self._tilt(withheld)
 
         def cost(x: np.ndarray) -> tuple[float, np.ndarray]:
             if (there := problem.at(x)) is None:
@@ -167,6 +165,12 @@ class Withholding:
             value, gradient = problem.cost(there, withheld)
             return value + tilt @ x, gradient + tilt
 
+        return cost
+
+    def by_refit(self, rows: np.ndarray) -> Prediction:
+        """Descend with the last Hessian, and find it again, until it says that no distance is left."""
+        problem, withheld = self.problem, Withheld(self.problem.precision, rows)
+        cost, point, solve = self.cost_without(withheld), self.here, self._reduced(withheld).solve
         for _ in range(_ROUNDS):
             before, point = (
                 point.x,

@@ -64,6 +64,13 @@ def run(
     block: Annotated[int | None, typer.Option(min=1, help="Steps between checkpoints.")] = None,
     target_accept: Annotated[float | None, typer.Option(help="Raise it against divergences.")] = None,
     scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler.")] = None,
+    validate: Annotated[
+        str | None,
+        typer.Option(metavar="COLUMN", help="Withhold each label in this column of the observations in turn."),
+    ] = None,
+    after: Annotated[
+        str | None, typer.Option(metavar="TIME", help="With --validate on the times, withhold all that is later.")
+    ] = None,
     time: Time = None,
     dayfirst: Dayfirst = None,
     decimal: Decimal = None,
@@ -87,7 +94,7 @@ def run(
         "block": block,
         "target_accept": target_accept,
     }
-    run_model(model, obs, _reading_options(context), method.value, out, overwrite, scheduler, options)
+    run_model(model, obs, _reading_options(context), method.value, out, overwrite, scheduler, options, validate, after)
 
 
 @app.command()

@@ -9,7 +9,7 @@ from typing import Any
 from bayesda._files import move, write_netcdf
 from bayesda.errors import InputError
 
-_RESULTS = ("posterior.nc", "analysis.nc", "summary.csv", "report.html")
+_RESULTS = ("posterior.nc", "analysis.nc", "summary.csv", "validation.csv", "report.html")
 CHECKPOINT = "checkpoint.sqlite"
 
 
@@ -54,6 +54,8 @@ def write_results(results: Any, folder: Path) -> None:
         if results.analysis is not None:
             results.analysis.to_netcdf(scratch / "analysis.nc")
         write_summary(results.summary, scratch / "summary.csv")
+        if results.validation is not None:
+            write_summary(results.validation.table, scratch / "validation.csv")
         (scratch / "report.html").write_text(render(results), encoding="utf-8")
         _exchange(scratch, folder)
     if results.posterior is not None:

@@ -114,20 +114,30 @@ def run(
     overwrite: bool,
     scheduler: str | None,
     options: dict[str, Any],
+    column: str | None = None,
+    after: str | None = None,
 ) -> None:
+    if after is not None and column is None:
+        raise InputError("--after needs --validate, with the column of times.")
     file, clock, noted = catalogue.locate(model_name), _Clock(), noted_warnings()
     title = file.stem.replace("_", "-")
     folder = choose_folder(out, title, overwrite)
     with clock("importing"):
         import_libraries("report._page", "sampling._sample")
         import bayesda as bd
+        from bayesda.cli._validation import groups_by_column, validated
         from bayesda.report._page import Results
     with clock("reading and building"):
         observations = None if obs is None else bd.read_observations(obs, **reading)
         contents = catalogue.load(file)
         model = catalogue.build(contents, observations)
+        groups = None if column is None else groups_by_column(model, observations, column, after)
     folder.mkdir(parents=True, exist_ok=True)
     analysis, posterior = _fit(model, method, folder, scheduler, clock, dict(options))
+    validation = None
+    if groups is not None:
+        with clock("validating"):
+            validation = validated(analysis, groups)
     with clock("comparing and reporting"):
         summary, verdict = _judge(model, analysis, posterior)
         seed = options["random_seed"] if posterior is None else posterior.posterior.attrs["random_seed"]
@@ -135,7 +145,11 @@ def run(
         facts = {"method": method, "observations": source, "seed": "none" if seed is None else str(seed)}
         description = (contents.get("__doc__") or "").partition("\n")[0]
         choose_folder(folder, title, overwrite)  # another run may have finished there meanwhile
-        write_results(Results(title, description, facts, model, analysis, posterior, summary, verdict, noted), folder)
+        facts |= {} if validation is None else {"validated by": f"{column}{f', after {after}' if after else ''}"}
+        results = Results(title, description, facts, model, analysis, posterior, summary, verdict, noted, validation)
+        write_results(results, folder)
     print(summary.to_string(float_format="{:.4g}".format, max_rows=24), verdict, sep="\n\n")
+    if validation is not None:
+        print(f"\n{validation!r}")
     print("\nSeconds: " + ", ".join(f"{phase} {seconds:.1f}" for phase, seconds in clock.seconds.items()))
     print(f"Open {folder / 'report.html'}")

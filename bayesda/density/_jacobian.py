@@ -85,14 +85,27 @@ class Jacobian:
         )
 
 
-def linearised(density: Density, quantity: Any, x: np.ndarray) -> tuple[np.ndarray, Product, Product]:
-    """A variable or a tensor of the model at `x`, with its tangent and adjoint there, which are on flat vectors."""
+Linear = tuple[np.ndarray, Product, Product]  # a value, with its tangent and adjoint, which are on flat vectors
+
+
+def linearisation_of(density: Density, quantity: str | Variable) -> Callable[[np.ndarray], Linear | None]:
+    """Return a function that linearises a variable or a tensor of the model, or gives None where a solver fails."""
     graph = density.graph
     tensors = [quantity] if isinstance(quantity, Variable) else []
     forget_uniform_values(tensors)
     key = "quantity", quantity, graphs.fingerprint(tensors)
     jacobian = Jacobian(density, key, lambda: [graph.translate([graph.quantity(quantity) * 1.0])])
-    if (linear := jacobian.at(x)) is None:
+
+    def at(x: np.ndarray) -> Linear | None:
+        if (linear := jacobian.at(x)) is None:
+            return None
+        (value,), tangent, adjoint = linear
+        return value.reshape(jacobian.forward.shapes[1][0]), tangent, adjoint
+
+    return at
+
+
+def linearised(density: Density, quantity: str | Variable, x: np.ndarray) -> Linear:
+    if (linear := linearisation_of(density, quantity)(x)) is None:
         raise NumericalError("The forward model fails for this quantity at the analysis.")
-    (value,), tangent, adjoint = linear
-    return value.reshape(jacobian.forward.shapes[1][0]), tangent, adjoint
+    return linear

@@ -1,4 +1,4 @@
-"""Figures of validations and of choices of observations."""
+"""Figures of validations, profiles and choices of observations."""
 
 import numpy as np
 import pandas as pd
@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bayesda.assessment._choose import Choice
+from bayesda.assessment._profile import RISE
 from bayesda.assessment._validate import Validation
 from bayesda.errors import InputError
 from bayesda.report._maps import draw_field, map_coordinates_of
@@ -62,6 +63,23 @@ def validation(validation: Validation) -> Figure:
         for axis in (left, right):
             axis.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=4, columnspacing=1, handletextpad=0.3)
     say_if_partial(figure, len(axes) // 2, len(names), "variables")
+    return figure
+
+
+@styled
+def profile(profile: xr.Dataset) -> Figure:
+    """The cost's rise along what `bayesda.profile` returns, with its interval shaded."""
+    values, rise = profile["value"].to_numpy(), (profile["cost"] - profile["cost"].min()).to_numpy()
+    figure, (axis,) = panels(1, size=(5, 3.2))
+    axis.plot(values, rise, ".-", color=ANALYSIS)
+    axis.axhline(RISE, color=DATA, lw=0.7, ls="--")
+    axis.axvspan(*np.clip(profile.attrs["interval"], values[0], values[-1]), color=POSTERIOR, alpha=0.12, lw=0)
+    if values[0] > 0 and values[-1] > 100 * values[0]:
+        axis.set_xscale("log")
+        axis.xaxis.set_major_formatter("{x:g}")
+    title = "95% interval: {:.4g} to {:.4g}".format(*profile.attrs["interval"])
+    axis.set(xlabel=profile["value"].attrs["long_name"], ylabel="rise of the least cost", title=title)
+    axis.set_ylim(-0.1, max(rise.max(), RISE) * 1.1)
     return figure
 
 

@@ -18,10 +18,12 @@ import pymc as pm
 from matplotlib.figure import Figure
 
 import bayesda
+from bayesda.assessment._validate import Validation
 from bayesda.density._datasets import to_array
 from bayesda.density._density import Density
 from bayesda.density._draws import pooled_draws, stored_draws
 from bayesda.density._structure import structure_of
+from bayesda.report._assessment import validation
 from bayesda.report._fit import Panel, fit_figure, predictions, residual_figure
 from bayesda.report._maps import fields, mark_places
 from bayesda.report._observed import observed_places
@@ -60,6 +62,7 @@ class Results:
     summary: pd.DataFrame
     verdict: str
     warnings: list[str]
+    validation: Validation | None = None
 
 
 def _field_figure(results: Results, name: str) -> Figure:
@@ -97,6 +100,8 @@ def _field_figure(results: Results, name: str) -> Figure:
 
 def _figures(results: Results) -> Iterator[tuple[str, Callable[[], Figure]]]:
     graph, analysis, draws = structure_of(results.model).graph, results.analysis, results.posterior
+    if results.validation is not None:
+        yield "Withheld data", functools.partial(validation, results.validation)
     if graph.model.observed_RVs:
 
         @functools.cache

@@ -39,5 +39,5 @@ def posterior_summary(posterior: Any, names: list[str], comparison: Comparison |
 
 def write_summary(table: pd.DataFrame, path: str | os.PathLike[str]) -> None:
     """A spreadsheet would run a name that starts like a formula, so an apostrophe keeps it text."""
-    safe = table.rename(lambda name: f"'{name}" if name.lstrip()[:1] in "=+-@" else name)
+    safe = table.rename(lambda name: f"'{name}" if isinstance(name, str) and name.lstrip()[:1] in "=+-@" else name)
     safe.to_csv(path, encoding="utf-8")

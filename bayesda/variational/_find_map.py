@@ -20,7 +20,6 @@ from bayesda.terms._background import CONTROL_SUFFIX
 from bayesda.variational._analysis import Analysis, search_of, solution_of
 from bayesda.variational._gaussian import NOTABLE_NEGLECT
 from bayesda.variational._search import Options, choose_method, default_limits, search
-from bayesda.variational._solution import no_curvature
 
 
 def find_map(
@@ -150,7 +149,7 @@ def checked(analysis: Analysis, iterations: int, check_step: bool = True) -> Ana
     elif (graph.size <= DENSE_LIMIT and not graph.all_standard) or minimum.hierarchical:
         sparse = {term.name for term in graph.priors if term.family == "laplace"}
         if set(analysis.ill_posed) - sparse:
-            problems.append(no_curvature(analysis.ill_posed))
+            problems.append(solution.no_curvature)
     if minimum.hierarchical and solution.curvature.neglected > NOTABLE_NEGLECT:
         problems.append(
             "The data determine more directions of the integrated variables than the rank holds, so the others' "

@@ -1,5 +1,8 @@
 """The Hessian of the cost at a minimum: in full for few unknowns, and of low rank for many."""
 
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
 import numpy as np
 
 from bayesda._heuristics import DENSE_LIMIT, default_rank
@@ -11,8 +14,17 @@ from bayesda.variational._gaussian import Curvature, Gaussian
 _STEP = 1e-3  # of the differences, in standard deviations
 _PASSES = 6
 
+CostAndGradient = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
-def hessian_product(objective: Objective, x: np.ndarray, direction: np.ndarray) -> np.ndarray:
+
+@dataclass(frozen=True)
+class Flat(Curvature):
+    """It also knows the `directions` that have no curvature: columns, as long as the priors are wide."""
+
+    directions: np.ndarray = field(kw_only=True)
+
+
+def hessian_product(objective: CostAndGradient, x: np.ndarray, direction: np.ndarray) -> np.ndarray:
     """The Hessian times a direction, by central differences of the exact gradient."""
     for step in _STEP * np.logspace(0, -9, 4):
         product = (objective(x + step * direction)[1] - objective(x - step * direction)[1]) / (2 * step)
@@ -21,7 +33,7 @@ def hessian_product(objective: Objective, x: np.ndarray, direction: np.ndarray) 
     return np.zeros(x.size)
 
 
-def dense_curvature(objective: Objective, x: np.ndarray, scale: np.ndarray) -> Curvature:
+def dense_curvature(objective: CostAndGradient, x: np.ndarray, scale: np.ndarray) -> Curvature:
     """Each pass differences along the principal axes of the last, until the Hessian there is near identity.
 
     That makes it independent of units and conditioning. A direction that never settles has no curvature of
@@ -40,11 +52,14 @@ def dense_curvature(objective: Objective, x: np.ndarray, scale: np.ndarray) -> C
     if good.all():
         return Curvature(Gaussian.from_root(x, basis), root=basis)
     directions = basis[:, ~good] / scale[:, None]
-    flat = (np.linalg.qr(directions / np.linalg.norm(directions, axis=0))[0] ** 2).sum(axis=1)
-    return Curvature(None, flat, root=basis[:, good], saddle=bool((settled & (values < 0)).any()))
+    axes, saddle = (
+        np.linalg.qr(directions / np.linalg.norm(directions, axis=0))[0],
+        bool((settled & (values < 0)).any()),
+    )
+    return Flat(None, (axes**2).sum(axis=1), root=basis[:, good], saddle=saddle, directions=scale[:, None] * axes)
 
 
-def _rises(objective: Objective, x: np.ndarray, direction: np.ndarray) -> bool:
+def _rises(objective: CostAndGradient, x: np.ndarray, direction: np.ndarray) -> bool:
     """Whether another step gives about the same curvature, and the cost climbs on both sides.
 
     A shorter step suits a sharply bent valley, and a longer one an adaptive solver's noise.
@@ -73,7 +88,7 @@ def _low_rank_curvature(density: Density, x: np.ndarray, scale: np.ndarray, rank
     objective = Objective(density)
     values, vectors, neglected = leading_eigenpairs(apply, x.size, rank or default_rank(x.size), definite)
     if (flat := 1 + values < 1e-9 * (1 + values.max(initial=0))).any() and not definite:
-        return Curvature(None, (vectors[flat] ** 2).sum(axis=0), neglected)
+        return Flat(None, (vectors[flat] ** 2).sum(axis=0), neglected, directions=(scale * vectors[flat]).T)
     kept = np.abs(values) > 1e-7
     return Curvature(Gaussian(x, scale, vectors[kept], 1 / np.sqrt(1 + values[kept])), neglected=neglected)
 

@@ -15,7 +15,8 @@ from bayesda.density._jacobian import linearised
 from bayesda.density._linearisation import LeastSquares, Linearisation
 from bayesda.errors import NumericalError, warn
 from bayesda.variational._gaussian import Curvature, Gaussian, Hierarchical, warn_if_cut
-from bayesda.variational._laplace import curvature_at
+from bayesda.variational._ill_posed import free_combinations
+from bayesda.variational._laplace import Flat, curvature_at
 from bayesda.variational._result import Minimum
 
 _EXACT_PRODUCTS = 5000
@@ -42,11 +43,36 @@ class Solution:
         flat = self.curvature.flat
         return [] if flat is None else self.density.graph.owners(flat, 0.01 / flat.sum())
 
+    @property
+    def _flat_directions(self) -> np.ndarray | None:
+        curvature, levels = self.curvature, self.minimum.hierarchical
+        if levels is None or curvature.flat is None:
+            return curvature.directions if isinstance(curvature, Flat) else None
+        shares = curvature.flat[levels.upper] @ (levels.root / np.linalg.norm(levels.root, axis=0)) ** 2
+        widths = np.linalg.norm(levels.root / self.scale[levels.upper, None], axis=0)
+        columns = levels.root[:, np.argsort(-shares * widths)[: round(curvature.flat.sum())]]
+        directions = np.zeros((self.density.size, columns.shape[1]))
+        directions[levels.upper] = columns
+        return directions
+
+    @property
+    def no_curvature(self) -> str:
+        """What to tell the user, if something is `ill_posed`."""
+        directions = self._flat_directions
+        free = (
+            "" if directions is None else f" {free_combinations(self.density, self.minimum.x, directions, self.scale)}"
+        )
+        return (
+            f"The cost has no curvature along {self.ill_posed}: either the problem is ill-posed there, with neither "
+            f"prior nor data to constrain it, or the minimum lies on a bound, a kink or a spike.{free} Add a prior or "
+            "a Penalty, or use profile or sample for the uncertainty."
+        )
+
     @functools.cached_property
     def gaussian(self) -> Gaussian | Hierarchical:
         """The Laplace approximation, for reporting: it warns if it is cut short."""
         if self.curvature.gaussian is None:
-            raise NumericalError(f"There is no Laplace approximation. {no_curvature(self.ill_posed)}")
+            raise NumericalError(f"There is no Laplace approximation. {self.no_curvature}")
         if isinstance(self.curvature.gaussian, Gaussian):
             warn_if_cut(self.curvature.gaussian.rank, self.curvature.neglected)
         return self.curvature.gaussian
@@ -76,14 +102,6 @@ class Solution:
             departure = levels.root @ rng.normal(size=levels.upper.size) @ levels.response if levels else 0 * x
             departure[problem.moved] += own
             yield departure
-
-
-def no_curvature(names: list[str]) -> str:
-    return (
-        f"The cost has no curvature along {names}: either the problem is ill-posed there, with neither prior nor "
-        "data to constrain it, or the minimum lies on a bound, a kink or a spike. Add a prior or a Penalty, or "
-        "use sample for the uncertainty."
-    )
 
 
 def _fitted_draws(

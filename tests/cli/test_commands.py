@@ -191,3 +191,37 @@ def test_help_does_not_import_pymc(command):
         [sys.executable, "-X", "importtime", "-m", "bayesda", command], capture_output=True, text=True, check=True
     )
     assert "typer" in imports.stderr and "pymc" not in imports.stderr and "numpy" not in imports.stderr
+
+
+SORTED_MODEL = """import numpy as np
+import pymc as pm
+
+def build(obs):
+    table = obs.to_dataframe().reset_index().sort_values("level").dropna()
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("slope", 0, 3) * table["time"].values, 0.1, observed=table["level"].values)
+    return model
+"""
+
+
+def test_a_run_validates_by_a_column_even_if_the_model_reorders_the_rows(bayesda, tmp_path):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"time": np.arange(40.0), "gauge": list("abcde") * 8})
+    table["level"] = (0.02 * table["time"] + 0.1 * rng.normal(size=40)).mask(table.index == 7)
+    table.to_csv(tmp_path / "obs.csv", index=False)
+    (tmp_path / "line.py").write_text(SORTED_MODEL)
+    common = "run", "line.py", "--obs", "obs.csv", "--method", "map", "--out", "out", "--overwrite"
+    code, output = bayesda(*common, "--validate", "gauge")
+    page, found = (
+        (tmp_path / "out" / "report.html").read_text("utf-8"),
+        pd.read_csv(tmp_path / "out" / "validation.csv"),
+    )
+    assert code == 0 and "On 39 withheld values of y" in output and "On 39 withheld values of y" in page
+    assert "Withheld data" in page and "Not drawn" not in page
+    own, rest = table[table["gauge"] == "a"], table[table["gauge"] != "a"].dropna()
+    slope = rest["time"] @ rest["level"] / (rest["time"] @ rest["time"] + 0.01 / 9)
+    assert found["rmse"][0] == pytest.approx(np.sqrt(((slope * own["time"] - own["level"]) ** 2).mean()), 1e-4)
+    assert "On 9 withheld" in bayesda(*common, "--validate", "time", "--after", 30)[1]
+    for options, message in [(("--validate", "site"), "no column 'site'"), (("--after", 3), "needs --validate")]:
+        code, output = bayesda(*common, *options)
+        assert code == 1 and message in output

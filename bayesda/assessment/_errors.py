@@ -39,7 +39,7 @@ def _block_diagonal(blocks: np.ndarray) -> sparse.csr_array:
 
 def _inverse_by_blocks(matrix: sparse.csr_array) -> sparse.csr_array:
     if matrix.nnz == matrix.shape[0]:
-        return sparse.diags_array(1 / matrix.diagonal(), format="csr")
+        return sparse.csr_array((1 / matrix.data, matrix.indices, matrix.indptr), shape=matrix.shape)
     labels = connected_components(matrix, directed=False)[1]
     sizes, order = np.bincount(labels), np.argsort(labels, kind="stable")
     remedy = "Withhold shorter stretches, or average the values first."

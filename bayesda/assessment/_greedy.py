@@ -48,7 +48,7 @@ class Design:
     product: Product | None = None
 
     def __post_init__(self) -> None:
-        self.taken, self._updates = list[int](), np.zeros((len(self.root), 0))
+        self.taken, self._updates = list[int](), np.zeros((0, len(self.root)))
         self._columns = dict[int, np.ndarray]()
         sizes = np.array([len(own) for own in self.sets])
         alike = [np.flatnonzero(sizes == size) for size in np.unique(sizes)]
@@ -81,12 +81,16 @@ class Design:
         """Return every set's gain by the root, with the candidates' variances taken at this share of what it says."""
         gains = np.zeros(len(self.sets))
         for numbers, members in self._batches:
+            if members.shape[1] == 1:
+                variances = variance_share * np.einsum("ij,ij->i", self.root, self.root)[members[:, 0]]
+                squares = np.einsum("ij,ij->i", self._with_target, self._with_target)[members[:, 0]]
+                gains[numbers] = squares / (1 + variances) if self.has_target else np.log1p(variances) / 2
+                continue
             rows = self.root[members]
-            innovations = variance_share * rows @ rows.mT + np.eye(members.shape[1])
+            innovations = variance_share * (rows @ rows.mT) + np.eye(members.shape[1])
             if self.has_target:
                 cross = self._with_target[members]
-                solved = cross / innovations if members.shape[1] == 1 else np.linalg.solve(innovations, cross)
-                gains[numbers] = (cross * solved).sum(axis=(1, 2))
+                gains[numbers] = (cross * np.linalg.solve(innovations, cross)).sum(axis=(1, 2))
             else:
                 gains[numbers] = np.linalg.slogdet(innovations)[1] / 2
         return gains
@@ -99,9 +103,9 @@ class Design:
             if number not in self._columns:
                 units = (np.eye(1, len(self.root), member)[0] for member in members)
                 self._columns[number] = np.column_stack([self.product(unit) for unit in units])
-            columns = self._columns[number] - self._updates @ self._updates[members].T
+            columns = self._columns[number] - self._updates.T @ self._updates[:, members]
         factor = np.linalg.cholesky(columns[members] + np.eye(members.size))
-        update = columns @ np.linalg.inv(factor).T
+        update = np.dot(columns, np.linalg.inv(factor).T)
         return Gain(np.log(np.diag(factor)).sum(), (update[self.count :] ** 2).sum(), update, factor)
 
     def best(self) -> tuple[int, Gain]:
@@ -124,7 +128,7 @@ class Design:
     def take(self, number: int, gain: Gain) -> None:
         """Update the root as a square-root filter does, which serves draws too."""
         members, size = self.sets[number], len(gain.factor)
-        self.root = self.root - gain.update @ np.linalg.solve(gain.factor + np.eye(size), self.root[members])
-        self._with_target = self._with_target - gain.update @ (gain.update[self.count :].T @ self._probes)
-        self._updates = np.hstack([self._updates, gain.update])
+        self.root -= np.dot(gain.update, np.linalg.solve(gain.factor + np.eye(size), self.root[members]))
+        self._with_target -= np.dot(gain.update, gain.update[self.count :].T @ self._probes)
+        self._updates = np.vstack([self._updates, gain.update.T])
         self.taken.append(number)

@@ -6,8 +6,9 @@ of the whole is the posterior covariance P.
 
 import functools
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -22,6 +23,7 @@ Matrix = sparse.csr_array
 
 _RIDGE = 1e-11  # a share of the data's curvature, added where a prior may have none
 _MOST_KEPT_ENTRIES = 3e7  # of A, a quarter of a gigabyte; without it, A Aᵀ takes twice the products
+_SECONDS_A_MULTIPLICATION = 1e-10  # in a product of matrices
 _FEWER = "Validate on a smaller region or period, or average the observations first."
 
 
@@ -33,6 +35,22 @@ def scaled(matrix: Matrix, rows: np.ndarray, columns: np.ndarray) -> Matrix:
 
 def _stacked(product: Product, units: Iterable[int], size: int) -> np.ndarray:
     return np.array([product(np.eye(1, size, unit)[0]) for unit in units])
+
+
+class PriorRoot(NamedTuple):
+    """A square root of the inverse of R, which is the identity but for a `block` on some `places`."""
+
+    places: np.ndarray
+    block: np.ndarray
+
+    def __call__(self, vector: np.ndarray) -> np.ndarray:
+        if self.places.size:
+            vector = vector.copy()
+            vector[self.places] = self.block @ vector[self.places]
+        return vector
+
+    def transposed(self, vector: np.ndarray) -> np.ndarray:
+        return PriorRoot(self.places, self.block.T)(vector)
 
 
 class Hessian(ABC):
@@ -105,20 +123,30 @@ class InUnknowns(Hessian):
 @dataclass(frozen=True)
 class InValues(Hessian):
     point: Point
-    root: Matrix  # of the inverse of R
+    root: PriorRoot
     covariance: np.ndarray  # A R⁻¹ Aᵀ, that of the locations with no data
     information: Matrix
+
+    @property
+    def _is_diagonal(self) -> bool:
+        return np.count_nonzero(self.information.data) == np.count_nonzero(self.information.diagonal())
 
     @functools.cached_property
     def _inverse(self) -> np.ndarray:
         """S⁻¹, where S is the covariance of the innovations. It needs no inverse of Λ, which may be singular."""
         count = len(self.covariance)
-        if np.count_nonzero(self.information.data) == np.count_nonzero(diagonal := self.information.diagonal()):
-            roots = np.sqrt(diagonal)
-            upper, failed = scipy.linalg.lapack.dpotrf(np.eye(count) + self.covariance * roots * roots[:, None])
+        if self._is_diagonal:
+            roots = np.sqrt(self.information.diagonal())
+            matrix = self.covariance * roots
+            matrix *= roots[:, None]
+            matrix.flat[:: count + 1] += 1
+            upper, failed = scipy.linalg.lapack.dpotrf(matrix.T, overwrite_a=True)
             if not failed:
-                half = scipy.linalg.lapack.dpotri(upper)[0]
-                return (half + np.triu(half, 1).T) * roots * roots[:, None]
+                half = scipy.linalg.lapack.dpotri(upper, overwrite_c=True)[0]
+                half *= roots
+                half *= roots[:, None]
+                half.flat[:: count + 1] /= 2
+                return half + half.T
         dense = self.information.toarray()
         is_sparse = self.information.nnz < dense.size / 50  # beyond that share, BLAS is the quicker
         inverse = np.linalg.solve(np.eye(count) + (self.information if is_sparse else dense) @ self.covariance, dense)
@@ -126,20 +154,20 @@ class InValues(Hessian):
 
     def _fitted(self, departure: np.ndarray, errors: np.ndarray | float = 0.0) -> np.ndarray:
         gradient = self.point.adjoint(self._inverse @ (self.point.tangent(departure) + errors))
-        return departure - self.root @ (self.root.T @ gradient)
+        return departure - self.root(self.root.transposed(gradient))
 
     def solve(self, vector: np.ndarray) -> np.ndarray:
-        return self._fitted(self.root @ (self.root.T @ vector))
+        return self._fitted(self.root(self.root.transposed(vector)))
 
     @functools.cached_property
-    def _whitening(self) -> np.ndarray:
-        return scipy.linalg.cholesky(self.information.toarray())
+    def _error_root(self) -> Matrix | np.ndarray:
+        if self._is_diagonal:
+            return sparse.diags_array(self.information.diagonal() ** -0.5, format="csr")
+        return scipy.linalg.lapack.dtrtri(scipy.linalg.cholesky(self.information.toarray()))[0]
 
     def draw(self, rng: np.random.Generator) -> np.ndarray:
-        errors = scipy.linalg.solve_triangular(
-            self._whitening, rng.normal(size=len(self.covariance)), check_finite=False
-        )
-        return self._fitted(self.root @ rng.normal(size=self.point.x.size), errors)
+        errors = self._error_root @ rng.normal(size=len(self.covariance))
+        return self._fitted(self.root(rng.normal(size=self.point.x.size)), errors)
 
     def variances(self, contrasts: Matrix) -> np.ndarray:
         with_all = contrasts @ self.covariance
@@ -175,16 +203,12 @@ class Curvatures:
         block = np.nan_to_num(columns.reshape(special.size, special.size) / self._widths[special, None])
         return (block + block.T) / 2 + np.diag(self.ridge[special])
 
-    def _prior_root(self, block: np.ndarray) -> Matrix | None:
-        """Return a square root of the inverse of R, if that is positive definite."""
-        special, plain = self._special, sparse.diags_array(self.problem.is_plain * 1.0, format="csr")
-        if not special.size:
-            return plain
+    def _prior_root(self, block: np.ndarray) -> PriorRoot | None:
+        """Return None if R is not positive definite."""
+        if not block.size:
+            return PriorRoot(self._special, block)
         upper, failed = scipy.linalg.lapack.dpotrf(block)
-        if failed:
-            return None
-        own = sparse.coo_array(scipy.linalg.lapack.dtrtri(upper)[0])
-        return plain + Matrix((own.data, (special[own.row], special[own.col])), shape=plain.shape)
+        return None if failed else PriorRoot(self._special, scipy.linalg.lapack.dtrtri(upper)[0])
 
     def _of_the_noise(self, point: Point, is_kept: np.ndarray) -> np.ndarray:
         """Return Fisher's information on the unknown noises, each value giving 2 on the logarithm of its scale."""
@@ -200,7 +224,7 @@ class Curvatures:
             block[np.ix_(noise, noise)] += self._of_the_noise(point, withheld.is_kept)
         if count < size and (root := self._prior_root(block)) is not None:
             require_feasible(what, _FEWER, floats=5.0 * count**2)
-            return InValues(point, root, _prior_covariance(point, root, count), information)
+            return InValues(point, root, _prior_covariance(self.problem, point, root), information)
         require_feasible(what, _FEWER, floats=(2.0 * count + 4.0 * size) * size)
         rest = np.diag(self.problem.is_plain * 1.0)
         rest[np.ix_(self._special, self._special)] = block
@@ -209,11 +233,10 @@ class Curvatures:
         return InUnknowns(np.ascontiguousarray(_stacked(point.tangent, range(size), size).T), rest, information)
 
 
-def _prior_covariance(point: Point, root: Matrix, count: int) -> np.ndarray:
-    is_identity = root.nnz == root.shape[0] and (root.diagonal() == 1).all()
-    row: Callable[[np.ndarray], np.ndarray] = point.adjoint if is_identity else lambda unit: point.adjoint(unit) @ root
-    if count * point.x.size <= _MOST_KEPT_ENTRIES:
-        rows = _stacked(row, range(count), count)
+def _prior_covariance(problem: Problem, point: Point, root: PriorRoot) -> np.ndarray:
+    """Multiply the rows of A by one another, if that is cheaper than a tangent for each."""
+    count, entries = problem.y.size, problem.y.size * point.x.size
+    if entries <= _MOST_KEPT_ENTRIES and _SECONDS_A_MULTIPLICATION * entries < problem.density.effort / 2:
+        rows = _stacked(lambda unit: root.transposed(point.adjoint(unit)), range(count), count)
         return rows @ rows.T
-    covariance = _stacked(lambda unit: point.tangent(root @ row(unit)), range(count), count)
-    return (covariance + covariance.T) / 2
+    return _stacked(lambda unit: point.tangent(root(root.transposed(point.adjoint(unit)))), range(count), count)

@@ -7,7 +7,7 @@ from scipy.spatial import cKDTree
 from scipy.spatial.distance import cdist
 
 _NEIGHBOURS = 24  # from which a value is predicted
-_MOST_TO_TUNE = 300  # values, whose likelihood chooses the covariance
+_MOST_TO_TUNE = 200  # values, whose likelihood chooses the covariance
 _LENGTHS = np.geomspace(0.01, 1, 7)  # as shares of the data's extent
 _NUGGETS = np.geomspace(1e-3, 10, 7)  # the noise's variance over the signal's
 _BATCH = 2000

@@ -174,6 +174,8 @@ class Problem:
 
     def spread_out(self, direction: np.ndarray) -> np.ndarray:
         """Return a direction of the flat vector, along which the sizes stay."""
+        if direction.size == self.density.size:
+            return direction
         whole = np.zeros(self.density.size)
         whole[self.free] = direction
         return whole
@@ -183,11 +185,12 @@ class Problem:
         if (linear := self._jacobian.at(self.whole(x))) is None or not np.isfinite(linear[0][0]).all():
             return None
         (moved, _), tangent, adjoint = linear
+        free = slice(None) if x.size == self.density.size else self.free  # a slice makes no copy
         return Point(
             x,
             Law(moved[: self.y.size], moved[self.y.size :], self._shapes),
             lambda direction: tangent(self.spread_out(direction)).reshape(2, -1),
-            lambda by_location, by_scale: adjoint(np.concatenate([by_location, by_scale]))[self.free],
+            lambda by_location, by_scale: adjoint(np.concatenate([by_location, by_scale]))[free],
         )
 
     def law_of(self, block: Block, point: Point) -> Law:

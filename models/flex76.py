@@ -4,7 +4,7 @@ Usage: python -m bayesda.models.flex76 [FOLDER]. The folder, flex in gotm-model/
 swr.dat and extinction.dat. Without one, the data are simulated.
 
 The profiles were interpolated from casts, so their errors are correlated. One a day is used, its errors are
-correlated over 15 m. The first 42 days are fitted, and the last 21 are forecast from the surface fluxes. K is a
+correlated over 15 m. `validate` withholds the last 21 days, and forecasts them from the surface fluxes. K is a
 constant profile plus a part that varies in time, so the forecast returns to that profile.
 """
 
@@ -106,16 +106,20 @@ def experiment(folder: Path | None = None) -> tuple[pd.Series, Figure]:
     analysis = bd.find_map(column_model(observed, forcing), tolerance=0.05, max_iterations=300, starts=1)
     forecast = bd.validate(analysis, {"profiles": observed["day"].values}, after=FITTED_DAYS - 1, baselines=baselines)
     found, overall = analysis.to_dataset(), forecast.table.loc["profiles", "all"]
+    inside = (
+        abs(forecast.predictions["profiles"].values - observed.values)
+        < 1.645 * forecast.predictions["profiles_sd"].values
+    )
     scores = {
         "forecast error with K(t, z), in K": overall["rmse"],
         "with the last profile held": overall["rmse_last_value"],
         "with the constant K that fits best": overall["rmse_constant"],
         "with that K, from the last profile": overall["rmse_restarted"],
+        "with the priors' centre, and no data": overall["rmse_prior"],
         "that constant, in m²/s": 10**best.x / DAY,
-        "share of withheld values in the 95% band": overall["cover"],
+        "share of withheld values in the 90% band": float(inside[withheld].mean()),
         "mean sd of the initial profile": float(analysis.sd("T0").mean()),
     }
-    print(forecast.verdict)
     mixing = found["log10_K"].rename(knot="day", face="depth")
     panels = {
         "observed temperature (°C)": observed,

@@ -132,7 +132,11 @@ def _design(
 
 def _where(like: xr.DataArray, chosen: np.ndarray) -> dict[str, np.ndarray]:
     indices = zip(like.dims, np.unravel_index(chosen, like.shape), strict=True)
-    return {str(dim): like[dim].to_numpy()[own] for dim, own in indices if like.ndim > 1 or dim != "candidate_dim_0"}
+    return {
+        str(dim).replace("candidate_dim_", "axis_"): like[dim].to_numpy()[own]
+        for dim, own in indices
+        if like.ndim > 1 or dim != "candidate_dim_0"
+    }
 
 
 def choose_observations(

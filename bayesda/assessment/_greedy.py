@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
+from bayesda.assessment._problem import stacked
 from bayesda.density._jacobian import Product
 
 SEED = 2**40 + 1  # a small one may be that of a simulated model, whose numbers the draws would then repeat
@@ -28,7 +29,7 @@ def _root(covariance: np.ndarray) -> np.ndarray:
 
 def exact_root(product: Product, size: int) -> np.ndarray:
     """Return a root of the covariance by which `product` multiplies."""
-    return _root(np.array([product(np.eye(1, size, unit)[0]) for unit in range(size)]))
+    return _root(stacked(product, range(size), size))
 
 
 class Gain(NamedTuple):

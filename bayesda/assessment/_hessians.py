@@ -6,7 +6,6 @@ of the whole is the posterior covariance P.
 
 import functools
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -16,8 +15,7 @@ from scipy import sparse
 
 from bayesda._checks import require_feasible
 from bayesda.assessment._errors import Withheld
-from bayesda.assessment._problem import Point, Problem
-from bayesda.density._jacobian import Product
+from bayesda.assessment._problem import Point, Problem, stacked
 
 Matrix = sparse.csr_array
 
@@ -31,10 +29,6 @@ def scaled(matrix: Matrix, rows: np.ndarray, columns: np.ndarray) -> Matrix:
     """Return diag(rows) matrix diag(columns)."""
     entries = matrix.data * np.repeat(rows, np.diff(matrix.indptr)) * columns[matrix.indices]
     return Matrix((entries, matrix.indices, matrix.indptr), shape=matrix.shape)
-
-
-def _stacked(product: Product, units: Iterable[int], size: int) -> np.ndarray:
-    return np.array([product(np.eye(1, size, unit)[0]) for unit in units])
 
 
 class PriorRoot(NamedTuple):
@@ -199,7 +193,7 @@ class Curvatures:
         """Return R on the coordinates that are not plain, with the ridge."""
         special = self._special
         require_feasible(f"A dense Hessian for {special.size:,} unknowns", _FEWER, floats=4.0 * special.size**2)
-        columns = _stacked(lambda unit: self.problem.rest_product(x, self._widths * unit)[special], special, x.size)
+        columns = stacked(lambda unit: self.problem.rest_product(x, self._widths * unit)[special], special, x.size)
         block = np.nan_to_num(columns.reshape(special.size, special.size) / self._widths[special, None])
         return (block + block.T) / 2 + np.diag(self.ridge[special])
 
@@ -213,7 +207,7 @@ class Curvatures:
     def _of_the_noise(self, point: Point, is_kept: np.ndarray) -> np.ndarray:
         """Return Fisher's information on the unknown noises, each value giving 2 on the logarithm of its scale."""
         places = np.flatnonzero(self.problem.is_noise)
-        slopes = _stacked(lambda unit: is_kept * point.pushforward(unit)[1] / point.law.scale, places, point.x.size)
+        slopes = stacked(lambda unit: is_kept * point.scale_tangent(unit) / point.law.scale, places, point.x.size)
         return 2 * slopes @ slopes.T
 
     def at(self, point: Point, withheld: Withheld) -> Hessian:
@@ -229,14 +223,14 @@ class Curvatures:
         rest = np.diag(self.problem.is_plain * 1.0)
         rest[np.ix_(self._special, self._special)] = block
         if count < size:
-            return InUnknowns(_stacked(point.adjoint, range(count), count), rest, information)
-        return InUnknowns(np.ascontiguousarray(_stacked(point.tangent, range(size), size).T), rest, information)
+            return InUnknowns(stacked(point.adjoint, range(count), count), rest, information)
+        return InUnknowns(np.ascontiguousarray(stacked(point.tangent, range(size), size).T), rest, information)
 
 
 def _prior_covariance(problem: Problem, point: Point, root: PriorRoot) -> np.ndarray:
     """Multiply the rows of A by one another, if that is cheaper than a tangent for each."""
     count, entries = problem.y.size, problem.y.size * point.x.size
     if entries <= _MOST_KEPT_ENTRIES and _SECONDS_A_MULTIPLICATION * entries < problem.density.effort / 2:
-        rows = _stacked(lambda unit: root.transposed(point.adjoint(unit)), range(count), count)
+        rows = stacked(lambda unit: root.transposed(point.adjoint(unit)), range(count), count)
         return rows @ rows.T
-    return _stacked(lambda unit: point.tangent(root(root.transposed(point.adjoint(unit)))), range(count), count)
+    return stacked(lambda unit: point.tangent(root(root.transposed(point.adjoint(unit)))), range(count), count)

@@ -5,7 +5,7 @@ mostly the priors, is the *rest*. Sizes, such as a correlation length, may be `h
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -44,14 +44,17 @@ class Point:
 
     x: np.ndarray
     law: Law
-    pushforward: Product  # gives two rows, for the locations and for the scales
-    pullback: Callable[[np.ndarray, np.ndarray], np.ndarray]  # of cotangents of both
-
-    def tangent(self, direction: np.ndarray) -> np.ndarray:
-        return self.pushforward(direction)[0]
+    tangent: Product
+    scale_tangent: Product
+    pullback: Callable[[np.ndarray, np.ndarray], np.ndarray]  # of cotangents of the locations and the scales
 
     def adjoint(self, cotangent: np.ndarray) -> np.ndarray:
         return self.pullback(cotangent, np.zeros(cotangent.size))
+
+
+def stacked(product: Product, units: Iterable[int], size: int) -> np.ndarray:
+    """Return a row for the product with each of some unit vectors."""
+    return np.array([product(np.eye(1, size, unit)[0]) for unit in units])
 
 
 def _read(term: Term) -> Likelihood | None:
@@ -74,7 +77,6 @@ class Problem:
             raise InputError(f"This needs observations with one of the distributions {SUPPORTED}.")
         self._others = [term for term, own in read if own is None and term.kind != "Jb"]
         self._jacobian = Jacobian(density, "locations and scales", self._graphs)
-        self.free = np.arange(density.size)
         self._read_values()
         self.held = [name for name in self._sizes() if name not in relearnt]
         self.free = np.flatnonzero(graph.mask(lambda term: term.name not in self.held))
@@ -86,12 +88,12 @@ class Problem:
 
     def relearning(self, folds: Sequence[np.ndarray]) -> "Problem":
         """Free each noise that a refit would learn again, and that keeps enough values without any of these sets."""
-        graph, linear = self.density.graph, self._jacobian.at(self._whole)
-        if self.density.structure.integrated or not self.held or linear is None:
+        graph = self.density.graph
+        if self.density.structure.integrated or not self.held or (here := self.at(self._whole)) is None:
             return self
 
         def is_supported(place: int) -> bool:
-            is_set = linear[1](np.eye(1, graph.size, place)[0])[self.y.size :] != 0
+            is_set = here.scale_tangent(np.eye(1, graph.size, place)[0]) != 0
             return bool(is_set.sum() - max(is_set[rows].sum() for rows in folds) >= _FEWEST_TO_RELEARN)
 
         shaping = {name for _, own in self._likelihoods for name in self._shaped_by(own)}
@@ -168,6 +170,8 @@ class Problem:
 
     def whole(self, x: np.ndarray) -> np.ndarray:
         """Return the flat vector with the sizes in it."""
+        if x.size == self.density.size:
+            return x
         whole = self._whole.copy()
         whole[self.free] = x
         return whole
@@ -181,15 +185,24 @@ class Problem:
         return whole
 
     def at(self, x: np.ndarray) -> Point | None:
-        """Return None where the model fails."""
+        """Take the free coordinates, or the whole flat vector. Return None where the model fails."""
         if (linear := self._jacobian.at(self.whole(x))) is None or not np.isfinite(linear[0][0]).all():
             return None
         (moved, _), tangent, adjoint = linear
         free = slice(None) if x.size == self.density.size else self.free  # a slice makes no copy
+        count = self.y.size
+
+        def tangent_of(rows: slice) -> Product:
+            if all(solver.has_tangent for solver in self.density.graph.solvers):
+                return lambda direction: tangent(self.spread_out(direction))[rows]
+            matrix = functools.cache(lambda: stacked(adjoint, range(2 * count)[rows], 2 * count)[:, free])
+            return lambda direction: matrix() @ direction
+
         return Point(
             x,
-            Law(moved[: self.y.size], moved[self.y.size :], self._shapes),
-            lambda direction: tangent(self.spread_out(direction)).reshape(2, -1),
+            Law(moved[:count], moved[count:], self._shapes),
+            tangent_of(slice(count)),
+            tangent_of(slice(count, None)),
             lambda by_location, by_scale: adjoint(np.concatenate([by_location, by_scale]))[free],
         )
 

@@ -14,6 +14,7 @@ from bayesda.assessment._predictive import LEVEL
 
 SIGNIFICANCE = 0.025  # of one side of a test, for all variables together
 _FEWEST_GROUPS, _STRETCHES = 3, 8  # fewer groups are cut into so many stretches in all
+_MOST_MEMORY = 0.5  # the correlation of neighbouring stretches at which eight are worth about three
 _TIE = 1e-3  # a share of an error that is no gain, however surely it is measured
 _TOLERATED, _SUSPECT = 1.15, 1.5  # factors by which the errors may differ from the stated ones, and are worth a word
 
@@ -47,7 +48,7 @@ class Units:
             return Estimate(figures[0], np.inf, 0)
         parts = weights * (figures - (mean := weights @ figures))
         if self._is_cut and parts.any():  # neighbours are not independent, and so few understate that by 1 / count
-            memory = np.clip(parts[1:] @ parts[:-1] / (parts @ parts) + 1 / count, 0, 0.9)
+            memory = np.clip(parts[1:] @ parts[:-1] / (parts @ parts) + 1 / count, 0, _MOST_MEMORY)
             share = (1 - memory) / (1 + memory)
         return Estimate(mean, np.sqrt(parts @ parts * count / (count - 1) / share), share * count - 1)
 
@@ -58,15 +59,18 @@ class Judgement(NamedTuple):
     is_honest: bool
 
 
+def _lead(ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:
+    """Compare mean squares on a scale from -1 to 1, so that one group with large errors cannot swamp the test."""
+    return (theirs**0.5 - ours**0.5) / (theirs**0.5 + ours**0.5).clip(1e-300)
+
+
 def _skill(scored: pd.DataFrame, baselines: Sequence[str], significance: float) -> tuple[str, bool]:
     """Skill is claimed only if every baseline is beaten, so choosing the best of them needs no allowance."""
     units, squares = Units(scored["group"].to_numpy()), scored["error"].to_numpy() ** 2
     theirs, ours = {name: scored[f"error_{name}"].to_numpy() ** 2 for name in baselines}, np.sqrt(squares.mean())
     if not theirs:
         return f"has an rms error of {ours:.3g}, and no baseline to beat", False
-    gains = {
-        name: units.estimate(units.means(own) ** 0.5 - units.means(squares) ** 0.5) for name, own in theirs.items()
-    }
+    gains = {name: units.estimate(_lead(units.means(squares), units.means(own))) for name, own in theirs.items()}
     best = min(theirs, key=lambda name: theirs[name].mean())
     unbeaten = [name for name, gain in gains.items() if not gain.mean > gain.margin(significance)]
     figures = f"(rms error {ours:.3g} against {np.sqrt(theirs[best].mean()):.3g})"
@@ -90,6 +94,8 @@ def _honesty(scored: pd.DataFrame) -> tuple[str, bool]:
     figures = f"(they cover {cover}, and the errors are {ratio:.2g} times the stated size)"
     if off > np.log(_TOLERATED) and 2 * off > relative.margin(SIGNIFICANCE):
         return f"{start} are {kind} {figures}", False
+    if len(scored) < _STRETCHES:
+        return f"{start} cannot be judged on so few (they cover {cover})", True
     if off > np.log(_SUSPECT):
         return f"{start} look {kind} {figures}, though there are too few groups to be sure", False
     return f"{start} are honest as far as these data can tell (they cover {cover})", True

@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.compile import SharedVariable
 from pytensor.graph import Variable
-from pytensor.graph.traversal import toposort
+from pytensor.graph.replace import graph_replace
+from pytensor.graph.traversal import graph_inputs, toposort
 
 from bayesda._compat import forget_uniform_values
 from bayesda.density._compiled import Compiled
@@ -93,8 +95,15 @@ def linearisation_of(density: Density, quantity: str | Variable) -> Callable[[np
     graph = density.graph
     tensors = [quantity] if isinstance(quantity, Variable) else []
     forget_uniform_values(tensors)
-    key = "quantity", quantity, graphs.fingerprint(tensors)
-    jacobian = Jacobian(density, key, lambda: [graph.translate([graph.quantity(quantity) * 1.0])])
+    shared = (v for v in graph_inputs(tensors) if isinstance(v, SharedVariable) and isinstance(v.type, pt.TensorType))
+    later = {v: pt.constant(v.get_value()) for v in shared if v not in density.data}  # made since the density was
+    key = "quantity", quantity, graphs.fingerprint([*tensors, *later.values()])
+
+    def graphs_of() -> list[list[Variable]]:
+        translated = graph.translate([graph.quantity(quantity) * 1.0])
+        return [graph_replace(translated, later, strict=False) if later else translated]
+
+    jacobian = Jacobian(density, key, graphs_of)
 
     def at(x: np.ndarray) -> Linear | None:
         if (linear := jacobian.at(x)) is None:

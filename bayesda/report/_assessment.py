@@ -22,7 +22,8 @@ _MARKERS = "s^vD<>"
 def _draw_predictions(axis: Axes, predictions: xr.Dataset, name: str) -> None:
     """Several series are laid end to end, unless they are the cells of a map."""
     arrays = [predictions[name + end].to_numpy() for end in ("", "_sd", "_observed")]
-    mean, sd, observed = (own.ravel("F" if own.shape[-1:] <= (_MOST_SERIES,) else "C") for own in arrays)
+    is_by_series = arrays[0].ndim > 1 and arrays[0].shape[-1] <= _MOST_SERIES
+    mean, sd, observed = (own.ravel("F" if is_by_series else "C") for own in arrays)
     index, is_withheld, is_few = np.arange(mean.size), ~np.isnan(mean), mean.size <= _MOST_MARKED
     axis.vlines(index, mean - 2 * sd, mean + 2 * sd, POSTERIOR, alpha=0.3, lw=2 if is_few else 0.7, label="± 2 sd")
     axis.plot(index, mean, "_" if is_few else ".", color=POSTERIOR, ms=5 if is_few else 1.5, label="predicted")
@@ -30,17 +31,17 @@ def _draw_predictions(axis: Axes, predictions: xr.Dataset, name: str) -> None:
     axis.plot(index[is_withheld], observed[is_withheld], ".", color=DATA, ms=size, label="withheld")
     if np.isfinite(observed[~is_withheld]).any():
         axis.plot(index[~is_withheld], observed[~is_withheld], ".", color="0.7", ms=size, label="never withheld")
-    axis.set(xlabel="value, in the order given", ylabel=name)
+    axis.set(xlabel=f"value, {'one series after another' if is_by_series else 'in the order given'}", ylabel=name)
     axis.locator_params("x", integer=True)
 
 
 def _draw_errors(axis: Axes, table: pd.DataFrame) -> None:
     """The last row is that of all groups, which stands apart."""
     places = np.append(np.arange(len(table) - 1), (len(table) - 1) * 1.06 + 0.3)
-    axis.plot(places, table["rmse"], "o", color=ANALYSIS, ms=5, label="model", zorder=3)
+    axis.plot(places, table["rmse"], "o", color=ANALYSIS, ms=5, label="model")
     for number, column in enumerate(table.filter(like="rmse_")):
         label, marker = column.removeprefix("rmse_").replace("_", " "), _MARKERS[number % len(_MARKERS)]
-        axis.plot(places, table[column], marker, color="0.45", mfc="none", ms=4, mew=0.7, label=label)
+        axis.plot(places, table[column], marker, color="0.3", mfc="none", ms=6, mew=0.7, label=label)
     shown = [*range(0, len(table) - 1, -(-len(table) // _MOST_TICKS)), len(table) - 1]
     labels = [
         f"{own:g}" if isinstance(own, float) else str(own).removesuffix(" 00:00:00") for own in table.index[shown]
@@ -101,6 +102,8 @@ def _gain_over_time(choice: Choice) -> Figure:
     _number(axis, along.to_numpy()[rows], gains[rows, columns], order[rows, columns])
     label = "candidate" if along.name == "candidate_dim_0" else along.name
     axis.set(xlabel=label, ylabel=choice.gain.attrs["long_name"])
+    if along.dtype.kind in "fi" and (along % 1 == 0).all():
+        axis.locator_params("x", integer=True)
     if gains.shape[1] > 1:
         axis.legend(title="element" if str(choice.gain.dims[-1]).startswith("candidate_") else choice.gain.dims[-1])
     return figure

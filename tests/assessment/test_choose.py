@@ -135,3 +135,14 @@ def test_bad_arguments_are_named():
     ]:
         with pytest.raises(bd.InputError, match=message):
             bd.choose_observations(*arguments)
+
+
+def test_candidates_may_use_data_that_are_newer_than_the_analysis():
+    with pm.Model():
+        x = pm.Normal("x", shape=3)
+        pm.Normal("y", x, 1, observed=np.zeros(3))
+        analysis, gains = bd.find_map(), pm.Data("gains", [1.0, 2, 1])
+        candidates = gains * x
+        assert bd.choose_observations(analysis, candidates, 1, 1).chosen == [1]
+        pm.set_data({"gains": [1.0, 2, 3]})
+        assert bd.choose_observations(analysis, candidates, 1, 1).chosen == [2]

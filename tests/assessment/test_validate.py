@@ -303,3 +303,12 @@ def test_refits_travel_to_another_process():
         there, here = (bd.validate(analysis, {"y": times}, after=3, executor=own) for own in (pool, None))
     assert there.refitted == [3]
     xr.testing.assert_allclose(there.predictions, here.predictions)
+
+
+def test_an_external_model_needs_no_tangent():
+    design, gauge, _, y = gauges(3, np.random.default_rng(7), 20)
+    code = bd.External(lambda u: design @ u, shape=(20,), adjoint=lambda u, weights: design.T @ weights)
+    with pm.Model():
+        bd.observe("y", code(pm.Normal("x", shape=3)), y, 0.3)
+        result = bd.validate(bd.find_map(starts=1), {"y": gauge})
+    assert_dense(result, 0 * y, design @ design.T + 0.09 * np.eye(20), y, gauge)

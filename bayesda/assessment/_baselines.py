@@ -2,16 +2,22 @@
 
 import functools
 from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from pytensor.graph import Constant, Variable
+from pytensor.graph.traversal import graph_inputs
 
 from bayesda._checks import numbers
 from bayesda.assessment._groups import Observed
 from bayesda.assessment._kriging import Kriging
 from bayesda.assessment._problem import Problem
+from bayesda.density._density import Density
 from bayesda.errors import InputError
+from bayesda.terms._interpolating import fixed_positions
 
 # Given which of a variable's values are kept, it predicts those at some indices.
 Baseline = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -19,6 +25,7 @@ Predictions = ArrayLike | Callable[[np.ndarray], ArrayLike]
 Given = Mapping[str, Predictions | Mapping[str, Predictions]]
 
 _FEWEST_TO_KRIGE = 10
+_TIMES = ("time", "t", "step", "day", "hour", "year", "date")  # names of an axis
 
 
 def _mean(values: np.ndarray, series: np.ndarray, is_kept: np.ndarray, wanted: np.ndarray) -> np.ndarray:
@@ -38,18 +45,42 @@ def _last_value(
     return np.where(has_one, values[last], _mean(values, series, is_kept, wanted))
 
 
+class _Whereabouts(NamedTuple):
+    positions: list[np.ndarray]  # fractional indices along the field's axes, other than time
+    times: np.ndarray | None = None
+    series: np.ndarray | None = None  # a number that the values of one instrument or place share
+
+
+def _whereabouts(density: Density, variable: Observed) -> _Whereabouts:
+    """Positions that are data are taken as the analysis had them, and those that are unknowns are of no use."""
+    axes, chain = variable.layout.axes, variable.layout.chain
+    tensors = [axis.where for axis in axes if isinstance(axis.where, Variable)]
+    positions = dict[str, np.ndarray]()
+    if all(isinstance(own, Constant) or own in density.data for own in graph_inputs(tensors)):
+        for axis in axes:
+            where = density.fixed_value(axis.where) if isinstance(axis.where, Variable) else axis.where
+            positions[axis.name] = fixed_positions(variable.name, replace(axis, where=where))
+    times = next((positions.pop(name) for name in list(positions) if name.lower() in _TIMES), None)
+    others = list(positions.values())
+    if chain is not None and times is None and len(others) < 2:  # on a map, it may run along a track
+        return _Whereabouts(others, chain[0], np.unique(chain[1], return_inverse=True)[1])
+    if times is None or not others:
+        return _Whereabouts(others, times)
+    return _Whereabouts(others, times, np.unique(np.column_stack(others), axis=0, return_inverse=True)[1].ravel())
+
+
 def _if_any_is_kept(baseline: Baseline, is_kept: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     return baseline(is_kept, wanted) if is_kept.any() else np.full(wanted.size, np.nan)
 
 
-def from_the_data(variable: Observed, times: np.ndarray | None) -> dict[str, Baseline]:
+def from_the_data(density: Density, variable: Observed, times: np.ndarray | None) -> dict[str, Baseline]:
     """Return those that apply. Values with no times or positions are taken to be in order along their first axis."""
-    values, layout = variable.values, variable.layout
+    values, layout = variable.values, _whereabouts(density, variable)
     indices, width = np.flatnonzero(variable.places >= 0), int(np.prod(variable.places.shape[1:]))
     times = layout.times if times is None else pd.factorize(times, sort=True)[0]
     series = np.zeros(values.size, int) if layout.series is None else layout.series
     if times is None and len(layout.positions) < 2:
-        times = next(iter(layout.positions.values()), indices // width)
+        times = next(iter(layout.positions), indices // width)
     if layout.series is None and times is not None:
         series = indices % width
     found: dict[str, Baseline] = {"mean": functools.partial(_mean, values, 0 * series)}
@@ -57,7 +88,7 @@ def from_the_data(variable: Observed, times: np.ndarray | None) -> dict[str, Bas
         found["series_mean"] = functools.partial(_mean, values, series)
     if times is not None and series.max() < values.size / 2:
         found["last_value"] = functools.partial(_last_value, values, series, np.lexsort((times, series)))
-    coordinates = [np.column_stack(list(layout.positions.values()))] if layout.positions else []
+    coordinates = [np.column_stack(layout.positions)] if layout.positions else []
     coordinates += [] if layout.times is None else [layout.times[:, None].astype(float)]
     coordinates = [own for own in coordinates if np.ptp(own, axis=0).max() > 0]
     if coordinates and values.size >= _FEWEST_TO_KRIGE:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesda._heuristics import DENSE_LIMIT
-from bayesda.assessment._hessians import Curvatures
+from bayesda.assessment._curvatures import Curvatures
 from bayesda.assessment._problem import Problem
 from bayesda.density._jacobian import Product
 from bayesda.errors import InputError

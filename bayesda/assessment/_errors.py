@@ -47,7 +47,7 @@ def _inverse_by_blocks(matrix: sparse.csr_array) -> sparse.csr_array:
     ordered, ends = matrix[order][:, order], np.cumsum(sizes)
     blocks = [np.linalg.inv(ordered[a:b, a:b].toarray()) for a, b in zip(ends - sizes, ends, strict=True)]
     back = np.argsort(order)
-    return sparse.csr_array(sparse.block_diag(blocks))[back][:, back]
+    return sparse.csr_array(sparse.block_diag(list(map(sparse.coo_array, blocks))))[back][:, back]
 
 
 class Withheld:

@@ -53,7 +53,7 @@ class Design:
         self._columns = dict[int, np.ndarray]()
         sizes = np.array([len(own) for own in self.sets])
         alike = [np.flatnonzero(sizes == size) for size in np.unique(sizes)]
-        self._batches = [(numbers, np.array([self.sets[number] for number in numbers])) for numbers in alike]
+        self._batches = [(numbers, np.array([self.sets[number] for number in numbers.tolist()])) for numbers in alike]
         target = self.root[self.count :]
         self._is_target_probed = self.product is not None and len(target) > _TARGET_PROBES
         if self._is_target_probed:

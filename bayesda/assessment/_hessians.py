@@ -7,28 +7,32 @@ of the whole is the posterior covariance P.
 import functools
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.linalg
 from scipy import sparse
 
-from bayesda._checks import require_feasible
-from bayesda.assessment._errors import Withheld
-from bayesda.assessment._problem import Point, Problem, stacked
+from bayesda.assessment._problem import Point
 
-Matrix = sparse.csr_array
-
-_RIDGE = 1e-11  # a share of the data's curvature, added where a prior may have none
-_MOST_KEPT_ENTRIES = 3e7  # of A, a quarter of a gigabyte; without it, A Aᵀ takes twice the products
-_SECONDS_A_MULTIPLICATION = 1e-10  # in a product of matrices
-_FEWER = "Validate on a smaller region or period, or average the observations first."
+Matrix: TypeAlias = sparse.csr_array
 
 
 def scaled(matrix: Matrix, rows: np.ndarray, columns: np.ndarray) -> Matrix:
     """Return diag(rows) matrix diag(columns)."""
     entries = matrix.data * np.repeat(rows, np.diff(matrix.indptr)) * columns[matrix.indices]
     return Matrix((entries, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+def inverse_root(matrix: np.ndarray) -> np.ndarray:
+    """Return a square root of the inverse. An eigenvalue that is not positive counts as its size."""
+    widths = np.abs(np.diag(matrix)).clip(1e-200) ** -0.5
+    matrix = matrix * widths * widths[:, None]
+    upper, failed = scipy.linalg.lapack.dpotrf(matrix)
+    if not failed:
+        return widths[:, None] * scipy.linalg.lapack.dtrtri(upper)[0]
+    values, vectors = np.linalg.eigh(matrix)
+    return widths[:, None] * vectors / np.sqrt(np.abs(values).clip(1e-15))
 
 
 class PriorRoot(NamedTuple):
@@ -83,15 +87,7 @@ class InUnknowns(Hessian):
 
     @functools.cached_property
     def _root(self) -> np.ndarray:
-        """A square root of P. An eigenvalue of the Hessian that is not positive counts as its size."""
-        matrix = self.rest + self.jacobian.T @ (self.information @ self.jacobian)
-        widths = np.abs(np.diag(matrix)).clip(1e-200) ** -0.5
-        matrix = matrix * widths * widths[:, None]
-        upper, failed = scipy.linalg.lapack.dpotrf(matrix)
-        if not failed:
-            return widths[:, None] * scipy.linalg.lapack.dtrtri(upper)[0]
-        values, vectors = np.linalg.eigh(matrix)
-        return widths[:, None] * vectors / np.sqrt(np.abs(values).clip(1e-15))
+        return inverse_root(self.rest + self.jacobian.T @ (self.information @ self.jacobian))
 
     def solve(self, vector: np.ndarray) -> np.ndarray:
         return self._root @ (vector @ self._root)
@@ -175,62 +171,3 @@ class InValues(Hessian):
 
     def is_small(self, count: int) -> bool:
         return True
-
-
-class Curvatures:
-    """It makes a problem's Hessian at any point. `first` is that at the analysis, with all the values."""
-
-    def __init__(self, problem: Problem, here: Point) -> None:
-        self.problem, self._special = problem, np.flatnonzero(~problem.is_plain)
-        roots, rng = problem.roots(here), np.random.default_rng(0)
-        probes = (here.adjoint(roots * rng.normal(size=roots.size)) for _ in range(4 if self._special.size else 1))
-        of_the_data = np.mean([probe**2 for probe in probes], axis=0)
-        self._widths = (problem.scale**-2 + of_the_data) ** -0.5
-        self.ridge = _RIDGE * np.where(of_the_data > 0, of_the_data, problem.scale**-2) * ~problem.is_plain
-        self.first = self.at(here, problem.all_kept)
-
-    def _rest_block(self, x: np.ndarray) -> np.ndarray:
-        """Return R on the coordinates that are not plain, with the ridge."""
-        special = self._special
-        require_feasible(f"A dense Hessian for {special.size:,} unknowns", _FEWER, floats=4.0 * special.size**2)
-        columns = stacked(lambda unit: self.problem.rest_product(x, self._widths * unit)[special], special, x.size)
-        block = np.nan_to_num(columns.reshape(special.size, special.size) / self._widths[special, None])
-        return (block + block.T) / 2 + np.diag(self.ridge[special])
-
-    def _prior_root(self, block: np.ndarray) -> PriorRoot | None:
-        """Return None if R is not positive definite."""
-        if not block.size:
-            return PriorRoot(self._special, block)
-        upper, failed = scipy.linalg.lapack.dpotrf(block)
-        return None if failed else PriorRoot(self._special, scipy.linalg.lapack.dtrtri(upper)[0])
-
-    def _of_the_noise(self, point: Point, is_kept: np.ndarray) -> np.ndarray:
-        """Return Fisher's information on the unknown noises, each value giving 2 on the logarithm of its scale."""
-        places = np.flatnonzero(self.problem.is_noise)
-        slopes = stacked(lambda unit: is_kept * point.scale_tangent(unit) / point.law.scale, places, point.x.size)
-        return 2 * slopes @ slopes.T
-
-    def at(self, point: Point, withheld: Withheld) -> Hessian:
-        count, size, roots = self.problem.y.size, point.x.size, self.problem.roots(point)
-        information = scaled(withheld.kept_precision, roots, roots)
-        what, block = f"The Hessian for {count:,} values and {size:,} unknowns", self._rest_block(point.x)
-        if (noise := np.flatnonzero(self.problem.is_noise[self._special])).size:
-            block[np.ix_(noise, noise)] += self._of_the_noise(point, withheld.is_kept)
-        if count < size and (root := self._prior_root(block)) is not None:
-            require_feasible(what, _FEWER, floats=5.0 * count**2)
-            return InValues(point, root, _prior_covariance(self.problem, point, root), information)
-        require_feasible(what, _FEWER, floats=(2.0 * count + 4.0 * size) * size)
-        rest = np.diag(self.problem.is_plain * 1.0)
-        rest[np.ix_(self._special, self._special)] = block
-        if count < size:
-            return InUnknowns(stacked(point.adjoint, range(count), count), rest, information)
-        return InUnknowns(np.ascontiguousarray(stacked(point.tangent, range(size), size).T), rest, information)
-
-
-def _prior_covariance(problem: Problem, point: Point, root: PriorRoot) -> np.ndarray:
-    """Multiply the rows of A by one another, if that is cheaper than a tangent for each."""
-    count, entries = problem.y.size, problem.y.size * point.x.size
-    if entries <= _MOST_KEPT_ENTRIES and _SECONDS_A_MULTIPLICATION * entries < problem.density.effort / 2:
-        rows = stacked(lambda unit: root.transposed(point.adjoint(unit)), range(count), count)
-        return rows @ rows.T
-    return stacked(lambda unit: point.tangent(root(root.transposed(point.adjoint(unit)))), range(count), count)

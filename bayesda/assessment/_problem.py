@@ -137,7 +137,7 @@ class Problem:
         graph, lower = self.density.graph, self.density.structure.integrated
         if lower:
             candidates = {term.variable for term in graph.priors}
-            centres = [term.centre for term in graph.priors if not term.standard and term.centre is not None]
+            centres = [own for term in graph.priors if not term.standard and (own := term.centre) is not None]
         else:
             parts = [part for _, own in self._likelihoods for part in (own.scale, own.shape, *own.correlation)]
             candidates = set(ancestors([part for part in parts if isinstance(part, Variable)]))

@@ -213,7 +213,7 @@ def validate(
             continue
         times = None if after is None else own
         with one_blas_thread():
-            usual = from_the_prior(problem, variable) | from_the_data(variable, times)
+            usual = from_the_prior(problem, variable) | from_the_data(problem.density, variable, times)
             table = scored[variable.name] = _scored(problem, variable, folds, found, usual | theirs[variable.name])
         in_order = (
             table.sort_values("group", kind="stable") if times is None else table.iloc[own[table.index].argsort()]
@@ -223,7 +223,7 @@ def validate(
     sentences = [judgement.sentence for judgement in judgements]
     doubted = [folds[number].label for number in refitted]
     if doubted:
-        sentences.append(f"One step was in doubt for {len(doubted)} of {len(folds)} groups, which were refitted.")
+        sentences.append(f"Groups refitted, as one step was in doubt: {len(doubted)} of {len(folds)}.")
     if unfinished := [fold.label for fold, prediction in zip(folds, found, strict=True) if not prediction.converged]:
         sentences.append(f"The refit did not converge without {_listed(unfinished)}, so those predictions are unsure.")
         warn(f"{sentences[-1]} The other data may leave the model ill-posed: narrow the priors, or withhold less.")

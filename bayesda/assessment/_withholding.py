@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
+from bayesda.assessment._curvatures import Curvatures
 from bayesda.assessment._descent import Cost, descend_from
 from bayesda.assessment._errors import Withheld
 from bayesda.assessment._families import Law
-from bayesda.assessment._hessians import Curvatures, Hessian, Matrix, scaled
+from bayesda.assessment._hessians import Hessian, Matrix, scaled
 from bayesda.assessment._problem import Point, Problem
 from bayesda.density._jacobian import Product
 from bayesda.errors import InputError
@@ -114,6 +115,9 @@ class Withholding:
         location = location + scale * withheld.expected(self.problem.errors(point))
         return Prediction(Law(location, scale * np.sqrt(withheld.covariance.diagonal()), shape), variances.clip(0))
 
+    def _measured(self, point: Point, withheld: Withheld, hessian: Hessian) -> Prediction:
+        return self._prediction(point, withheld, hessian.variances(_contrasts(withheld, self.problem.roots(point))))
+
     def _in_closed_form(self, withheld: Withheld, reduced: _Reduced) -> Prediction:
         found = self._prediction(self.here, withheld, reduced.variances)
         weighted = self._roots[withheld.rows] * (withheld.own_rows @ self.problem.errors(self.here))
@@ -131,6 +135,11 @@ class Withholding:
             if (before := gradient @ step) <= 0:
                 continue
             moved, length = there.tangent(step), np.sqrt(before)
+            # In a sum the changes of single values cancel, so each is looked at too, with the step as long as a draw.
+            first, spread = contrasts @ self.here.tangent(step), np.sqrt(reduced.variances.clip(0))
+            changes = 2 * np.abs(contrasts @ moved - first) * spread / totals
+            if not changes.max() * np.linalg.norm(spread * weights) <= _SAME_VARIANCE * np.linalg.norm(first * weights):
+                return False
             curvature = roots * moved @ withheld.weighted(roots * moved)
             curvature += length * step @ problem.rest_product(there.x, step / length)
             after = 2 * weights @ (contrasts @ moved) - curvature
@@ -152,9 +161,12 @@ class Withholding:
         remaining = -reduced.solve(gradient := found[1] + tilt)
         if abs(gradient @ remaining) > _NEAR**2:
             return None
-        if not (self.is_quadratic or self._variances_hold(there, withheld, reduced)):
-            return None
-        return self._prediction(problem.at(there.x + remaining) or there, withheld, reduced.variances)
+        there = problem.at(there.x + remaining) or there
+        if self.curvatures.is_cheap and not self.is_quadratic:
+            return self._measured(there, withheld, self.curvatures.at(there, withheld))
+        if self.is_quadratic or self._variances_hold(there, withheld, reduced):
+            return self._prediction(there, withheld, reduced.variances)
+        return None
 
     def cost_without(self, withheld: Withheld) -> Cost:
         problem, tilt = self.problem, self._tilt(withheld)
@@ -181,8 +193,7 @@ class Withholding:
             distance = np.sqrt(abs(gradient @ solve(gradient)))
             if distance <= _REFITTED or np.array_equal(before, point.x):
                 break
-        found = self._prediction(point, withheld, hessian.variances(_contrasts(withheld, problem.roots(point))))
-        return found._replace(converged=bool(distance <= _NEAR))
+        return self._measured(point, withheld, hessian)._replace(converged=bool(distance <= _NEAR))
 
     def __reduce__(self) -> tuple[type, tuple[Problem]]:
         return Withholding, (self.problem,)

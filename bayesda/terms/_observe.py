@@ -21,7 +21,7 @@ from bayesda.terms._correlated_rows import correlated_rows
 from bayesda.terms._huber import Huber
 from bayesda.terms._interpolating import Axis, Places, interpolated, require_water
 from bayesda.terms._labels import Labels, labels_of
-from bayesda.terms._layout import positions_of, value_layout
+from bayesda.terms._layout import ValueLayout, labels_like
 from bayesda.terms._pairing import Pairing
 from bayesda.terms._rows import WINDOW_ROWS
 
@@ -124,17 +124,17 @@ def observe(
     if rows is None and (not known.all() or known.ndim > 1):
         _record_known(model, rv.name, known)
     if rows is None:
-        positions = positions_of(name, axes) if at is not None else _cells(labels, shape, known, paired)
-        rv.tag.layout = value_layout(given, positions, _chain(correlation, known, order))
+        axes = axes if at is not None else _cells(labels, shape, known, paired)
+        rv.tag.layout = ValueLayout(labels_like(given), axes, _chain(correlation, known, order))
     return rv
 
 
-def _cells(labels: Labels, shape: Shape, known: np.ndarray, paired: Pairing) -> dict[str, np.ndarray]:
+def _cells(labels: Labels, shape: Shape, known: np.ndarray, paired: Pairing) -> list[Axis]:
     """Return the index of each value along each axis, if the values are the cells of a map."""
     if not labels.is_field or len(shape) < 2 or known.size != np.prod(shape):
-        return {}
+        return []
     indices = np.unravel_index(np.flatnonzero(known) if paired.cells is None else paired.cells[known], shape)
-    return {dim or f"axis_{axis}": own * 1.0 for axis, (dim, own) in enumerate(zip(labels.dims, indices, strict=True))}
+    return [Axis(labels.dims[axis] or f"axis_{axis}", own, shape[axis], None) for axis, own in enumerate(indices)]
 
 
 def _chain(correlation: object, known: np.ndarray, order: np.ndarray | None) -> tuple[np.ndarray, np.ndarray] | None:

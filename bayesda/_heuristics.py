@@ -117,8 +117,13 @@ def upper_draws(effort: float, products: int) -> int:
 
 FEWEST_EFFECTS = 4  # fewer make no funnel worth the search for a marginal mode
 FEWEST_TO_FIT_THE_NOISE = 20  # so many unknowns may follow the data, and leave an unknown noise no size
-MOST_UPPER_UNKNOWNS = 40  # their Hessian takes two marginal gradients for each
-LARGEST_MEMBER = 24  # unknowns; a member's block takes two gradients for each
+MOST_UPPER_UNKNOWNS = DENSE_LIMIT  # their Hessian takes two marginal gradients for each
+MOST_IN_A_SPARSE_ROW = 150  # of a Hessian, which takes two gradients for each of those entries
+LEAST_FOR_RICCATI = 100  # model errors; with fewer, their dense Hessian is found before the recursion is compiled
+MOST_BESIDE_A_RECORD = 50  # unknowns, each of which adds four gradients to a Newton's step
+LARGEST_MEMBER = 24  # unknowns, whose block a sampler may factorise at every step
+RESTARTS_OF_MEMBERS = 5  # in search of a member's better minimum: from its mirror image, and from its prior
+NOTABLE_LAPLACE_ERROR = 2.0  # in the log evidence, where comparisons of models begin to change
 ALWAYS_EXACT, MOST_EXACT_NUMBERS = 200, 1.5e6  # a Jacobian's shorter side, and its entries: about what probes cost
 MOST_FACTORISED_ONCE = 6000  # that side, for the evidence alone
 PROBES = 16  # a marginal mode's error is then about a quarter of its standard deviation
@@ -128,6 +133,19 @@ _SECONDS_A_PROBED_VALUE, _PRODUCTS_A_PROBE = 0.3, 100
 def steering_probes(effort: float) -> int:
     """Return how many of the probes to use for each value, and so for the curvature."""
     return int(np.clip(_SECONDS_A_PROBED_VALUE / (_PRODUCTS_A_PROBE * (effort + _PYTHON_SECONDS)), 1, PROBES))
+
+
+_SECONDS_A_WEIGHTED_DRAW, _FEWEST_RUNS = 0.02, 24  # the first is spent only where draws must be annealed for long
+
+
+def annealing_steps(effort: float, draws: int) -> int:
+    """Return the most steps that a weighted draw may take, where so many plain ones were asked for."""
+    return max(int(draws * _SECONDS_A_WEIGHTED_DRAW / (_FEWEST_RUNS * (effort + 3 * _PYTHON_SECONDS))), 16)
+
+
+def annealed_runs(steps: int, draws: int) -> int:
+    """Return how many annealed draws take the place of so many plain ones."""
+    return int(np.clip(10 * draws // steps, _FEWEST_RUNS, max(draws // 10, _FEWEST_RUNS)))
 
 
 # Where chains start

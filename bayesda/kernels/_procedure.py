@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from bayesda.kernels import _arrays as arrays, _scalars as scalars
 from bayesda.kernels._abi import Kernel, Shape
@@ -16,6 +17,9 @@ from bayesda.kernels._arrays import Array, Buffer, Index, Straddle
 from bayesda.kernels._scalars import Expr
 
 Combine = Callable[[Expr, Expr], Expr]
+# For each array of a call, the independent members that use each number, with a last column for what all share. One
+# that adds no dependence has None, and so has the whole if there are no members.
+Owners = Callable[[], Sequence[sparse.csr_array | None] | None]
 
 # Temporaries up to this size go on the stack, from where LLVM lifts them into registers.
 STACK_SIZE = 64
@@ -63,6 +67,7 @@ class Call:
     written: list[Buffer]
     repeat_while: Buffer | None = None  # the call is made for as long as this number is not zero, or until it fails
     seconds: Callable[[], float] | None = None  # of a kernel that does more than pass over its arrays
+    owners: Owners | None = None
 
     @functools.cached_property
     def target(self) -> "Procedure | Kernel":
@@ -184,6 +189,7 @@ class Procedure:
         repeat_while: Array | None = None,
         guards: Sequence[Array] = (),
         seconds: Callable[[], float] | None = None,
+        owners: Owners | None = None,
     ) -> None:
         """Call with `inputs` and then `outputs`, which must be stored arrays.
 
@@ -194,7 +200,7 @@ class Procedure:
         assert len(written) == len(outputs)
         guarded = [value.buffer for value in guards if value.buffer is not None]
         flag = None if repeat_while is None else repeat_while.buffer
-        self._statements.append(Call(callee, read + written, written + guarded, flag, seconds))
+        self._statements.append(Call(callee, read + written, written + guarded, flag, seconds, owners))
 
     @functools.cached_property
     def statements(self) -> list[Loop | Call]:

@@ -19,7 +19,8 @@ from bayesda.density._linearisation import term_costs
 from bayesda.density._terms import KINDS
 from bayesda.errors import InputError
 from bayesda.terms._labels import Coords
-from bayesda.variational._evidence import log_mass, modes_of
+from bayesda.variational._checking import LaplaceCheck
+from bayesda.variational._evidence import checked_evidence, log_mass, modes_of
 from bayesda.variational._gaussian import Hierarchical
 from bayesda.variational._integration import draws_in_two_levels
 from bayesda.variational._maps import add_trajectories, backgrounds, described
@@ -69,7 +70,7 @@ class Analysis:
         shown = found.from_background if found.from_background and best.converged else best
         history = np.array([*shown.history[:-1], best.history[-1]])
         membership = np.array([[term.kind == kind for kind in KINDS] for term in graph.terms])
-        if self.method == "lbfgs":
+        if self.method in ("lbfgs", "newton"):
             history = (history - history[-1] + costs) @ membership
         if not np.array_equal(background := found.starts.points[0], best.x):
             later = history[1:] if len(history) > 1 else history
@@ -113,10 +114,30 @@ class Analysis:
         return self._solution.ill_posed
 
     @functools.cached_property
-    def _log_masses(self) -> list[float]:
+    def _modes(self) -> list[Solution]:
         minima = [m for m in self._search.minima if m.converged or m is self._solution.minimum]
         with one_blas_thread():
-            return [log_mass(mode) for mode in modes_of(self._search, minima, self._solution.rank)]
+            return modes_of(self._search, minima, self._solution.rank)
+
+    @functools.cached_property
+    def _log_masses(self) -> list[float]:
+        with one_blas_thread():
+            return [log_mass(mode) for mode in self._modes]
+
+    def check_laplace(self, draws: int = 2000, *, random_seed: Any = 0) -> LaplaceCheck:
+        """Correct `log_evidence` by draws from the Gaussian that are weighted by the true density.
+
+        The members of a population are weighted one by one, so their number does not spoil the weights. A long
+        nonlinear record does, and then there is a warning.
+
+        Returns
+        -------
+        LaplaceCheck
+            With the corrected `log_evidence`, its standard `error`, and the `correction`.
+        """
+        require_count("draws", draws, 100)
+        with one_blas_thread():
+            return checked_evidence(self._modes, draws, np.random.default_rng(random_seed))
 
     @property
     def log_evidence(self) -> float:
@@ -150,7 +171,8 @@ class Analysis:
         """The Laplace standard deviation of a variable, by linear propagation and without a dense matrix.
 
         It is exact for that Gaussian unless the quantity is derived and both it and the control have more than
-        5,000 elements. Then it comes from 400 draws, to about 3.5%.
+        5,000 elements. Then it comes from 400 draws, to about 3.5%. So does that of over 400 elements, if a
+        `Trajectory` is of a field.
 
         Parameters
         ----------

@@ -8,7 +8,10 @@ from typing import Any
 import numpy as np
 
 from bayesda.errors import warn
-from bayesda.variational._conditional import Precision
+from bayesda.variational._conditional import LowRankPrecision
+from bayesda.variational._sparse_factor import SparsePrecision
+
+Precision = LowRankPrecision | SparsePrecision  # of a lower level
 
 NOTABLE_NEGLECT = 0.1  # a sum of eigenvalues that a low rank leaves out
 
@@ -83,14 +86,13 @@ class Gaussian:
 
 
 @dataclass(frozen=True)
-class Hierarchical:
+class TwoLevels:
     """A Gaussian whose upper level is ``root @ z``, and whose lower level follows that and adds its own spread."""
 
     mean: np.ndarray
     upper: np.ndarray
     root: np.ndarray
     response: np.ndarray
-    new_marginal: Callable[[], Any]  # the `Marginal` whose mode it is
     find_precision: Callable[[], Precision]  # of the lower level; a field's takes long, and is often not needed
 
     @functools.cached_property
@@ -98,21 +100,25 @@ class Hierarchical:
         return self.find_precision()
 
     @functools.cached_property
-    def _lower_root(self) -> np.ndarray:
-        warn_if_cut(self.precision.values.size, self.precision.neglected)
-        return self.precision.power(-0.5)
+    def _reported(self) -> Precision:
+        if isinstance(self.precision, LowRankPrecision):
+            warn_if_cut(self.precision.values.size, self.precision.neglected)
+        return self.precision
+
+    def _lower_part(self, flat: np.ndarray) -> np.ndarray:
+        own = flat.copy()
+        own[self.upper] = 0
+        return own
 
     def _lower_spread(self, z: np.ndarray) -> np.ndarray:
-        spread = self.precision.basis.apply(self._lower_root, z)
-        spread[self.upper] = 0
-        return spread
+        return self._reported.spread(self._lower_part(z))
 
     def spread(self, z: np.ndarray) -> np.ndarray:
         return np.apply_along_axis(self._lower_spread, -1, z) + z[..., self.upper] @ self.root.T @ self.response
 
     def spread_transposed(self, gradient: np.ndarray) -> np.ndarray:
-        has_lower_part = np.delete(gradient, self.upper).any()
-        result = self._lower_spread(gradient) if has_lower_part else np.zeros(gradient.size)
+        result = self._lower_part(gradient)
+        result = self._reported.spread_transposed(result) if result.any() else result
         result[self.upper] = self.root.T @ (self.response @ gradient)
         return result
 
@@ -120,14 +126,30 @@ class Hierarchical:
         return self.mean + self.spread(z)
 
     def distance(self, x: np.ndarray) -> float:
-        """In the upper level's standard deviations."""
-        return float(np.linalg.norm(np.linalg.solve(self.root, (x - self.mean)[self.upper])))
+        departure = x - self.mean
+        assert isinstance(self.precision, SparsePrecision)
+        z = self.precision.whiten(departure - departure[self.upper] @ self.response)
+        z[self.upper] = np.linalg.solve(self.root, departure[self.upper])
+        return float(np.linalg.norm(z))
 
     def variances(self) -> np.ndarray:
-        basis, excess = self.precision.basis, (self._lower_root**2).sum(axis=2) - 1
-        own = 1 + (basis.scatter(excess) if basis.places.size else excess[:, 0] @ basis.vectors**2)
-        own[self.upper] = 0
+        own = self._lower_part(self._reported.variances(self.mean.size))
         return own + ((self.root.T @ self.response) ** 2).sum(axis=0)
+
+    @property
+    def log_volume(self) -> float:
+        return float(np.linalg.slogdet(self.root)[1] - self.precision.log_determinant / 2)
+
+
+@dataclass(frozen=True)
+class Hierarchical(TwoLevels):
+    """The Gaussian at a marginal mode."""
+
+    new_marginal: Callable[[], Any]  # the `Marginal` whose mode it is
+
+    def distance(self, x: np.ndarray) -> float:
+        """In the upper level's standard deviations."""
+        return float(np.linalg.norm(np.linalg.solve(self.root, (x - self.mean)[self.upper])))
 
     @property
     def log_volume(self) -> float:
@@ -139,7 +161,7 @@ class Hierarchical:
 class Curvature:
     """The Laplace approximation at a point; or, by coordinate, the directions that prevent one."""
 
-    gaussian: Gaussian | Hierarchical | None
+    gaussian: Gaussian | TwoLevels | None
     flat: np.ndarray | None = None
     neglected: float = 0.0  # the sum of the eigenvalues that a low rank leaves out
     root: np.ndarray | None = None  # a square root of the covariance in the directions that have one

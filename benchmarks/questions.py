@@ -1,6 +1,7 @@
-"""What `validate` and `choose_observations` cost on a field of 10,000 unknowns, in analyses of it."""
+"""What `validate` and `choose_observations` cost on a field of 10,000 unknowns, in analyses; and on long problems."""
 
 import time
+import warnings
 from collections.abc import Callable
 
 import numpy as np
@@ -51,6 +52,48 @@ def _measure(count: int, moves: bool) -> None:
         report(what, own / unit, f"{seconds(own)} against {seconds(unit)}", most=5)
 
 
+def _record(count: int) -> tuple[bd.Analysis, pt.TensorVariable]:
+    ricker = bd.Discrete(lambda t, x, p: x + p["r"] * (1 - pt.exp(x)))
+    rng, states = np.random.default_rng(0), [0.0]
+    for kick in rng.normal(0, 0.15, count):
+        states.append(states[-1] + 1.4 * (1 - np.exp(states[-1])) + kick)
+    with pm.Model():
+        rate, times = pm.LogNormal("r", 0.3, 0.3), np.arange(1, count + 1)
+        sizes = pt.exp(bd.Trajectory("x", ricker, 0.0, times, {"r": rate}, t0=0, sd=pm.LogNormal("q", -2, 0.5)))
+        bd.observe("y", sizes, np.exp(states[1:]) + 0.05 * rng.normal(size=count), 0.05)
+        return bd.find_map(integrate=["x"], starts=1), sizes
+
+
+def _population(count: int) -> tuple[bd.Analysis, pt.TensorVariable]:
+    rng, member, times = np.random.default_rng(0), np.arange(count).repeat(4), np.tile([0.5, 1, 2, 4], count)
+    values = np.exp(-rng.lognormal(-0.7, 0.3, count)[member] * times) + 0.05 * rng.normal(size=times.size)
+    with pm.Model():
+        rates = pm.LogNormal("x", pm.Normal("typical"), pm.LogNormal("q", -1, 0.5), shape=count)
+        decay = bd.ODE(lambda t, x, p: -p["rate"] * x, dt=0.25)
+        amounts = decay.each(np.ones(count), times, t0=0, member=member, own={"rate": rates})
+        bd.observe("y", amounts, values, 0.05)
+        return bd.find_map(integrate=["x"], starts=1), amounts
+
+
+def _times_of(analysis: bd.Analysis, seen: pt.TensorVariable, count: int) -> dict[str, float]:
+    calls = {
+        "validate 5 folds": lambda: bd.validate(analysis, {"y": np.arange(count) % 5}),
+        f"choose {CHOICES}": lambda: bd.choose_observations(analysis, seen, 0.05, CHOICES),
+        "profile a size": lambda: bd.profile(analysis, "q"),
+    }
+    return {name: min(_cpu(call) for _ in range(2)) for name, call in calls.items()}
+
+
+def _growth() -> None:
+    warnings.filterwarnings("ignore", "The integrated variables are far from Gaussian")  # it bears on the evidence
+    for kind, make, each in (("record", _record, 1), ("population", _population, 4)):
+        short, long = (_times_of(*make(count), each * count) for count in (3000, 12_000))
+        for name, own in long.items():
+            detail = f"{seconds(own)} against {seconds(short[name])}"
+            report(f"a {kind} of 12,000 over one of 3,000: {name}", own / short[name], detail, most=6)
+
+
 def main() -> None:
     for count, moves in ((500, False), (2000, False), (500, True), (2000, True)):
         _measure(count, moves)
+    _growth()

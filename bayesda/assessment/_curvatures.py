@@ -1,5 +1,7 @@
 """Measuring a problem's Hessian at a point, in whichever form suits its shape."""
 
+import functools
+
 import numpy as np
 import scipy.linalg
 
@@ -7,7 +9,10 @@ from bayesda._checks import require_feasible
 from bayesda.assessment._errors import Withheld
 from bayesda.assessment._hessians import Hessian, InUnknowns, InValues, PriorRoot, scaled
 from bayesda.assessment._problem import Point, Problem, stacked
+from bayesda.assessment._sparse import sparsity_of
+from bayesda.terms._background import CONTROL_SUFFIX
 
+_MOST_DENSE = 100  # unknowns, for each of which a product costs less than the search for a pattern
 _MOST_CHEAP = 30  # unknowns, whose Hessian costs little more to find again than to check
 _RIDGE = 1e-11  # a share of the data's curvature, added where a prior may have none
 _MOST_KEPT_ENTRIES = 3e7  # of A, a quarter of a gigabyte; without it, A Aᵀ takes twice the products
@@ -25,7 +30,10 @@ class Curvatures:
         of_the_data = np.mean([probe**2 for probe in probes], axis=0)
         self._widths = (problem.scale**-2 + of_the_data) ** -0.5
         self.ridge = _RIDGE * np.where(of_the_data > 0, of_the_data, problem.scale**-2) * ~problem.is_plain
-        self.is_cheap = here.x.size <= _MOST_CHEAP
+        has_a_field = any(name.endswith(CONTROL_SUFFIX) for name in problem.density.graph.slices)
+        may_be_sparse = (self._special.size if has_a_field else here.x.size) > _MOST_DENSE
+        self._sparsity = sparsity_of(problem) if may_be_sparse else None
+        self.is_cheap = self._sparsity is not None or here.x.size <= _MOST_CHEAP
         self.first = self.at(here, problem.all_kept)
 
     def _rest_block(self, x: np.ndarray) -> np.ndarray:
@@ -52,6 +60,14 @@ class Curvatures:
     def at(self, point: Point, withheld: Withheld) -> Hessian:
         count, size, roots = self.problem.y.size, point.x.size, self.problem.roots(point)
         information = scaled(withheld.kept_precision, roots, roots)
+        if self._sparsity is not None:
+            rest = functools.partial(self.problem.rest_product, point.x)
+            hessian = self._sparsity.hessian(point, rest, self._widths, self.ridge, information)
+            if (is_noise := self.problem.is_noise).any():
+                hessian.border_rest[np.ix_(is_noise, is_noise[hessian.border])] += self._of_the_noise(
+                    point, withheld.is_kept
+                )
+            return hessian
         what, block = f"The Hessian for {count:,} values and {size:,} unknowns", self._rest_block(point.x)
         if (noise := np.flatnonzero(self.problem.is_noise[self._special])).size:
             block[np.ix_(noise, noise)] += self._of_the_noise(point, withheld.is_kept)

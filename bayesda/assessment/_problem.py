@@ -21,6 +21,7 @@ from bayesda.density._density import Density
 from bayesda.density._jacobian import Jacobian, Product
 from bayesda.density._terms import Term
 from bayesda.errors import InputError, NumericalError
+from bayesda.terms._trajectory import TrajectoryRV, transition_of
 
 _NO_INFLUENCE = 1e-8  # in the errors' standard deviations, for one of the prior's; it is above rounding
 _FEWEST_TO_RELEARN = 4  # values that must be left to a noise, whose mode may otherwise be zero
@@ -61,6 +62,10 @@ def _read(term: Term) -> Likelihood | None:
     if term.kind == "Jc":
         return Likelihood(Normal(), term.centre) if term.has_residual else None
     return likelihood_of(term.variable) if term.kind == "Jo" else None
+
+
+def _centre(prior: Term) -> Variable | None:
+    return transition_of(prior.variable).mean if isinstance(prior.variable.owner.op, TrajectoryRV) else prior.centre
 
 
 class Problem:
@@ -115,6 +120,10 @@ class Problem:
         flat, count = graph.translate([*locations, *scales, *values, *shapes, *forms]), len(values)
         return [flat[: 2 * count], flat[2 * count :]]
 
+    @property
+    def location_graphs(self) -> Sequence[Variable]:
+        return self._graphs()[0][: len(self.blocks)]
+
     def _read_values(self) -> None:
         if (linear := self._jacobian.at(self._whole)) is None:
             raise NumericalError("The forward model fails at the analysis.")
@@ -137,7 +146,7 @@ class Problem:
         graph, lower = self.density.graph, self.density.structure.integrated
         if lower:
             candidates = {term.variable for term in graph.priors}
-            centres = [own for term in graph.priors if not term.standard and (own := term.centre) is not None]
+            centres = [own for term in graph.priors if not term.standard and (own := _centre(term)) is not None]
         else:
             parts = [part for _, own in self._likelihoods for part in (own.scale, own.shape, *own.correlation)]
             candidates = set(ancestors([part for part in parts if isinstance(part, Variable)]))

@@ -4,6 +4,7 @@ import numpy as np
 import scipy.linalg
 
 from bayesda._checks import require_feasible
+from bayesda.assessment._bounds import Bounded
 from bayesda.assessment._errors import Withheld
 from bayesda.assessment._hessians import Hessian, InUnknowns, InValues, PriorRoot, scaled
 from bayesda.assessment._problem import Point, Problem, stacked
@@ -26,6 +27,7 @@ class Curvatures:
         self._widths = (problem.scale**-2 + of_the_data) ** -0.5
         self.ridge = _RIDGE * np.where(of_the_data > 0, of_the_data, problem.scale**-2) * ~problem.is_plain
         self.is_cheap = here.x.size <= _MOST_CHEAP
+        self._bounded = Bounded.of(problem.density, problem.free)
         self.first = self.at(here, problem.all_kept)
 
     def _rest_block(self, x: np.ndarray) -> np.ndarray:
@@ -55,6 +57,8 @@ class Curvatures:
         what, block = f"The Hessian for {count:,} values and {size:,} unknowns", self._rest_block(point.x)
         if (noise := np.flatnonzero(self.problem.is_noise[self._special])).size:
             block[np.ix_(noise, noise)] += self._of_the_noise(point, withheld.is_kept)
+        if self._bounded.places.size:
+            block += np.diag(self._bounded.curvatures(point.x, self.problem.cost(point, withheld)[1])[self._special])
         if count < size and (root := self._prior_root(block)) is not None:
             require_feasible(what, _FEWER, floats=5.0 * count**2)
             return InValues(point, root, _prior_covariance(self.problem, point, root), information)

@@ -31,7 +31,14 @@ def _quasi_newton(gradient: np.ndarray, solve: Product, pairs: deque[tuple[np.nd
     return -step
 
 
-def descend_from(cost: Cost, x: np.ndarray, solve: Product, tolerance: float, iterations: int) -> Descent:
+def descend_from(
+    cost: Cost,
+    x: np.ndarray,
+    solve: Product,
+    tolerance: float,
+    iterations: int,
+    safe_share: Callable[[np.ndarray], float] = lambda step: 1.0,
+) -> Descent:
     """`solve` applies the inverse Hessian. SciPy's minimisers take none but a dense one."""
     (value, gradient), distance = cost(x), np.inf
     pairs = deque[tuple[np.ndarray, np.ndarray]](maxlen=_MEMORY)
@@ -39,7 +46,7 @@ def descend_from(cost: Cost, x: np.ndarray, solve: Product, tolerance: float, it
         step = _quasi_newton(gradient, solve, pairs)
         if (distance := float(np.sqrt(abs(slope := gradient @ step)))) <= tolerance:
             break
-        for length in 0.5 ** np.arange(_HALVINGS):
+        for length in safe_share(step) * 0.5 ** np.arange(_HALVINGS):
             lower, new_gradient = cost(x + length * step)
             if lower <= value + _ARMIJO * length * min(slope, 0):
                 break

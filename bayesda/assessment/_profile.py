@@ -13,6 +13,7 @@ from scipy.special import ndtri
 
 from bayesda._heuristics import DENSE_LIMIT
 from bayesda._workers import one_blas_thread
+from bayesda.assessment._bounds import Bounded
 from bayesda.assessment._covariance import covariance_of
 from bayesda.assessment._descent import Cost
 from bayesda.assessment._predictive import LEVEL
@@ -193,7 +194,9 @@ def profile(analysis: Analysis, quantity: str | Variable) -> xr.Dataset:
         least = space.cost(best.x[space.free])[0]
         walk = Walk(space.cost, value_and_gradient, space.solve, least, space.tolerance, space.measure)
         others = [own for own in search_of(analysis).minima[1:] if own.converged and own.cost < best.cost + TOP**2 / 2]
-        found = [_with_crossings(walk, _branch(walk, own.x[space.free])) for own in [best, *others * (not space.held)]]
+        minima, bounded = [best] if space.held else [best, *others], Bounded.of(density, space.free)
+        starts = [bounded.drawn_in(space.cost, own.x[space.free]) for own in minima]
+        found = [_with_crossings(walk, _branch(walk, start)) for start in starts]
     stops = _lowest([branch for branch, _ in found])
     ranges = np.reshape([end for _, ends in found for end in ends], (-1, 2))
     ranges, label = ranges[np.argsort(ranges[:, 0])], quantity if isinstance(quantity, str) else "the quantity"

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
+from bayesda.assessment._bounds import Bounded
 from bayesda.assessment._curvatures import Curvatures
 from bayesda.assessment._descent import Cost, descend_from
 from bayesda.assessment._errors import Withheld
@@ -42,11 +43,17 @@ def _contrasts(withheld: Withheld, roots: np.ndarray) -> Matrix:
     return scaled(withheld.contrasts, 1 / roots[withheld.rows], roots)
 
 
+def _cost(problem: Problem, withheld: Withheld, x: np.ndarray) -> tuple[float, np.ndarray]:
+    return (np.inf, x) if (there := problem.at(x)) is None else problem.cost(there, withheld)
+
+
 class Withholding:
     """Threads may share it. Another process gets only the problem, and finds the Hessian again."""
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, here = problem, problem.at(problem.start)
+        self._bounded = Bounded.of(problem.density, problem.free)
+        start = self._bounded.drawn_in(functools.partial(_cost, problem, problem.all_kept), problem.start)
+        self.problem, here, self._is_on_a_bound = problem, problem.at(start), start is not problem.start
         assert here is not None
         self.is_quadratic, self.curvatures = problem.is_quadratic(here), Curvatures(problem, here)
         gradient, lower = problem.cost(here, problem.all_kept)[1], problem.density.structure.integrated
@@ -152,10 +159,13 @@ class Withholding:
         problem, withheld = self.problem, Withheld(self.problem.precision, rows)
         reduced = self._reduced(withheld)
         self._require_bounded(withheld, reduced, label)
+        if self._is_on_a_bound:  # no step from there can tell whether the minimum leaves it
+            return None
         if self.is_quadratic and reduced.error_covariance is not None:
             return self._in_closed_form(withheld, reduced)
         tilt = self._tilt(withheld)
-        there = problem.at(self.here.x - reduced.solve(problem.cost(self.here, withheld)[1] + tilt))
+        step = -reduced.solve(problem.cost(self.here, withheld)[1] + tilt)
+        there = problem.at(self.here.x + step) if self._bounded.safe_share(step) == 1 else None
         if there is None or (found := problem.cost(there, withheld))[0] == np.inf:
             return None
         remaining = -reduced.solve(gradient := found[1] + tilt)
@@ -172,9 +182,7 @@ class Withholding:
         problem, tilt = self.problem, self._tilt(withheld)
 
         def cost(x: np.ndarray) -> tuple[float, np.ndarray]:
-            if (there := problem.at(x)) is None:
-                return np.inf, x
-            value, gradient = problem.cost(there, withheld)
+            value, gradient = _cost(problem, withheld, x)
             return value + tilt @ x, gradient + tilt
 
         return cost
@@ -182,12 +190,11 @@ class Withholding:
     def by_refit(self, rows: np.ndarray) -> Prediction:
         """Descend with the last Hessian, and find it again, until it says that no distance is left."""
         problem, withheld = self.problem, Withheld(self.problem.precision, rows)
-        cost, point, solve = self.cost_without(withheld), self.here, self._reduced(withheld).solve
+        cost, point = self.cost_without(withheld), self.here
+        solve = (self.curvatures.at(point, withheld) if self._is_on_a_bound else self._reduced(withheld)).solve
         for _ in range(_ROUNDS):
-            before, point = (
-                point.x,
-                problem.at(descend_from(cost, point.x, solve, _REFITTED / 2, _ITERATIONS).x) or point,
-            )
+            descent = descend_from(cost, point.x, solve, _REFITTED / 2, _ITERATIONS, self._bounded.safe_share)
+            before, point = point.x, problem.at(descent.x) or point
             hessian = self.curvatures.at(point, withheld)
             gradient, solve = cost(point.x)[1], hessian.solve
             distance = np.sqrt(abs(gradient @ solve(gradient)))

@@ -53,13 +53,14 @@ def test_a_curved_valley_and_an_open_end(tmp_path):
     assert bd.plot.profile(found).axes[0].get_xlabel() == "half"
 
 
-def test_bounds_wide_priors_and_two_minima():
+@pytest.mark.parametrize("seed", [0, 1])
+def test_bounds_wide_priors_and_two_minima(seed):
     with pm.Model():
         pm.Normal("a", pm.Uniform("edge", 0, 1), 0.5, observed=1.5)
         pm.Normal("b", pm.HalfFlat("near"), 1, observed=0.5)
         pm.Normal("c", pm.LogNormal("wide", 0, 3), 1, observed=0.5)
         with pytest.warns(bd.BayesdaWarning, match="edge alone"):
-            analysis = bd.find_map(starts=1)
+            analysis = bd.find_map(starts=1, random_seed=seed, initvals={"edge": 1 - 1e-15} if seed else None)
     assert bd.profile(analysis, "edge").attrs["interval"] == pytest.approx((1.5 - np.hypot(1, Z) / 2, np.inf), 1e-3)
     assert bd.profile(analysis, "near").attrs["interval"] == pytest.approx((-np.inf, 0.5 + Z), 1e-3)
     lower = bd.profile(analysis, "wide").attrs["lower"]

@@ -1,5 +1,6 @@
 """`validate` against dense algebra and true refits."""
 
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import cloudpickle
@@ -330,3 +331,13 @@ def test_baselines_take_positions_as_the_analysis_had_them_and_follow_a_maps_cel
     found = bd.validate(analysis, {"z": np.arange(6)}, after=3).predictions
     np.testing.assert_allclose(found["z_last_value"][4:], [movie[3], movie[3]])
     np.testing.assert_allclose(found["z_series_mean"][5], movie[:4].mean(axis=0))
+
+
+@pytest.mark.parametrize("y", [[0.6, 0.7, 3.0], [0.2, 0.3, 3.0], [1.2, 1.3, 0.1], [0.6, 0.7, 30.0]])
+def test_a_refit_may_leave_a_bound_or_reach_one(y):
+    with pm.Model():
+        pm.Normal("y", pm.Uniform("share", 0, 1), 0.2, observed=y)
+        with warnings.catch_warnings(action="ignore", category=bd.BayesdaWarning):
+            analysis = bd.find_map(starts=1, random_seed=0)
+    found = bd.validate(analysis, {"y": [0, 1, 2]}).predictions
+    np.testing.assert_allclose(found["y"], ((sum(y) - np.array(y)) / 2).clip(0, 1), atol=0.01)

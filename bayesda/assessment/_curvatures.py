@@ -6,6 +6,7 @@ import numpy as np
 import scipy.linalg
 
 from bayesda._checks import require_feasible
+from bayesda.assessment._bounds import Bounded
 from bayesda.assessment._errors import Withheld
 from bayesda.assessment._hessians import Hessian, InUnknowns, InValues, PriorRoot, scaled
 from bayesda.assessment._problem import Point, Problem, stacked
@@ -34,6 +35,7 @@ class Curvatures:
         may_be_sparse = (self._special.size if has_a_field else here.x.size) > _MOST_DENSE
         self._sparsity = sparsity_of(problem) if may_be_sparse else None
         self.is_cheap = self._sparsity is not None or here.x.size <= _MOST_CHEAP
+        self._bounded = Bounded.of(problem.density, problem.free)
         self.first = self.at(here, problem.all_kept)
 
     def _rest_block(self, x: np.ndarray) -> np.ndarray:
@@ -60,9 +62,11 @@ class Curvatures:
     def at(self, point: Point, withheld: Withheld) -> Hessian:
         count, size, roots = self.problem.y.size, point.x.size, self.problem.roots(point)
         information = scaled(withheld.kept_precision, roots, roots)
+        gradient = self.problem.cost(point, withheld)[1] if self._bounded.places.size else np.zeros(size)
+        at_bounds = self._bounded.curvatures(point.x, gradient)
         if self._sparsity is not None:
             rest = functools.partial(self.problem.rest_product, point.x)
-            hessian = self._sparsity.hessian(point, rest, self._widths, self.ridge, information)
+            hessian = self._sparsity.hessian(point, rest, self._widths, self.ridge + at_bounds, information)
             if (is_noise := self.problem.is_noise).any():
                 hessian.border_rest[np.ix_(is_noise, is_noise[hessian.border])] += self._of_the_noise(
                     point, withheld.is_kept
@@ -71,6 +75,7 @@ class Curvatures:
         what, block = f"The Hessian for {count:,} values and {size:,} unknowns", self._rest_block(point.x)
         if (noise := np.flatnonzero(self.problem.is_noise[self._special])).size:
             block[np.ix_(noise, noise)] += self._of_the_noise(point, withheld.is_kept)
+        block += np.diag(at_bounds[self._special])
         if count < size and (root := self._prior_root(block)) is not None:
             require_feasible(what, _FEWER, floats=5.0 * count**2)
             return InValues(point, root, _prior_covariance(self.problem, point, root), information)

@@ -37,7 +37,7 @@ def descend_from(
     solve: Product,
     tolerance: float,
     iterations: int,
-    safe_share: Callable[[np.ndarray], float] = lambda step: 1.0,
+    safe_share: Callable[[np.ndarray], float],
 ) -> Descent:
     """`solve` applies the inverse Hessian. SciPy's minimisers take none but a dense one."""
     (value, gradient), distance = cost(x), np.inf

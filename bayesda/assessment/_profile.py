@@ -48,11 +48,12 @@ class _Space(NamedTuple):
     held: tuple[str, ...] = ()
 
 
-def _solver(curvature: Curvature, scale: np.ndarray) -> Product:
+def _solver(curvature: Curvature, scale: np.ndarray, bounded: Bounded) -> Product:
     """Along a direction with no curvature, the priors' scale stands in."""
     root = np.zeros((scale.size, 0)) if curvature.root is None else curvature.root
     if curvature.gaussian is None:
         root = np.hstack([root, curvature.directions if isinstance(curvature, Flat) else np.diag(scale)])
+    root = root * [bounded.safe_share(own) for own in root.T]  # or a valley that levels out would take every step
     return lambda vector: root @ (vector @ root)
 
 
@@ -61,10 +62,11 @@ def _of_all(solution: Solution) -> _Space:
     if kinked := [term.name for term in density.graph.priors if term.family == "laplace"]:
         raise InputError(f"{kinked[0]!r} has a Laplace prior, whose kinks stop a profile. Use a StudentT in its place.")
     space = _Space(np.arange(density.size), Objective(density), lambda vector: scale**2 * vector)
+    bounded = Bounded.of(density, space.free)
     if density.size <= _MOST_TO_MEASURE:
-        space = space._replace(measure=lambda cost, x: _solver(dense_curvature(cost, x, scale), scale))
+        space = space._replace(measure=lambda cost, x: _solver(dense_curvature(cost, x, scale), scale, bounded))
     if density.size <= DENSE_LIMIT and solution.curvature.root is not None:
-        return space._replace(solve=_solver(solution.curvature, scale))
+        return space._replace(solve=_solver(solution.curvature, scale, bounded))
     try:
         return space._replace(solve=covariance_of(solution).multiply)
     except NumericalError:  # some direction is flat
@@ -191,10 +193,10 @@ def profile(analysis: Analysis, quantity: str | Variable) -> xr.Dataset:
 
     with one_blas_thread(), np.errstate(all="ignore"):
         space = _space(solution, tensor)
-        least = space.cost(best.x[space.free])[0]
-        walk = Walk(space.cost, value_and_gradient, space.solve, least, space.tolerance, space.measure)
+        least, bounded = space.cost(best.x[space.free])[0], Bounded.of(density, space.free)
+        walk = Walk(space.cost, value_and_gradient, space.solve, least, space.tolerance, bounded, space.measure)
         others = [own for own in search_of(analysis).minima[1:] if own.converged and own.cost < best.cost + TOP**2 / 2]
-        minima, bounded = [best] if space.held else [best, *others], Bounded.of(density, space.free)
+        minima = [best] if space.held else [best, *others]
         starts = [bounded.drawn_in(space.cost, own.x[space.free]) for own in minima]
         found = [_with_crossings(walk, _branch(walk, start)) for start in starts]
     stops = _lowest([branch for branch, _ in found])

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayesda.assessment._bounds import Bounded
 from bayesda.assessment._descent import Cost, descend_from
 from bayesda.density._jacobian import Product
 
@@ -37,6 +38,7 @@ class Walk:
     solve: Product  # by the Hessian at the best minimum
     least: float
     tolerance: float
+    bounded: Bounded
     measure: Callable[[Cost, np.ndarray], Product] | None = None  # it gives `solve` for any cost and point, if cheap
 
     def height(self, stop: Stop) -> float:
@@ -61,7 +63,7 @@ class Walk:
         for _ in range(_ROUNDS):  # a descent's own sense of the distance left is tested by starting it afresh
             before, (x, cost, distance) = (
                 penalised(x)[0],
-                descend_from(penalised, x, solve_at(x), self.tolerance, _ITERATIONS),
+                descend_from(penalised, x, solve_at(x), self.tolerance, _ITERATIONS, self.bounded.safe_share),
             )
             if converged := distance < _SETTLED and before - cost < _SETTLED**2:
                 break

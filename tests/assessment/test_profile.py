@@ -33,7 +33,7 @@ def saturating(y, doses):
     with pm.Model():
         top, half = pm.HalfFlat("top"), pm.HalfFlat("half")
         pm.Normal("y", top * doses / (half + doses), 0.1, observed=y)
-        return bd.find_map(starts=1), top, half
+        return bd.find_map(starts=1, random_seed=77), top, half
 
 
 def test_a_curved_valley_and_an_open_end(tmp_path):

@@ -1,4 +1,7 @@
 from . import cov, dynamics, ocean, plot, transforms
+from .assessment._choose import choose_observations
+from .assessment._profile import profile
+from .assessment._validate import validate
 from .cycling._assimilate import assimilate
 from .cycling._cycle import cycle
 from .diagnostics._adjoint import check_adjoint
@@ -47,6 +50,7 @@ __all__ = [
     "Trajectory",
     "assimilate",
     "check_adjoint",
+    "choose_observations",
     "choose_weight",
     "compare",
     "cov",
@@ -60,9 +64,11 @@ __all__ = [
     "ocean",
     "plot",
     "prepare_observations",
+    "profile",
     "read_observations",
     "sample",
     "solve",
     "transforms",
+    "validate",
     "write_roms_observations",
 ]

@@ -9,6 +9,7 @@ import numpy as np
 import pymc as pm
 import pytensor
 from cachetools import LRUCache
+from pymc.distributions.timeseries import AutoRegressiveRV
 from pymc.initial_point import make_initial_point_fn
 from pytensor.compile import SharedVariable
 from pytensor.graph import Variable
@@ -95,10 +96,27 @@ class Structure:
             parts = self._to_coordinates(*(values[value.name] for value in self._values))
         return np.concatenate([np.ravel(part) for part in parts]).astype(float)
 
-    def point_function(self, **options: Any) -> Callable[[int], dict[str, np.ndarray]]:
+    @property
+    def _long_series(self) -> dict[Variable, tuple[int, ...]]:
+        """Autoregressions that are integrated out. PyMC would take a slow scan for each start, and they need none."""
+        return {
+            rv: shape
+            for rv, shape in zip(self.model.free_RVs, self.graph.shapes, strict=True)
+            if isinstance(rv.owner.op, AutoRegressiveRV) and rv.name in self.integrated
+            if self.model.rvs_to_initial_values[rv] is None and self.model.rvs_to_transforms[rv] is None
+        }
+
+    def point_function(
+        self, overrides: Mapping[Any, Any] | None = None, **options: Any
+    ) -> Callable[[int], dict[str, np.ndarray]]:
         """PyMC's function from a seed to a starting point, interpreted, since compiling takes far longer."""
+        overrides = dict(overrides or {})
+        given = {getattr(key, "name", key) for key in overrides}
+        at_rest = {rv: np.zeros(shape) for rv, shape in self._long_series.items() if rv.name not in given}
         with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
-            return make_initial_point_fn(model=self.model, return_transformed=True, **options)
+            return make_initial_point_fn(
+                model=self.model, return_transformed=True, overrides=at_rest | overrides, **options
+            )
 
     @functools.cached_property
     def initial_point(self) -> Callable[[int], dict[str, np.ndarray]]:
@@ -126,7 +144,7 @@ class Structure:
         drawn = {
             rv: "prior"
             for rv in self.model.free_RVs
-            if rv not in improper and not isinstance(rv.owner.op, TrajectoryRV)
+            if rv not in improper and rv not in self._long_series and not isinstance(rv.owner.op, TrajectoryRV)
         }
         function = self.point_function(overrides=drawn, jitter_rvs=improper)
         try:

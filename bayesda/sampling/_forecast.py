@@ -168,7 +168,7 @@ def forecast(
     model_error : {"auto", "draw", "hold"}
         What a step `Forcing` as the model error does after its last interval. "auto" draws new values if its prior is
         the same and independent at each step, and otherwise holds the last with a warning. An unknown step
-        `Forcing` in `params` gets new values only with "draw".
+        `Forcing` in `params` gets new values only with "draw", which also carries a random walk on.
 
     Returns
     -------

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 import pytensor.tensor as pt
@@ -51,43 +52,71 @@ class _Prior:
         values = evaluate_on_draws(self.density, [self.values], own or draws, fresh)[0]
         return values.reshape(-1, len(self.knots.times), self.knots.size)
 
-    def is_white(self, draws: Draws, rng: np.random.Generator) -> bool:
-        """Say whether the errors of different steps are independent, and have one mean and one variance."""
+    def kind(self, draws: Draws, rng: np.random.Generator) -> Literal["white", "walk", "other"]:
+        """Say whether the errors are independent and alike from step to step, or else whether their changes are."""
         one = {name: np.repeat(values[:1], _TRIALS, axis=0) for name, values in draws.items()}
-        values = self.redrawn(one, rng)
-        values = values[..., np.ptp(values, axis=(0, 1)) > 0]
-        ranks = values.reshape(-1, values.shape[-1]).argsort(axis=0).argsort(axis=0).reshape(values.shape)
-        signed = (2 * ranks + 1) / math.prod(values.shape[:2]) - 1  # uniform on (-1, 1), whatever their tails
-        together = (signed[:, 1:] * signed[:, :-1]).mean(axis=(0, 1)) * 3 * np.sqrt(signed[:, 1:, 0].size)
-        means, sizes = signed.mean(axis=0) * np.sqrt(3), (np.abs(signed).mean(axis=0) - 0.5) * np.sqrt(12)
-        allowed = _SURE + np.sqrt(2 * np.log(means.size + 1)) / 2
-        return (
-            max(np.abs(own).max(initial=0) for own in (together, *np.sqrt(_TRIALS) * np.array([means, sizes])))
-            < allowed
+        try:
+            values = self.redrawn(one, rng)
+        except (NotImplementedError, InputError):  # an improper prior, or unknowns that were not stored
+            return "other"
+        if _is_white(values):
+            return "white"
+        return "walk" if values.shape[1] > 2 and _is_white(np.diff(values, axis=1)) else "other"
+
+    def carried_on(self, draws: Draws, count: int, is_a_walk: bool, rng: np.random.Generator) -> np.ndarray:
+        """Return so many further values for each draw."""
+        parts: list[np.ndarray] = []
+        while sum(part.shape[1] for part in parts) < count:
+            parts.append(np.diff(self.redrawn(draws, rng), int(is_a_walk), axis=1))
+        fresh = np.concatenate(parts, axis=1)[:, :count]
+        if not is_a_walk:
+            return fresh
+        fitted = evaluate_on_draws(self.density, [self.values], draws)[0]
+        return fitted[:, None, -self.knots.size :] + fresh.cumsum(axis=1)
+
+
+def _is_white(values: np.ndarray) -> bool:
+    """Test the signs and the sizes of draws, by ranks, whatever their tails: for a trend, and for any persistence."""
+    values = values[..., np.ptp(values, axis=(0, 1)) > 0]
+    (trials, steps, size), scores = values.shape, []
+    ranks = values.reshape(trials * steps, size).argsort(axis=0).argsort(axis=0).reshape(values.shape)
+    signed = (2 * ranks + 1) / (trials * steps) - 1  # uniform on (-1, 1)
+    for standard in (np.sqrt(3) * signed, np.sqrt(12) * (np.abs(signed) - 0.5)):
+        for lag in (1, 2, 3)[: steps - 1]:
+            scores.append((standard[:, lag:] * standard[:, :-lag]).mean(axis=(0, 1)) * np.sqrt(trials * (steps - lag)))
+        half = np.sign(np.arange(steps) - (steps - 1) / 2)[:, None]
+        scores += [
+            standard.mean(axis=0) * np.sqrt(trials),
+            (standard * half).mean(axis=(0, 1)) * np.sqrt(trials * steps),
+        ]
+    return max(np.abs(own).max(initial=0) for own in scores) < _SURE + np.sqrt(2 * np.log(steps * size + 1)) / 2
+
+
+def _kind_to_draw(prior: _Prior, draws: Draws, choice: str, rng: np.random.Generator) -> str | None:
+    """Say how a forcing gets new values, if it does, and warn where that is in doubt."""
+    name, is_an_error = prior.knots.name, prior.knots.name == _NAME
+    if choice == "auto" and not is_an_error and len(prior.knots.times) < _FEWEST_OF_A_NOISE:
+        return None
+    kind, remedy = prior.kind(draws, rng), "give its Forcing times that cover the forecast, and fit again"
+    if choice == "draw" and kind == "other":
+        raise InputError(
+            f"{name} cannot be given new values: neither they nor their changes could be seen to be independent and "
+            f'alike under its prior. Pass model_error="hold", or {remedy}.'
         )
-
-
-def _is_drawn(prior: _Prior, draws: Draws, choice: str, rng: np.random.Generator) -> bool:
-    """Say whether a forcing gets new values, and warn where that is in doubt."""
-    is_an_error = prior.knots.name == _NAME
-    if choice == "draw" or not (is_an_error or len(prior.knots.times) >= _FEWEST_OF_A_NOISE):
-        return choice == "draw"
-    try:
-        is_white = prior.is_white(draws, rng)
-    except (NotImplementedError, InputError):  # an improper prior, or unknowns that were not stored
-        is_white = False
-    if is_an_error and not is_white:
+    if choice == "draw" or (kind == "white" and is_an_error):
+        return kind
+    if is_an_error:
+        otherwise = 'pass model_error="draw" to carry it on as a random walk' if kind == "walk" else remedy
         warn(
             "The model error keeps its last value, since its prior could not be seen to be the same and independent at "
-            'each step. If it is a bias, pass model_error="hold". Otherwise give its Forcing times that cover the '
-            'forecast, and fit again; or pass model_error="draw" to go on with new draws of the whole series.'
+            f'each step. If it is a bias, pass model_error="hold". Otherwise {otherwise}.'
         )
-    if is_white and not is_an_error:
+    elif kind == "white":
         warn(
-            f"{prior.knots.name} keeps its last value, though its prior is independent at each step. If it is noise, "
-            'pass model_error="draw" for new values; if it is a parameter that lasts, pass model_error="hold".'
+            f"{name} keeps its last value, though its prior is independent at each step. If it is noise, pass "
+            'model_error="draw" for new values; if it is a parameter that lasts, pass model_error="hold".'
         )
-    return is_white and is_an_error
+    return None
 
 
 def renewed(
@@ -105,13 +134,10 @@ def renewed(
         )
         further, values = math.ceil((end - knots.times[-1]) / step - 1e-9) - 1, _piece_at(u, trace.size + place.offset)
         sources = [rv for rv in ancestors([values], free) if rv in free and math.prod(shape_of(plain(rv))) >= count]
-        if (
-            further < 1
-            or not sources
-            or not _is_drawn(prior := _Prior(density, values, sources, knots), draws, choice, rng)
-        ):
+        prior = _Prior(density, values, sources, knots)
+        if further < 1 or not sources or not (kind := _kind_to_draw(prior, draws, choice, rng)):
             continue
-        fresh = np.concatenate([prior.redrawn(draws, rng) for _ in range(-(-further // count))], axis=1)[:, :further]
+        fresh = prior.carried_on(draws, further, kind == "walk", rng)
         added = pt.tensor(dtype="float64", shape=(further * knots.size,))
         pieces, extra[added] = [*pieces, values, added], fresh.reshape(len(fresh), -1)
         longer = replace(knots, times=(*knots.times, *(knots.times[-1] + step * np.arange(1, further + 1))))

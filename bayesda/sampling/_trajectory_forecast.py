@@ -12,6 +12,7 @@ from bayesda.kernels._graphs import substituted
 from bayesda.kernels._ops import forward_nodes
 from bayesda.terms._trajectory import TrajectoryRV
 
+_STRETCH = 100  # intervals that are drawn together, in a time that grows as their square
 _SAME_TIME = 1e-6  # as a share of the shortest interval
 
 
@@ -39,15 +40,16 @@ def trajectory_at(
     """Return its states by draw and time."""
     op, process = rv.owner.op, rv.owner.op.process
     known = np.append(process.t0, process.times)
-    end, step, slack = known[-1], known[-1] - known[-2], _SAME_TIME * np.diff(known).min()
+    end, step, slack = known[-1], np.quantile(np.diff(known), 0.5, method="lower"), _SAME_TIME * np.diff(known).min()
     later = np.union1d(np.arange(end + step, times.max(), step), times[times > end + slack])
     later = later[np.diff(later, prepend=end) > slack]
-    first, states = evaluate_on_draws(density, [op.dist_params(rv.owner)[0], rv], draws)
-    parts = [first[:, None], states]
-    if later.size:
-        law, tensors = process.law(op.law.parameters[0].type(), np.append(end, later[:-1]), later)
+    x0, states = evaluate_on_draws(density, [op.dist_params(rv.owner)[0], rv], draws)
+    parts = [x0[:, None], states]
+    for first in range(0, later.size, _STRETCH):
+        starts, ends = (own[first : first + _STRETCH] for own in (np.append(end, later[:-1]), later))
+        law, tensors = process.law(op.law.parameters[0].type(), starts, ends)
         values = evaluate_on_draws(density, _in_this_model(density.graph.model, tensors), draws) if tensors else []
-        parts.append(np.array([law.draw(rng, own) for own in zip(states[:, -1], *values, strict=True)]))
+        parts.append(np.array([law.draw(rng, own) for own in zip(parts[-1][:, -1], *values, strict=True)]))
     known = np.append(known, later)
     rows = known.searchsorted(times - slack).clip(max=known.size - 1)
     if (between := times[~(np.abs(known[rows] - times) <= 2 * slack)]).size:

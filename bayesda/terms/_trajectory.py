@@ -202,7 +202,7 @@ def Trajectory(
     x0 : array_like or tensor
         The state at `t0`.
     times : array_like
-        Increasing, and all after `t0`. `forecast` goes on from the last, in intervals as long as the last.
+        Increasing, and all after `t0`. `forecast` goes on from the last, in intervals of the median length.
     params : dict, optional
     t0 : float
     sd : float, array_like, tensor, callable or cov.Covariance

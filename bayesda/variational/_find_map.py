@@ -12,6 +12,7 @@ from bayesda._checks import names_or, require_count, require_positive
 from bayesda._heuristics import DENSE_LIMIT, hessian_kind
 from bayesda.density._density import Density
 from bayesda.density._gradient_check import gradient_problems
+from bayesda.density._hierarchy import lower_level
 from bayesda.density._limits import stray_at, unresolved_lengths
 from bayesda.density._singularities import singularity_near
 from bayesda.density._step_check import step_problems_of_minimum
@@ -129,6 +130,10 @@ def _why_unconverged(analysis: Analysis, iterations: int, wrong_gradient: bool) 
         return cause
     if wrong_gradient:
         return "It was misled by its gradient."
+    graph = solution.density.graph
+    spread = [term.name for term in graph.priors if term.unknown_scale and not solution.density.structure.integrated]
+    if spread := [name for name in spread if name in lower_level(graph)[0]]:
+        return f"A hierarchical model has no joint minimum, as its spread goes to zero. Pass integrate={spread}."
     if len(analysis.history) > iterations:
         return "Raise max_iterations (or inner_iterations), or loosen tolerance."
     priors = [term.variable for term in solution.density.graph.priors]

@@ -146,7 +146,7 @@ class RiccatiHessian:
         narrow = np.quantile(steps[self._is_state].reshape(by_element), _NARROW, axis=0)
         largest = np.abs(vector[self.places[self._is_state]]).reshape(by_element).max(axis=0)
         steps[self._is_state] = np.tile(np.maximum(narrow, _LEAST_STEP * largest), self._shape[0])
-        steps = 2 ** np.round(np.log2(steps + 1e-30))
+        steps[:] = 2 ** np.round(np.log2(steps + 1e-30))
         values = (
             pattern.entries(
                 lambda move: self._gradient(vector + move) - self._gradient(vector - move), steps, vector.size

@@ -194,3 +194,43 @@ def test_noise_among_the_parameters_is_warned_of_and_can_be_drawn():
         bd.forecast(analysis, [16])
     found = bd.forecast(analysis, [16], members=2000, model_error="draw", random_seed=0)["ensemble"].values
     assert_moments(found[None], 1.0, 1.0)
+
+
+def _drift(errors):
+    with pm.Model():
+        kicks = bd.Forcing(np.arange(12.0), errors(), "step")
+        path = bd.Discrete(lambda t, x, p: 0 * x)(0.0, np.arange(1.0, 13), t0=0, model_error=kicks)
+        pm.Normal("y", path, 1e-3, observed=np.full(12, 2.0))
+        return bd.find_map(random_seed=0)
+
+
+def test_a_random_walk_of_errors_goes_on_from_its_last_value():
+    analysis = _drift(lambda: pm.GaussianRandomWalk("w", sigma=0.5, init_dist=pm.Normal.dist(0, 5), steps=11))
+    found = bd.forecast(analysis, [28], members=2000, model_error="draw", random_seed=0)["ensemble"].values
+    assert_moments(found[None], 2.0, 2.0)
+
+
+@pytest.mark.parametrize(
+    "errors",
+    [
+        lambda: (
+            pm.Normal("z", shape=12)
+            * pm.math.exp(pm.Normal("h", 0, 0.1, shape=12).cumsum() + pm.Normal("g", shape=12)[0])
+        ),
+        lambda: pm.AR("w", [0.5], init_dist=pm.Normal.dist(0, 1.15), shape=12),
+    ],
+)
+def test_errors_that_depend_on_one_another_are_not_drawn_afresh(errors):
+    analysis = _drift(errors)
+    with pytest.warns(bd.BayesdaWarning, match="keeps its last value"):
+        bd.forecast(analysis, [14])
+    with pytest.raises(bd.InputError, match="cannot be given new values"):
+        bd.forecast(analysis, [14], model_error="draw")
+
+
+def test_a_long_forecast_of_a_trajectory_after_a_gap():
+    with pm.Model():
+        path = bd.Trajectory("x", bd.Discrete(lambda t, x, p: 0.8 * x), 0.0, [1.0, 2, 3, 4, 25], t0=0, sd=0.6)
+        pm.Normal("y", path, 1, observed=np.ones(5))
+        found = bd.forecast(bd.find_map(), [60, 126, 240], members=1000, random_seed=0)["ensemble"].values
+    assert_moments(found[None], 0.0, 1.0)

@@ -19,12 +19,16 @@ from bayesda.variational._solution import Solution
 from bayesda.variational._weighing import Weigher, variance_of
 
 _WIDER_UPPER, _FEWEST_EFFECTIVE = 1.2, 8
-_FEWEST_ESTIMATES, _MOST_ROUNDS = 24, 6
+_FEWEST_ESTIMATES = 24
+# In fitting the upper level's Gaussian: the rounds, the estimates' variance, and the most that a round may move its
+# centre, in sd, or multiply an sd by.
+_MOST_ROUNDS, _ROUGH_VARIANCE, _LONGEST_MOVE, _MOST_CHANGE = 10, 2.0, 4.0, 2.0
+_MOST_FOR_A_QUADRATIC = 8  # unknowns; with more, only the centre is moved
 # Variances of an estimate's logarithm, and the counted seconds that each draw asked for may spend in reaching them. At
 # the larger, over half of the estimates count.
 _SMALL_VARIANCE, _USUAL_SECONDS = 0.01, 0.001
 _GOOD_VARIANCE, _MOST_SECONDS = 0.5, 0.03
-_LOWEST_FITTED = 30.0  # below the best log mass; a lower one, or a failure, would steer the next round alone
+_LOWEST_FITTED = 30.0  # below the median log mass; a lower one, or a failure, would steer the next round alone
 
 
 @dataclass(frozen=True)
@@ -76,43 +80,59 @@ def _at_once(mode: Solution, draws: int, rng: np.random.Generator) -> _Weighted:
     return _Weighted(heights + gaussian.log_volume - proposal.logpdf(z) - density.size / 2 * np.log(2 * np.pi))
 
 
-def _tuned(weigher: Weigher, x: np.ndarray, draws: int, rounds: int, rng: np.random.Generator) -> int:
-    """Tune a weigher, and return how many estimates to make in each round."""
-    count, seconds = max(int(3 * np.sqrt(draws)), _FEWEST_ESTIMATES), draws * _MOST_SECONDS / rounds
+def _tuned(weigher: Weigher, x: np.ndarray, draws: int, rng: np.random.Generator) -> int:
+    """Tune a weigher, and return how many estimates to make."""
+    count, seconds = max(int(3 * np.sqrt(draws)), _FEWEST_ESTIMATES), draws * _MOST_SECONDS / 2
     if variance_of(weigher.tune(x, _SMALL_VARIANCE, draws * _USUAL_SECONDS / count, rng)) > _GOOD_VARIANCE:
         weigher.tune(x, _GOOD_VARIANCE, seconds / _FEWEST_ESTIMATES, rng)
-    return int(np.clip(seconds / 2 / weigher.seconds(weigher.size), _FEWEST_ESTIMATES, count))
+    return int(np.clip(seconds / weigher.seconds(weigher.size), _FEWEST_ESTIMATES, count))
 
 
 def _without_levels(weigher: Weigher, x: np.ndarray, draws: int, rng: np.random.Generator) -> _Weighted:
-    return _Weighted(np.array([weigher.log_mass(x, rng) for _ in range(_tuned(weigher, x, draws, 1, rng))]))
+    return _Weighted(np.array([weigher.log_mass(x, rng) for _ in range(_tuned(weigher, x, draws, rng))]))
+
+
+def _newton_step(steps: np.ndarray, masses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Fit a quadratic to log masses. Return a bounded move towards its top, and a root of its covariance."""
+    size, rows = steps.shape[1], np.triu_indices(steps.shape[1])
+    heights = masses.clip(np.median(masses[np.isfinite(masses)]) - _LOWEST_FITTED) + (steps**2).sum(axis=1) / 2
+    products = steps[:, rows[0]] * steps[:, rows[1]] * (size <= _MOST_FOR_A_QUADRATIC)
+    fitted, bend = (
+        np.linalg.lstsq(np.column_stack([steps, products, np.ones(len(steps))]), heights)[0],
+        np.zeros((size,) * 2),
+    )
+    bend[rows] = fitted[size:-1]
+    values, axes = np.linalg.eigh(np.eye(size) - bend - bend.T)
+    root = axes / np.sqrt(values.clip(1 / _MOST_CHANGE**2, _MOST_CHANGE**2))
+    move = root @ root.T @ fitted[:size]
+    return move / max(np.linalg.norm(move) / _LONGEST_MOVE, 1), root
 
 
 def _by_levels(levels: TwoLevels, weigher: Weigher, draws: int, rng: np.random.Generator) -> _Weighted:
-    """Centre each round's draws of the upper level by the last, since Laplace's mode may be several sd off."""
-    size = levels.upper.size
-    count, centre, proposal = (
-        max(_tuned(weigher, levels.mean, draws, 2, rng), 4 * size),
-        np.zeros(size),
-        _heavy_tailed(size),
-    )
-    is_near = False
-    for number in range(_MOST_ROUNDS):
-        is_last = is_near or number == _MOST_ROUNDS - 1
-        steps = proposal.rvs(count if is_last else max(count // 3, 4 * size + 8), random_state=rng).reshape(-1, size)
-        points = levels.mean + (centre + _WIDER_UPPER * steps) @ levels.root.T @ levels.response
-        masses = np.array([weigher.log_mass(x, rng) for x in points])
-        log_weights = masses - proposal.logpdf(steps)
-        if is_last or masses.max() == -np.inf:
+    """Fit the upper level's Gaussian to the estimates first, since Laplace's may be many sd off."""
+    size, centre, root, proposal = levels.upper.size, levels.mean, levels.root, _heavy_tailed(levels.upper.size)
+    tried = max(_FEWEST_ESTIMATES, (size + 1) * (size + 2) if size <= _MOST_FOR_A_QUADRATIC else 3 * size)
+
+    def weighed(count: int, width: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        steps = proposal.rvs(count, random_state=rng).reshape(-1, size)
+        points = centre + width * steps @ root.T @ levels.response
+        return steps, points, np.array([weigher.log_mass(x, rng) for x in points])
+
+    weigher.tune(centre, _ROUGH_VARIANCE, draws * _MOST_SECONDS / (2 * _MOST_ROUNDS * tried), rng)
+    for _ in range(_MOST_ROUNDS):
+        steps, _, masses = weighed(tried, 1.0)
+        if masses.max() == -np.inf:
             break
-        move = _WIDER_UPPER * softmax(log_weights) @ steps
-        if not (is_near := _effective(log_weights) > len(steps) / 4):  # then go by the slope, as Newton would
-            heights = masses.clip(masses.max() - _LOWEST_FITTED) + _WIDER_UPPER**2 * (steps**2).sum(axis=1) / 2
-            move = np.linalg.lstsq(np.column_stack([_WIDER_UPPER * steps, np.ones(len(steps))]), heights)[0][:-1]
-            is_near = bool(np.linalg.norm(move) < 1)
-        centre += move
-    volume = np.linalg.slogdet(levels.root)[1] + size * np.log(_WIDER_UPPER / np.sqrt(2 * np.pi))
-    return _Weighted(log_weights + volume, points)
+        if _effective(weights := masses - proposal.logpdf(steps)) > tried / 4:
+            centre = centre + root @ (softmax(weights) @ steps) @ levels.response
+            break
+        move, change = _newton_step(steps, masses)
+        centre, root = centre + root @ move @ levels.response, root @ change
+        if np.linalg.norm(move) < 1:
+            break
+    steps, points, masses = weighed(max(_tuned(weigher, centre, draws, rng), 4 * size), _WIDER_UPPER)
+    volume = np.linalg.slogdet(root)[1] + size * np.log(_WIDER_UPPER / np.sqrt(2 * np.pi))
+    return _Weighted(masses - proposal.logpdf(steps) + volume, points)
 
 
 def _effective(log_weights: np.ndarray) -> float:

@@ -236,5 +236,5 @@ def laplace_problems(levels: Hierarchical) -> list[str]:
         return []
     return [
         f"The integrated variables are far from Gaussian: Laplace's log evidence {amount}, and the other variables' "
-        "mode may be off too. check_laplace corrects the evidence, and sample is exact."
+        "mode may be off too. check_laplace corrects both, and sample is exact."
     ]

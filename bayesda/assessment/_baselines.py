@@ -69,6 +69,18 @@ def _whereabouts(density: Density, variable: Observed) -> _Whereabouts:
     return _Whereabouts(others, times, np.unique(np.column_stack(others), axis=0, return_inverse=True)[1].ravel())
 
 
+def _labelled_times(variable: Observed) -> tuple[np.ndarray, np.ndarray] | None:
+    """Return each value's rank in time and its series, if a coordinate holds dates or is named as a time."""
+    like, is_there = variable.like, variable.places >= 0
+    for name, own in like.coords.items():
+        if own.ndim == 1 and (own.dtype.kind in "Mm" or (str(name).lower() in _TIMES and own.dtype.kind in "fiuO")):
+            ranks = own.copy(data=pd.factorize(own.to_numpy(), sort=True)[0]).variable.set_dims(like.sizes)
+            shape = [1 if dim == own.dims[0] else length for dim, length in like.sizes.items()]
+            series = np.broadcast_to(np.arange(np.prod(shape)).reshape(shape), like.shape)
+            return ranks.to_numpy()[is_there], series[is_there]
+    return None
+
+
 def _if_any_is_kept(baseline: Baseline, is_kept: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     return baseline(is_kept, wanted) if is_kept.any() else np.full(wanted.size, np.nan)
 
@@ -79,6 +91,9 @@ def from_the_data(density: Density, variable: Observed, times: np.ndarray | None
     indices, width = np.flatnonzero(variable.places >= 0), int(np.prod(variable.places.shape[1:]))
     times = layout.times if times is None else pd.factorize(times, sort=True)[0]
     series = np.zeros(values.size, int) if layout.series is None else layout.series
+    if times is None and (dated := _labelled_times(variable)) is not None:
+        times, series = dated[0], dated[1] if layout.series is None else series
+        layout = layout._replace(series=series)
     if times is None and len(layout.positions) < 2:
         times = next(iter(layout.positions), indices // width)
     if layout.series is None and times is not None:

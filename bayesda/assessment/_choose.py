@@ -1,6 +1,6 @@
 """`choose_observations`: which measurements to make next."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -17,14 +17,18 @@ from bayesda.assessment._groups import paired
 from bayesda.density._datasets import Layout
 from bayesda.density._density import Density
 from bayesda.density._jacobian import linearised
+from bayesda.density._starts import prior_draws
 from bayesda.errors import InputError, warn
 from bayesda.terms._labels import Coords, labels_of
 from bayesda.variational._analysis import Analysis, coords_of, solution_of
+from bayesda.variational._gaussian import Curvature, Gaussian
 from bayesda.variational._search import Options, choose_method, default_limits, search
 from bayesda.variational._solution import Solution
 
 _MOST_EXACT = 2500  # unknowns or candidates, whichever are fewer; each takes a product with the covariance
 _MOST_EXACT_NUMBERS = 3e7  # in the root of that covariance
+_PRIOR_DRAWS, _MOST_WIDENING = 2000, 1.5  # to match a bounded prior's sd, which a heavy tail may not even have
+_BY_CHANCE = 0.07  # the sd of so many draws may differ by this share
 
 
 @dataclass(frozen=True)
@@ -67,15 +71,29 @@ class Choice:
 
 
 def _of_the_prior(model: pm.Model) -> Solution:
-    """Return the Laplace approximation of the priors in PyMC's unconstrained space, where each has a mode."""
+    """Return a Gaussian about the priors' mode in PyMC's unconstrained space, with their own sd."""
     if model.observed_RVs:
         raise InputError("The model has observations. Pass its analysis from find_map, which takes them into account.")
-    density = Density.of(model, jacobian=True)
+    density, rng = Density.of(model, jacobian=True), np.random.default_rng(0)
     method = choose_method(density, "lbfgs")[0]
-    found = search(
-        density, method, default_limits(method), np.random.default_rng(0), Options(starts=1, progressbar=False)
+    found = search(density, method, default_limits(method), rng, Options(starts=1, progressbar=False))
+    solution = Solution(density, found.minima[0], found.starts.scale)
+    if density.graph.all_standard or not isinstance(gaussian := solution.curvature.gaussian, Gaussian):
+        return solution
+    # Carried through its transform, that Gaussian would make a Uniform a fifth too wide.
+    names = [t.name for t in density.graph.priors if not t.standard and model.rvs_to_transforms[t.variable]]
+    draws, factors = (
+        density.variables(prior_draws(density, _PRIOR_DRAWS, rng), names) if names else {},
+        1 + 0 * gaussian.mean,
     )
-    return Solution(density, found.minima[0], found.starts.scale)
+    for name, own in draws.items():
+        if factors[density.graph.slices[name]].size == own[0].size:
+            ratios = own.std(axis=0) / np.sqrt(solution.variances(name, None, rng))
+            factors[density.graph.slices[name]] = np.where(
+                np.abs(ratios - 1) > _BY_CHANCE, ratios.clip(max=_MOST_WIDENING), 1
+            ).ravel()
+    curvature = Curvature(replace(gaussian, scale=factors * gaussian.scale))
+    return replace(solution, minimum=replace(solution.minimum, curvature=curvature))
 
 
 def _labelled(density: Density, coords: Coords, candidates: str | Variable, value: np.ndarray) -> xr.DataArray:
@@ -195,6 +213,8 @@ def choose_observations(
         raise InputError(
             "candidates and target must each be a name or one tensor of the model. Join several by pt.stack."
         )
+    for quantity in quantities:
+        solution.density.warn_if_data_changed(quantity)
     values = [np.atleast_1d(linearised(solution.density, own, solution.minimum.x)[0]) for own in quantities]
     like = _labelled(solution.density, coords, candidates, values[0])
     errors = numbers(paired(sd, like, "The sd of the candidates"), "sd").ravel()

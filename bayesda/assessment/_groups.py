@@ -145,9 +145,26 @@ def folds_of_groups(variables: Sequence[Observed], labels: Sequence[np.ndarray])
     return [Fold(label, own, own) for label, own in zip(distinct.tolist(), rows, strict=True)]
 
 
+def as_times(labels: np.ndarray) -> np.ndarray:
+    """Read text as dates. Only one order of day and month is safe, and text must never be compared by its letters."""
+    if not (texts := [label for label in labels.tolist() if isinstance(label, str)]):
+        return labels
+    try:
+        if any("-" not in text[1:] for text in texts):
+            raise ValueError
+        return pd.to_datetime(labels, format="ISO8601", utc=True).tz_localize(None).to_numpy()
+    except (TypeError, ValueError):
+        raise InputError(
+            f"With after, the groups must be times, as numbers or dates, but one is {texts[0]!r}. "
+            "Convert them with pd.to_numeric or pd.to_datetime, or write them as 2020-01-31."
+        ) from None
+
+
 def folds_after(variables: Sequence[Observed], times: Sequence[np.ndarray], after: ArrayLike) -> list[Fold]:
     """Each origin withholds all that follows it, and is scored up to the next."""
     joined, origins = _rows_and_labels(variables, times), pd.Index(np.atleast_1d(after))
+    if joined.dtype.kind == "M":
+        origins = pd.Index(as_times(origins.to_numpy()))
     try:
         origins = pd.to_datetime(origins) if joined.dtype.kind == "M" and origins.dtype.kind == "O" else origins
         later = [(joined > origin).to_numpy() for origin in origins.unique().sort_values()]

@@ -34,6 +34,7 @@ RISE = _HEIGHT**2 / 2  # of the cost there
 _MOST_TO_MEASURE = 30  # unknowns, whose Hessian is found again at each step
 _TOLERANCE, _MARGINAL_TOLERANCE = 1e-4, 0.01  # in standard deviations; a marginal cost's gradient is a difference
 _LOWER = 0.05  # than the analysis's cost, at which that was not the minimum
+_AS_AT_A_POLE = 1.9  # a ratio doubles half way to its pole, where a straight line would grow by half
 _MOST_KEPT = 100  # elements of a variable whose values along the profile are returned
 
 
@@ -112,6 +113,19 @@ def _branch(walk: Walk, x: np.ndarray) -> list[Stop]:
     return [*walk.outwards(start, sd, -1)[:0:-1], *walk.outwards(start, sd, 1)]
 
 
+def _beyond_a_pole(walk: Walk, branch: list[Stop]) -> list[np.ndarray]:
+    """A ratio that runs off to infinity comes back with the other sign, as its denominator passes through zero."""
+    starts = list[np.ndarray]()
+    for end in (branch[0], branch[-1]):
+        value, gradient = walk.quantity(end.x)
+        to_the_pole = value * gradient / (gradient @ gradient)
+        points = (end.x + times * to_the_pole for times in np.geomspace(1e9, 2, 30))
+        flipped = (x for x in points if walk.cost(x)[0] < end.cost + _LOWER and walk.quantity(x)[0] * value < 0)
+        if walk.height(end) < _HEIGHT and walk.quantity(end.x + to_the_pole / 2)[0] / value > _AS_AT_A_POLE:
+            starts += itertools.islice(flipped, 1)
+    return starts
+
+
 def _with_crossings(walk: Walk, branch: list[Stop]) -> tuple[list[Stop], list[float]]:
     """Return a branch with more stops where it crosses the interval's level, and the ends of what lies below that."""
     stops, ends = list(branch), [-np.inf] if walk.height(branch[0]) < _HEIGHT else []
@@ -140,7 +154,8 @@ def _lowest(branches: list[list[Stop]]) -> list[Stop]:
 
 def _verdict(label: str, ranges: np.ndarray, stops: list[Stop], held: tuple[str, ...]) -> str:
     lower, upper = ranges.min(), ranges.max()
-    sentences = [f"The {LEVEL:.0%} interval of {label} is from {lower:.4g} to {upper:.4g}."]
+    digits = 4 + int(np.log10(np.clip(abs(lower) / (upper - lower), 1, 1e12))) if 0 < upper - lower < np.inf else 4
+    sentences = [f"The {LEVEL:.0%} interval of {label} is from {lower:.{digits}g} to {upper:.{digits}g}."]
     for end, side, stop in ((lower, "below", stops[0]), (upper, "above", stops[-1])):
         if np.isinf(end):
             sentences.append(f"It is open {side}: the cost is still too low at {stop.value:.4g}, a bound or far away.")
@@ -179,6 +194,7 @@ def profile(analysis: Analysis, quantity: str | Variable) -> xr.Dataset:
     solution = solution_of(analysis)
     density, best = solution.density, solution.minimum
     tensor, at = density.graph.quantity(quantity), linearisation_of(density, quantity)
+    density.warn_if_data_changed(quantity)
     if (here := at(best.x)) is None or here[0].size != 1:
         size = "fails at the analysis" if here is None else f"has {here[0].size}"
         raise InputError(f"The quantity must be one number, but {size}. Index it, or take its mean.")
@@ -199,6 +215,8 @@ def profile(analysis: Analysis, quantity: str | Variable) -> xr.Dataset:
         minima = [best] if space.held else [best, *others]
         starts = [bounded.drawn_in(space.cost, own.x[space.free]) for own in minima]
         found = [_with_crossings(walk, _branch(walk, start)) for start in starts]
+        flipped = [x for branch, _ in found for x in _beyond_a_pole(walk, branch)]
+        found += [_with_crossings(walk, _branch(walk, start)) for start in flipped]
     stops = _lowest([branch for branch, _ in found])
     ranges = np.reshape([end for _, ends in found for end in ends], (-1, 2))
     ranges, label = ranges[np.argsort(ranges[:, 0])], quantity if isinstance(quantity, str) else "the quantity"

@@ -14,12 +14,12 @@ from bayesda._progress import progress
 from bayesda._workers import one_blas_thread, workers
 from bayesda.assessment._baselines import Baseline, Given, from_the_data, from_the_prior, from_the_user
 from bayesda.assessment._families import Law
-from bayesda.assessment._groups import Fold, Observed, folds_after, folds_of_groups, observed, observed_terms
+from bayesda.assessment._groups import Fold, Observed, as_times, folds_after, folds_of_groups, observed, observed_terms
 from bayesda.assessment._predictive import covered, scores, squared_deviates
 from bayesda.assessment._problem import Problem
 from bayesda.assessment._verdict import judge
 from bayesda.assessment._withholding import Prediction, Withholding
-from bayesda.errors import warn
+from bayesda.errors import InputError, warn
 from bayesda.variational._analysis import Analysis, coords_of, solution_of
 
 OVERALL = "all"
@@ -201,7 +201,10 @@ def validate(
     blocks = {block.term.name: block for block in problem.blocks}
     variables = [observed(graph, coords_of(analysis), name, blocks[terms[name].name]) for name in groups]
     labels = [v.taken_from(groups[v.name], f"The groups of {v.name!r}") for v in variables]
+    labels = labels if after is None else list(map(as_times, labels))
     folds = folds_of_groups(variables, labels) if after is None else folds_after(variables, labels, after)
+    if any(isinstance(fold.label, str) and fold.label == OVERALL for fold in folds):
+        raise InputError(f"The table keeps the label {OVERALL!r} for all groups together. Give that group another.")
     theirs = {variable.name: from_the_user(baselines, variable, list(groups)) for variable in variables}
     problem = problem.relearning([fold.withheld for fold in folds])
     found, refitted = _predict(problem, folds, executor, progressbar)

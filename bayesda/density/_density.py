@@ -9,12 +9,13 @@ import numpy as np
 import pymc as pm
 from cachetools import LRUCache
 from pytensor.graph import Apply, Constant, Variable
+from pytensor.graph.traversal import ancestors
 from scipy.linalg.blas import ddot
 
 from bayesda.density._compiled import Compiled, Group, compile_groups
 from bayesda.density._graph import Edit
 from bayesda.density._structure import REMEMBERED_MODELS, Structure, structure_of
-from bayesda.errors import InputError, NoGradient
+from bayesda.errors import InputError, NoGradient, warn
 from bayesda.kernels._abi import OK, RAISED, floats, take_exception
 from bayesda.kernels._callbacks import poll
 from bayesda.kernels._drivers import at, compiled, invoke
@@ -98,6 +99,19 @@ class Density:
         if isinstance(tensor, Constant):
             return tensor.data
         return self.variables(np.zeros((1, self.size)), [tensor])[tensor][0]
+
+    def warn_if_data_changed(self, quantity: Any) -> None:
+        """Warn if a quantity reads `pm.Data` that has been set since this copy was made."""
+        read = set(ancestors([self.graph.quantity(quantity)], self.graph.model.free_RVs))
+        if changed := [
+            own.name
+            for own in self.data
+            if own in read and not np.array_equal(own.get_value(), self.data[own], equal_nan=True)
+        ]:
+            warn(
+                f"{changed} changed after the analysis, which goes on using the values that it was fitted with. For "
+                "the new ones, build the tensor from an array of them, or fit again."
+            )
 
     def compile_now(self, outputs: Outputs, inputs: Sequence[Group] = ()) -> Compiled:
         coordinates = dict(zip(self.graph.coordinates, self.graph.shapes, strict=True))

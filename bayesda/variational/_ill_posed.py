@@ -3,12 +3,15 @@
 import numpy as np
 import scipy.linalg
 
+from bayesda._heuristics import DENSE_LIMIT
 from bayesda.density._datasets import to_array
-from bayesda.density._density import Density
+from bayesda.density._density import Density, Objective
 from bayesda.density._draws import element_labels
+from bayesda.variational._laplace import hessian_product
 
 _MOST_COMBINATIONS, _MOST_ELEMENTS = 4, 6  # that are named
 _NO_PART = 0.01  # of a combination's largest element, in the priors' standard deviations
+_PASSES, _NO_CURVATURE = 3, 1e-6  # to settle the units, and in them
 _STEP = 1e-4  # likewise, of differences
 
 
@@ -56,9 +59,28 @@ def _in_words(changes: list[tuple[str, float, float]]) -> str:
     return words + more
 
 
+def _truly_free(density: Density, x: np.ndarray, directions: np.ndarray, scale: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Return the null space of a close-in Hessian, with units in which its diagonal is at most 1; if it has one.
+
+    A curved valley, a bound or odd units can keep a direction that the data do fix from settling.
+    """
+    if x.size > DENSE_LIMIT or density.structure.integrated:
+        return directions, scale
+    objective, units, eye = Objective(density), scale.copy(), np.eye(x.size)
+    for _ in range(_PASSES):
+        hessian = units * np.array([hessian_product(objective, x, 0.01 * row) for row in units * eye]) / 0.01
+        units, before = units / np.sqrt(np.abs(np.diag(hessian)).clip(1)), units
+    values, axes = np.linalg.eigh((hessian + hessian.T) / 2 * np.outer(units / before, units / before))
+    is_free = np.abs(values) < _NO_CURVATURE
+    return (
+        (units[:, None] * axes[:, is_free], units) if 0 < is_free.sum() <= directions.shape[1] else (directions, scale)
+    )
+
+
 def free_combinations(density: Density, x: np.ndarray, directions: np.ndarray, scale: np.ndarray) -> str:
     """Say in a sentence which moves leave the cost as it is. They are the columns of `directions`."""
     with np.errstate(all="ignore"):
+        directions, scale = _truly_free(density, x, directions, scale)
         rows = _simplest(directions / scale[:, None])
         rows = scale * rows / np.abs(rows).max(axis=1, keepdims=True)
         named = [_in_words(_changes(density, x, row)) for row in rows[:_MOST_COMBINATIONS]]

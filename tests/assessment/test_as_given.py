@@ -1,0 +1,75 @@
+"""The three questions, on times, data and priors as people give them."""
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+
+import bayesda as bd
+
+DAYS = pd.date_range("2020-01-01", periods=60)
+LEVELS = np.random.default_rng(0).normal(size=60).cumsum()
+
+
+def constant_level(order):
+    with pm.Model(coords={"when": DAYS[order]}):
+        pm.Normal("y", pm.Normal("level", 0, 10), 1.0, observed=LEVELS[order], dims="when")
+        return bd.find_map(random_seed=0)
+
+
+def test_the_last_value_goes_by_the_dates_and_not_the_rows():
+    analysis = constant_level(np.random.default_rng(0).permutation(60))
+    found = bd.validate(analysis, {"y": pd.Series(np.arange(60) // 5, DAYS)}).predictions["y_last_value"]
+    np.testing.assert_allclose(found.sortby("when")[5:], LEVELS[4:-1:5].repeat(5))
+
+
+def test_times_as_text_are_dates_or_are_refused():
+    analysis = constant_level(np.arange(60))
+    table = bd.validate(analysis, {"y": list(DAYS.strftime("%Y-%m-%d"))}, after="2020-02-20").table
+    assert table["count"].iloc[-1] == 9
+    for times, after in ((DAYS.strftime("%d/%m/%Y"), "20/02/2020"), (np.arange(1990, 2050).astype(str), "2020")):
+        with pytest.raises(bd.InputError, match="numbers or dates"):
+            bd.validate(analysis, {"y": list(times)}, after=after)
+
+
+def test_data_that_have_been_set_since_the_fit_are_warned_of():
+    with pm.Model():
+        places, slope = pm.Data("places", [3.0, 2, 1]), pm.Normal("slope", 0, 10)
+        pm.Normal("y", slope * places, 1, observed=[3.0, 2, 1])
+        analysis = bd.find_map(random_seed=0)
+        pm.set_data({"places": [10.0, 20, 30]})
+    with pytest.warns(bd.BayesdaWarning, match="changed after"):
+        bd.choose_observations(analysis, slope * places, 1, 1)
+    with pytest.warns(bd.BayesdaWarning, match="changed after"):
+        bd.profile(analysis, slope * places[2])
+    assert bd.choose_observations(analysis, slope * np.array([10.0, 20, 30]), 1, 1).chosen == [2]
+
+
+def test_a_ratio_has_both_branches_of_fiellers_set():
+    with pm.Model():
+        means = pm.Flat("means", shape=2)
+        pm.Normal("y", means, 1, observed=[5.0, 0.5])
+        found = bd.profile(bd.find_map(random_seed=0), means[0] / means[1])
+    low, high = np.sort(np.roots([0.25 - 3.8415, -5, 25 - 3.8415]))
+    assert (
+        found.attrs["lower_open"]
+        and f"{low:.3g}" in found.attrs["verdict"]
+        and f"to {high:.3g}"[:6] in found.attrs["verdict"]
+    )
+    np.testing.assert_allclose(found["cost"], (5 - found["value"] / 2) ** 2 / (1 + found["value"] ** 2) / 2, atol=0.05)
+
+
+def test_a_design_has_a_bounded_priors_own_sd():
+    with pm.Model() as model:
+        u = pm.Uniform("u", 0, 10)
+    assert bd.choose_observations(model, pt.stack([u]), 1, 1, target=u).target_sd == pytest.approx(10 / 12**0.5, 0.03)
+
+
+@pytest.mark.parametrize(
+    ("seen", "words"), [(lambda a, b: a / b, "keeps a / b"), (lambda a, b: a + 1e8 * b, "b -1e-08")]
+)
+def test_only_what_is_truly_free_is_named(seen, words):
+    with pm.Model(), pytest.warns(bd.BayesdaWarning, match=f"free move is: .*{words}"):
+        pm.Normal("y", seen(pm.Flat("a", initval=1.0), pm.Flat("b", initval=2.0)), 0.1, observed=[3.0, 3.1])
+        bd.find_map(random_seed=0)

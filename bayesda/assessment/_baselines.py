@@ -17,6 +17,8 @@ from bayesda.assessment._kriging import Kriging
 from bayesda.assessment._problem import Problem
 from bayesda.density._density import Density
 from bayesda.errors import InputError
+from bayesda.forward._members._population import Population
+from bayesda.kernels._ops import forward_nodes
 from bayesda.terms._interpolating import fixed_positions
 
 # Given which of a variable's values are kept, it predicts those at some indices.
@@ -25,6 +27,7 @@ Predictions = ArrayLike | Callable[[np.ndarray], ArrayLike]
 Given = Mapping[str, Predictions | Mapping[str, Predictions]]
 
 _FEWEST_TO_KRIGE = 10
+_SELDOM = 1 / 3  # of rows at which the time steps back, if records follow one another; shuffled rows do at half
 _TIMES = ("time", "t", "step", "day", "hour", "year", "date")  # names of an axis
 
 
@@ -81,6 +84,26 @@ def _labelled_times(variable: Observed) -> tuple[np.ndarray, np.ndarray] | None:
     return None
 
 
+def _told_apart(density: Density, variable: Observed, series: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """Split a long table's series: by the members of an `each`, or by a coordinate, or else by turns at each time."""
+    table, is_there = pd.DataFrame({"series": series, "time": times}), variable.places >= 0
+    labels = [own.variable.set_dims(variable.like.sizes).to_numpy()[is_there] for own in variable.like.coords.values()]
+    labels = labels if table.duplicated().any() else []
+    for run in forward_nodes([variable.block.term.variable]):
+        if isinstance(run.op.solver, Population):
+            owners = run.op.solver.owners(density.fixed_value(run.inputs[1]))[0]
+            if owners.size == len(is_there):
+                labels.append(np.broadcast_to(owners.reshape(-1, *[1] * (is_there.ndim - 1)), is_there.shape)[is_there])
+    splits = [table.assign(own=own).groupby(["series", "own"], dropna=False).ngroup().to_numpy() for own in labels]
+    splits = [own for own in splits if not table.assign(series=own).duplicated().any() and own.max() < own.size / 2]
+    if splits:
+        return min(splits, key=np.max)
+    steps_back = table.groupby("series")["time"].diff() < 0
+    is_one_after_another = table.duplicated().any() and 0 < steps_back.mean() < _SELDOM
+    own = steps_back.cumsum() if is_one_after_another else table.groupby(["series", "time"]).cumcount()
+    return table.assign(own=own).groupby(["series", "own"]).ngroup().to_numpy()
+
+
 def _if_any_is_kept(baseline: Baseline, is_kept: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     return baseline(is_kept, wanted) if is_kept.any() else np.full(wanted.size, np.nan)
 
@@ -98,6 +121,8 @@ def from_the_data(density: Density, variable: Observed, times: np.ndarray | None
         times = next(iter(layout.positions), indices // width)
     if layout.series is None and times is not None:
         series = indices % width
+    if times is not None and layout.series is None:
+        series = _told_apart(density, variable, series, times)
     found: dict[str, Baseline] = {"mean": functools.partial(_mean, values, 0 * series)}
     if 0 < series.max() < values.size / 2:
         found["series_mean"] = functools.partial(_mean, values, series)

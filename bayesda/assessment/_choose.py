@@ -16,12 +16,14 @@ from bayesda.assessment._greedy import DRAWS, SEED, Design, exact_root
 from bayesda.assessment._groups import paired
 from bayesda.density._datasets import Layout
 from bayesda.density._density import Density
+from bayesda.density._hierarchy import is_centred
 from bayesda.density._jacobian import linearised
 from bayesda.density._starts import prior_draws
 from bayesda.errors import InputError, warn
 from bayesda.terms._labels import Coords, labels_of
 from bayesda.variational._analysis import Analysis, coords_of, solution_of
 from bayesda.variational._gaussian import Curvature, Gaussian
+from bayesda.variational._result import Minimum, Status
 from bayesda.variational._search import Options, choose_method, default_limits, search
 from bayesda.variational._solution import Solution
 
@@ -75,6 +77,17 @@ def _of_the_prior(model: pm.Model) -> Solution:
     if model.observed_RVs:
         raise InputError("The model has observations. Pass its analysis from find_map, which takes them into account.")
     density, rng = Density.of(model, jacobian=True), np.random.default_rng(0)
+    if centred := [t.name for t in density.graph.priors if not t.standard and is_centred(t, density.graph)]:
+        density = density.integrating(centred)  # for its coordinates, in which the priors are independent
+        points = prior_draws(density, _PRIOR_DRAWS, rng)
+        low, middle, high = np.quantile(points, [0.16, 0.5, 0.84], axis=0)
+        is_standard = density.graph.mask(lambda term: term.standard)
+        prior = Gaussian.diagonal(np.where(is_standard, 0, middle), np.where(is_standard, 1, (high - low) / 2))
+        return Solution(density, Minimum(prior.mean, 0, Status.CONVERGED, [], curvature=Curvature(prior)), prior.scale)
+    if spread := [term.name for term in density.graph.priors if term.unknown_scale]:
+        raise InputError(
+            f"The spread of {spread[0]!r} is unknown, so the priors have no mode. Fix it by pm.do for a design."
+        )
     method = choose_method(density, "lbfgs")[0]
     found = search(density, method, default_limits(method), rng, Options(starts=1, progressbar=False))
     solution = Solution(density, found.minima[0], found.starts.scale)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
+from pytensor.graph.traversal import ancestors
 
 from bayesda.assessment._families import SUPPORTED, likelihood_of
 from bayesda.assessment._problem import Block
@@ -99,6 +100,13 @@ def observed_terms(graph: ModelGraph, groups: Mapping[str, ArrayLike]) -> dict[s
             f"groups must be a dict from some of the observed variables {list(terms)} to labels, but {given}."
         )
     for name in groups:
+        own = terms[name].variable
+        readers = [t for t in graph.terms if t.variable is not own and own in ancestors([t.variable])]
+        if readers:
+            raise InputError(
+                f"{readers[0].name!r} reads the observed values of {name!r}, so they cannot be withheld. Leave "
+                f"{name!r} out of the groups, or give the two a common unknown in its place."
+            )
         if likelihood_of(rv := terms[name].variable) is None:
             kind = getattr(rv.owner.op, "_print_name", [rv.owner.op])[0]
             raise InputError(
@@ -146,8 +154,9 @@ def folds_of_groups(variables: Sequence[Observed], labels: Sequence[np.ndarray])
 
 
 def as_times(labels: np.ndarray) -> np.ndarray:
-    """Read text as dates. Only one order of day and month is safe, and text must never be compared by its letters."""
-    if not (texts := [label for label in labels.tolist() if isinstance(label, str)]):
+    """Read text as dates, and put zoned ones in UTC. Only one order of day and month is safe."""
+    texts = [label for label in labels.tolist() if isinstance(label, str)]
+    if not texts and not any(getattr(label, "tzinfo", None) for label in labels.tolist()):
         return labels
     try:
         if any("-" not in text[1:] for text in texts):
@@ -155,9 +164,18 @@ def as_times(labels: np.ndarray) -> np.ndarray:
         return pd.to_datetime(labels, format="ISO8601", utc=True).tz_localize(None).to_numpy()
     except (TypeError, ValueError):
         raise InputError(
-            f"With after, the groups must be times, as numbers or dates, but one is {texts[0]!r}. "
+            f"With after, the groups must be times, as numbers or dates, but one is {[*texts, labels[0]][0]!r}. "
             "Convert them with pd.to_numeric or pd.to_datetime, or write them as 2020-01-31."
         ) from None
+
+
+def in_the_zone_of(times: Sequence[np.ndarray], after: ArrayLike) -> ArrayLike:
+    """An origin with no zone is on the same clock as the times that have one."""
+    zone = next((own.tzinfo for labels in times for own in labels.tolist() if getattr(own, "tzinfo", None)), None)
+    if zone is None:
+        return after
+    origins = map(pd.Timestamp, np.atleast_1d(after))
+    return np.array([own if own.tzinfo else own.tz_localize(zone) for own in origins], object)
 
 
 def folds_after(variables: Sequence[Observed], times: Sequence[np.ndarray], after: ArrayLike) -> list[Fold]:

@@ -35,6 +35,7 @@ _MOST_TO_MEASURE = 30  # unknowns, whose Hessian is found again at each step
 _TOLERANCE, _MARGINAL_TOLERANCE = 1e-4, 0.01  # in standard deviations; a marginal cost's gradient is a difference
 _LOWER = 0.05  # than the analysis's cost, at which that was not the minimum
 _AS_AT_A_POLE = 1.9  # a ratio doubles half way to its pole, where a straight line would grow by half
+_PROBES = 30  # directions along which the interval is tested
 _MOST_KEPT = 100  # elements of a variable whose values along the profile are returned
 
 
@@ -121,9 +122,23 @@ def _beyond_a_pole(walk: Walk, branch: list[Stop]) -> list[np.ndarray]:
         to_the_pole = value * gradient / (gradient @ gradient)
         points = (end.x + times * to_the_pole for times in np.geomspace(1e9, 2, 30))
         flipped = (x for x in points if walk.cost(x)[0] < end.cost + _LOWER and walk.quantity(x)[0] * value < 0)
-        if walk.height(end) < _HEIGHT and walk.quantity(end.x + to_the_pole / 2)[0] / value > _AS_AT_A_POLE:
+        if walk.height(end) < _HEIGHT and abs(walk.quantity(end.x + to_the_pole / 2)[0]) > _AS_AT_A_POLE * abs(value):
             starts += itertools.islice(flipped, 1)
     return starts
+
+
+def _by_other_routes(walk: Walk, x: np.ndarray, low: float, high: float) -> list[np.ndarray]:
+    """Test an interval at points whose cost is low enough. A maximum, say, can leave it by another of its elements."""
+    rng, found = np.random.default_rng(0), dict[int, tuple[float, np.ndarray]]()
+    for number in range(min(x.size, _PROBES) + _PROBES):
+        gradient = np.eye(1, x.size, number)[0] if number < x.size <= _PROBES else rng.normal(size=x.size)
+        step = walk.solve(gradient)
+        for share in np.array([0.95, -0.95]) * _HEIGHT / np.sqrt(abs(gradient @ step)):
+            value = walk.quantity(there := x + share * step)[0]
+            side, beyond = int(value > high), max(value - high, low - value)
+            if beyond > found.get(side, (0,))[0] and walk.cost(there)[0] < walk.least + RISE:
+                found[side] = beyond, there
+    return [there for _, there in found.values()]
 
 
 def _with_crossings(walk: Walk, branch: list[Stop]) -> tuple[list[Stop], list[float]]:
@@ -217,6 +232,9 @@ def profile(analysis: Analysis, quantity: str | Variable) -> xr.Dataset:
         found = [_with_crossings(walk, _branch(walk, start)) for start in starts]
         flipped = [x for branch, _ in found for x in _beyond_a_pole(walk, branch)]
         found += [_with_crossings(walk, _branch(walk, start)) for start in flipped]
+        ends = [end for _, own in found for end in own]
+        missed = _by_other_routes(walk, starts[0], min(ends), max(ends))
+        found += [_with_crossings(walk, _branch(walk, start)) for start in missed]
     stops = _lowest([branch for branch, _ in found])
     ranges = np.reshape([end for _, ends in found for end in ends], (-1, 2))
     ranges, label = ranges[np.argsort(ranges[:, 0])], quantity if isinstance(quantity, str) else "the quantity"

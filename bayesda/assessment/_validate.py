@@ -14,7 +14,16 @@ from bayesda._progress import progress
 from bayesda._workers import one_blas_thread, workers
 from bayesda.assessment._baselines import Baseline, Given, from_the_data, from_the_prior, from_the_user
 from bayesda.assessment._families import Law
-from bayesda.assessment._groups import Fold, Observed, as_times, folds_after, folds_of_groups, observed, observed_terms
+from bayesda.assessment._groups import (
+    Fold,
+    Observed,
+    as_times,
+    folds_after,
+    folds_of_groups,
+    in_the_zone_of,
+    observed,
+    observed_terms,
+)
 from bayesda.assessment._predictive import covered, scores, squared_deviates
 from bayesda.assessment._problem import Problem
 from bayesda.assessment._verdict import judge
@@ -201,6 +210,7 @@ def validate(
     blocks = {block.term.name: block for block in problem.blocks}
     variables = [observed(graph, coords_of(analysis), name, blocks[terms[name].name]) for name in groups]
     labels = [v.taken_from(groups[v.name], f"The groups of {v.name!r}") for v in variables]
+    after = None if after is None else in_the_zone_of(labels, after)
     labels = labels if after is None else list(map(as_times, labels))
     folds = folds_of_groups(variables, labels) if after is None else folds_after(variables, labels, after)
     if any(isinstance(fold.label, str) and fold.label == OVERALL for fold in folds):

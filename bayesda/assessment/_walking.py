@@ -17,9 +17,10 @@ from bayesda.density._jacobian import Product
 # Heights are in standard deviations: the root of twice the cost's rise above the best minimum.
 TOP, _STRIDE, _AT_THE_LEVEL = 3.0, 0.3, 0.002
 _STIFFNESS = 5.0  # the penalty for not moving at all, which is several times the rise that a step should bring
-_MOST_STEPS, _RETRIES, _ITERATIONS, _ROUNDS = 60, 8, 200, 3
-_FURTHEST = 1e6  # times the quantity or its sd; a cost that has not risen by then is taken never to
+_MOST_STEPS, _RETRIES, _ITERATIONS, _ROUNDS = 200, 8, 200, 3
+_FURTHEST = 1e6  # times the quantity or its sd; a cost that has stopped rising by then is taken never to rise
 _NO_RISE, _NO_MOVE = 1e-3, 0.02  # in the cost, and as a share of the step: together they show a bound
+_LEAST_STEP = 1e-140  # its square must be a number
 _SETTLED = 0.05  # standard deviations from a step's minimum, at which its cost is right to a thousandth
 
 
@@ -85,11 +86,14 @@ class Walk:
             if moved <= 0 or (moved < _NO_MOVE * abs(step) and there.cost < here.cost + _NO_RISE):
                 break
             stops.append(there._replace(converged=is_sure))
-            if abs(there.value - start.value) > _FURTHEST * max(sd, abs(start.value)):
+            is_level = there.cost < here.cost + _NO_RISE
+            if is_level and abs(there.value - start.value) > _FURTHEST * max(sd, abs(start.value)):
                 break
             rise = _STRIDE * (self.height(there) + _STRIDE / 2)
-            growth = 4 if there.cost < here.cost + _NO_RISE else 2
+            growth = 4 if is_level or self.height(there) < height + _STRIDE / 3 else 2
             step = side * min(growth * abs(step), rise / max(side * there.slope, 1e-300))
+            if not _LEAST_STEP < abs(step) < 1 / _LEAST_STEP:
+                break
         return stops
 
     def crossing(self, inside: Stop, outside: Stop, level: float) -> tuple[float, list[Stop]]:

@@ -48,7 +48,18 @@ def _is_markov(term: Term) -> bool:
     return isinstance(term.variable.owner.op, _MARKOV)
 
 
-def _is_centred(term: Term, graph: ModelGraph) -> bool:
+def unnormalised_priors(graph: ModelGraph) -> list[str]:
+    """Warn of a density in PyMC that leaves out a factor which depends on an unknown."""
+    fields = [term.variable for term in graph.priors if isinstance(term.variable.owner.op, pm.ICAR)]
+    return [
+        f"PyMC's ICAR density leaves out the factor that depends on sigma, so the sigma of {rv.name!r} comes out far "
+        "too large. Give ICAR no sigma, and multiply it by the unknown."
+        for rv in fields
+        if is_random(rv.owner.op.dist_params(rv.owner)[1])
+    ]
+
+
+def is_centred(term: Term, graph: ModelGraph) -> bool:
     floating = floating_term(graph.model, term.variable)
     return floating is not None and (is_random(floating.centre) or is_random(floating.scale))
 
@@ -81,7 +92,7 @@ def lower_level(graph: ModelGraph, from_the_prior: bool = False) -> tuple[tuple[
     sizes = {term.name: math.prod(shape) for term, shape in zip(graph.priors, graph.shapes, strict=True)}
     errors = _step_errors(graph) if graph.size > DENSE_LIMIT else set()
     series = [t for t in graph.priors if _is_markov(t) or (t.name in errors and t.family != "laplace")]
-    centred = series + [term for term in graph.priors if _is_centred(term, graph)]
+    centred = series + [term for term in graph.priors if is_centred(term, graph)]
     plain = [term for term in graph.priors if term.standard and term.gaussian and sizes[term.name] >= FEWEST_EFFECTS]
     lower = centred + [term for term in plain if _is_scaled(term.variable, graph) and not _scales_others(term, graph)]
     large = [term for term in plain if sizes[term.name] >= FEWEST_TO_FIT_THE_NOISE]

@@ -49,12 +49,17 @@ def _intervals(density: Density, run: Apply, states: Variable, starts: np.ndarra
     return population.apply(pt.concatenate([x0, states[:-1].ravel(), parameters, *pieces]), setting)
 
 
+def _moved_runs(outputs: Sequence[Variable], by: Sequence[Variable]) -> list[Apply]:
+    return [run for run in forward_nodes(outputs) if any(depends_on(run.inputs, own) for own in by)]
+
+
 @dataclass(frozen=True)
 class Shooting:
     """`run` stands for all the copies of one call in the compiled density."""
 
     density: Density
     run: Apply
+    lower: list[Variable]  # the coordinates that move it and no other run
     t0: float
     times: np.ndarray
 
@@ -65,7 +70,7 @@ class Shooting:
         lower = [
             own for own, part in zip(graph.coordinates, graph.slices.values(), strict=True) if is_lower[part].any()
         ]
-        runs = [n for n in forward_nodes(graph.log_density[:1]) if any(depends_on(n.inputs, own) for own in lower)]
+        runs = _moved_runs(graph.log_density[:1], lower)
         if not runs or type(runs[0].op.solver) is not Integrator or not runs[0].op.solver.trace.forcings:
             return None
         first, trace = runs[0], runs[0].op.solver.trace
@@ -74,7 +79,7 @@ class Shooting:
         if not all(depends_on([condition], trace.state) for condition in trace.conditions):
             return None  # it could fire at both ends of an interval
         setting = density.run(density.compile_now([[first.inputs[1]]]), np.zeros(density.size))[0]
-        return cls(density, first, setting[0], setting[1:]) if setting[-1] > setting[0] else None
+        return cls(density, first, lower, setting[0], setting[1:]) if setting[-1] > setting[0] else None
 
     @property
     def ends(self) -> np.ndarray:
@@ -99,7 +104,7 @@ class Shooting:
         first, trace = self.run.outputs[:1], self.run.op.solver.trace
         at_times = pt.concatenate([self.run.inputs[0][None, : trace.size], states])
         path = at_times[np.append(self.t0, self.ends).searchsorted(self.times)].reshape((-1, *trace.shape))
-        copies = [run.outputs[0] for run in forward_nodes(outputs) if equal_computations(run.outputs[:1], first)]
+        copies = [run.outputs[0] for run in _moved_runs(outputs, self.lower)]
         return substituted(outputs, dict.fromkeys(copies, pt.specify_shape(path, first[0].type.shape)))
 
     def _arguments(self) -> tuple[list[dict[Variable, tuple[int, ...]]], list[list[Variable]]]:

@@ -117,7 +117,7 @@ class Stagewise:
         latest, earliest = extents(found[self._first_term :][:, places])
         self._is_moved, stages = earliest > 0, count - starts[::-1].searchsorted(latest, "right")
         moved = np.flatnonzero(self._is_moved)
-        self.is_local = bool((stages[moved] < count).all())
+        self.is_local = np.unique(stages[moved]).size > 1 and stages[moved].max() < count
         self.ends = np.maximum(reach, np.minimum(self.stops + self.size, places.size))
         np.maximum.at(self.ends, stages[moved].clip(max=count - 1), earliest[moved])
         self.ends = np.maximum.accumulate(self.ends[::-1])[::-1]

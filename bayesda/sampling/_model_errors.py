@@ -14,6 +14,7 @@ from bayesda.density._density import Density
 from bayesda.density._prediction import Draws, evaluate_on_draws, predictive_draws
 from bayesda.errors import InputError, warn
 from bayesda.forward._integrator import Integrator
+from bayesda.forward._members._population import Population
 from bayesda.forward._trace import Knots
 from bayesda.kernels._graphs import shape_of
 
@@ -26,7 +27,7 @@ _TRIALS, _SURE = 200, 5.0  # redraws that tell whether errors are independent an
 class Renewed:
     """A run with further model errors, whose input u reads the `extra` values, a row for each draw."""
 
-    solver: Integrator
+    solver: Integrator | Population
     u: Variable
     extra: dict[Variable, np.ndarray]
 
@@ -44,13 +45,18 @@ class _Prior:
     values: Variable
     sources: list[Variable]
     knots: Knots
+    members: int  # that each have their own values; otherwise 1
+
+    def _by_time(self, values: np.ndarray) -> np.ndarray:
+        by_member = values.reshape(len(values), self.members, len(self.knots.times), self.knots.size)
+        return by_member.swapaxes(1, 2).reshape(len(values), len(self.knots.times), -1)
 
     def redrawn(self, draws: Draws, rng: np.random.Generator) -> np.ndarray:
         """Return values by draw, time and element."""
         fresh = {rv: predictive_draws(self.density, rv, draws, rng) for rv in self.sources}
         own = {name: values for name, values in draws.items() if name in self.density.graph.slices}
         values = evaluate_on_draws(self.density, [self.values], own or draws, fresh)[0]
-        return values.reshape(-1, len(self.knots.times), self.knots.size)
+        return self._by_time(values)
 
     def kind(self, draws: Draws, rng: np.random.Generator) -> Literal["white", "walk", "other"]:
         """Say whether the errors are independent and alike from step to step, or else whether their changes are."""
@@ -72,7 +78,7 @@ class _Prior:
         if not is_a_walk:
             return fresh
         fitted = evaluate_on_draws(self.density, [self.values], draws)[0]
-        return fitted[:, None, -self.knots.size :] + fresh.cumsum(axis=1)
+        return self._by_time(fitted)[:, -1:] + fresh.cumsum(axis=1)
 
 
 def _is_white(values: np.ndarray) -> bool:
@@ -124,28 +130,46 @@ def renewed(
 ) -> Renewed | None:
     """Return the run with new errors up to `end`. None if it needs none, or if its last ones are to be held."""
     solver, u, free = run.op.solver, run.inputs[0], density.graph.model.free_RVs
-    trace, pieces, extra = solver.trace, [u], {}
-    for knots in solver.trace.forcings if choice != "hold" and isinstance(solver, Integrator) else ():
+    trace, pieces, shapes, extra = solver.trace, [], [], {}
+    for knots in solver.trace.forcings if choice != "hold" else ():
         if knots.linear or (count := len(knots.times)) < 2:
             continue
         step, place = (
             knots.times[-1] - knots.times[-2],
             next(p for p in trace.parameters if p.symbol.name == knots.name),
         )
-        further, values = math.ceil((end - knots.times[-1]) / step - 1e-9) - 1, _piece_at(u, trace.size + place.offset)
+        start, stride = (
+            solver.inputs.sources[trace.size + place.offset]
+            if isinstance(solver, Population)
+            else (trace.size + place.offset, 0)
+        )
+        further, values = math.ceil((end - knots.times[-1]) / step - 1e-9) - 1, _piece_at(u, start)
         sources = [rv for rv in ancestors([values], free) if rv in free and math.prod(shape_of(plain(rv))) >= count]
-        prior = _Prior(density, values, sources, knots)
+        prior = _Prior(density, values, sources, knots, solver.member_count if stride else 1)
         if further < 1 or not sources or not (kind := _kind_to_draw(prior, draws, choice, rng)):
             continue
-        fresh = prior.carried_on(draws, further, kind == "walk", rng)
-        added = pt.tensor(dtype="float64", shape=(further * knots.size,))
-        pieces, extra[added] = [*pieces, values, added], fresh.reshape(len(fresh), -1)
+        fresh = prior.carried_on(draws, further, kind == "walk", rng).reshape(-1, further, prior.members, knots.size)
+        added, length = (
+            pt.tensor(dtype="float64", shape=(prior.members, further * knots.size)),
+            (count + further) * knots.size,
+        )
+        extra[added] = fresh.swapaxes(1, 2).reshape(len(fresh), prior.members, -1)
+        pieces.append(pt.concatenate([values.reshape((prior.members, -1)), added], axis=1).ravel())
+        shapes.append((prior.members, length) if stride else (length,))
         longer = replace(knots, times=(*knots.times, *(knots.times[-1] + step * np.arange(1, further + 1))))
         moved = replace(place, offset=trace.parameter_size)
         trace = replace(
             trace,
             parameters=tuple(moved if own is place else own for own in trace.parameters),
-            parameter_size=trace.parameter_size + len(longer.times) * knots.size,
+            parameter_size=trace.parameter_size + length,
             forcings=tuple(longer if own is knots else own for own in trace.forcings),
         )
-    return Renewed(Integrator(trace, solver.method, solver.label), pt.concatenate(pieces), extra) if extra else None
+    if not extra:
+        return None
+    if not isinstance(solver, Population):
+        return Renewed(Integrator(trace, solver.method, solver.label), pt.concatenate([u, *pieces]), extra)
+    inputs, events = solver.inputs, sum(map(math.prod, solver.inputs.shapes))  # members' own events come last
+    population = Population(
+        Integrator(trace, solver.integrator.method, solver.label), [*inputs.shapes, *shapes], inputs.own_counts
+    )
+    return Renewed(population, pt.concatenate([u[:events], *pieces, u[events:]]), extra)

@@ -27,6 +27,8 @@ from bayesda.variational._maps import add_trajectories, backgrounds, described
 from bayesda.variational._search import Search
 from bayesda.variational._solution import Solution
 
+_WIDEST_LOGARITHM = 0.75  # an sd; a size of which the data say only that it is small has 0.71, with the Jacobian
+
 
 class Analysis:
     """The minimum of the cost, and the Gaussian (Laplace) approximation about it. `find_map` makes it.
@@ -120,6 +122,17 @@ class Analysis:
             return modes_of(self._search, minima, self._solution.rank)
 
     @functools.cached_property
+    def _spread(self) -> Solution:
+        """Where the uncertainty is taken. A size whose mode is at or near zero has no Gaussian there, in logarithms."""
+        solution, levels = self._solution, self._solution.minimum.hierarchical
+        if levels is None or solution.curvature.gaussian is None:
+            return solution
+        transforms = self._density.graph.model.rvs_to_transforms
+        is_bounded = self._density.graph.mask(lambda term: not term.standard and transforms[term.variable] is not None)
+        is_wide = np.linalg.norm(levels.root, axis=1) > _WIDEST_LOGARITHM
+        return self._modes[0] if (is_wide & is_bounded[levels.upper]).any() else solution
+
+    @functools.cached_property
     def _log_masses(self) -> list[float]:
         with one_blas_thread():
             return [log_mass(mode) for mode in self._modes]
@@ -156,7 +169,7 @@ class Analysis:
         """
         require_count("draws", draws)
         require_feasible(f"{draws:,} draws", "Ask for fewer.", floats=3 * int(draws) * int(self._density.size))
-        rng, gaussian = np.random.default_rng(random_seed), self._solution.gaussian
+        rng, gaussian = np.random.default_rng(random_seed), self._spread.gaussian
         if isinstance(gaussian, Hierarchical):
             with one_blas_thread():
                 points = draws_in_two_levels(gaussian, draws, rng)
@@ -185,7 +198,7 @@ class Analysis:
         """
         if draws is not None:
             require_repeats("draws", draws)
-        return np.asarray(np.sqrt(self._solution.variances(quantity, draws, np.random.default_rng(random_seed))))
+        return np.asarray(np.sqrt(self._spread.variances(quantity, draws, np.random.default_rng(random_seed))))
 
     def to_dataset(
         self, *, increment: bool = False, sd: bool | Sequence[str] = False, trajectory: Any = False

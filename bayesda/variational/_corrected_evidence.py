@@ -8,14 +8,16 @@ import numpy as np
 from scipy import stats
 from scipy.special import logsumexp, softmax
 
-from bayesda._heuristics import LARGEST_MEMBER
+from bayesda._heuristics import DENSE_LIMIT, LARGEST_MEMBER
 from bayesda.errors import warn
 from bayesda.variational._annealing import Annealing, Fit
 from bayesda.variational._evidence import log_mass
 from bayesda.variational._filtering import ParticleFilter
 from bayesda.variational._gaussian import TwoLevels
+from bayesda.variational._marginal import Exact, Marginal
 from bayesda.variational._newton import Newton
 from bayesda.variational._solution import Solution
+from bayesda.variational._sparse_hessian import riccati_hessian
 from bayesda.variational._weighing import Weigher, variance_of
 
 _WIDER_UPPER, _FEWEST_EFFECTIVE = 1.2, 8
@@ -139,10 +141,28 @@ def _effective(log_weights: np.ndarray) -> float:
     return float(1 / np.sum(softmax(log_weights) ** 2)) if log_weights.max() > -np.inf else 0.0
 
 
+def _weigher(marginal: Marginal, x: np.ndarray, rng: np.random.Generator) -> Weigher:
+    """Only a particle filter is sure to reach a path's other modes."""
+    found = marginal.weigher(x)
+    if isinstance(found, Exact | ParticleFilter):
+        return found
+    has_other_modes = marginal.has_other_modes(x, rng)
+    if has_other_modes or marginal.is_lower.sum() <= DENSE_LIMIT:  # a short record's filter is cheap
+        hessian = riccati_hessian(marginal.density, marginal.scale, marginal.is_lower, x)
+        if particle_filter := ParticleFilter.of(marginal.density, hessian, x):
+            return particle_filter
+    if has_other_modes:
+        warn(
+            "The integrated variables have other modes, which these draws may not reach. So the corrected evidence may "
+            'be too low, by more than its error. Use sample(method="smc").'
+        )
+    return found
+
+
 def _weighted(mode: Solution, draws: int, rng: np.random.Generator) -> _Weighted:
     density, x, gaussian = mode.density, mode.minimum.x, mode.gaussian
     if levels := mode.minimum.hierarchical:
-        found = _by_levels(levels, levels.new_marginal().weigher(x), draws, rng)
+        found = _by_levels(levels, _weigher(levels.new_marginal(), x, rng), draws, rng)
         error_of_probes = levels.log_volume - mode.minimum.cost + _constant(mode) - log_mass(mode)
         return found._replace(log_weights=found.log_weights - error_of_probes)
     if density.size <= LARGEST_MEMBER:

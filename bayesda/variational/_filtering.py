@@ -16,7 +16,7 @@ from bayesda.variational._riccati import RiccatiHessian
 from bayesda.variational._sparse_factor import SparsePrecision
 from bayesda.variational._weighing import Weigher
 
-_SECONDS_A_STAGE, _SECONDS_A_PASS = 1e-4, 2e-9
+_SECONDS_A_STAGE, _SECONDS_A_PARTICLE, _SECONDS_A_PASS = 1e-4, 2e-7, 2e-9
 _AGREEMENT = 1e-3  # between the mode's states and those of the intervals run singly, as a share of their spread
 
 
@@ -87,7 +87,9 @@ class ParticleFilter(Weigher):
         return bool((np.abs(found - true) <= _AGREEMENT * true.std(axis=0) + 1e-9 * np.abs(true)).all())
 
     def seconds(self, size: int) -> float:
-        return _SECONDS_A_STAGE * len(self._stages) + size * (self._effort + _SECONDS_A_PASS * self._model.passes)
+        return (_SECONDS_A_STAGE + size * _SECONDS_A_PARTICLE) * len(self._stages) + size * (
+            self._effort + _SECONDS_A_PASS * self._model.passes
+        )
 
     def _step(
         self, setting: Setting, number: int, history: np.ndarray, rng: np.random.Generator

@@ -20,6 +20,9 @@ from bayesda.variational._laplace import hessian_product
 from bayesda.variational._result import Probing
 from bayesda.variational._weighing import Weigher
 
+_RESTARTS, _APART = 4, 0.3  # in search of other modes; and how far off an unknown must be, in its prior's sd
+_SAME, _LOW = 1e-3, 5.0  # differences of cost
+
 
 @dataclass(frozen=True)
 class Conditional:
@@ -112,6 +115,17 @@ class Marginal(ABC, Generic[Found]):
         first = fit(x.tobytes())
         kind = ByMember if first and has_small_members(first.root) else Annealing
         return kind(self.density, lambda near: fit(near.tobytes()), self.is_lower)
+
+    def has_other_modes(self, x: np.ndarray, rng: np.random.Generator) -> bool:
+        """Say whether fresh starts find another conditional mode than x, low enough for a part of it to have weight."""
+        if (best := self.condition(x)) is None:
+            return False
+        for start in [-x, *(self.scale * rng.normal(size=(_RESTARTS, x.size)))]:
+            other = self.condition(np.where(self.is_lower, start, x))
+            apart = 0 if other is None or not other.converged else np.sum(np.abs(other.x - x) > _APART * self.scale)
+            if other and apart and abs(other.cost - best.cost) > _SAME and other.cost < best.cost + _LOW + apart:
+                return True
+        return False
 
     def neglected(self, here: Found) -> float:
         """Return how much of the Hessian its determinant leaves out."""

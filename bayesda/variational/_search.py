@@ -12,6 +12,7 @@ from bayesda._heuristics import Budget
 from bayesda._progress import progress
 from bayesda._workers import workers
 from bayesda.density._density import Density, Objective
+from bayesda.density._hierarchy import unnormalised_priors
 from bayesda.density._linearisation import refusal
 from bayesda.density._singularities import is_singular_at
 from bayesda.density._starts import Starts, find_starts
@@ -58,11 +59,12 @@ class Search:
     @property
     def problems(self) -> list[str]:
         if not self.ran_out:
-            return []
+            return unnormalised_priors(self.density.graph)
         return [
+            *unnormalised_priors(self.density.graph),
             f"The search for minima ran out after {len(self.runs)} starts, while it was still finding new ones, and "
             f"the best was reached from only {self.minima[0].starts}. A better one may be missed. Raise starts, "
-            "narrow the priors, or pass stages for a long window."
+            "narrow the priors, or pass stages for a long window.",
         ]
 
 

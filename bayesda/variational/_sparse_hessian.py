@@ -59,7 +59,17 @@ def hessian_pattern(density: Density, places: np.ndarray) -> Pattern | None:
 def _structure(density: Density, scale: np.ndarray, is_lower: np.ndarray, x: np.ndarray) -> Pattern | Stages | None:
     if (pattern := hessian_pattern(density, np.flatnonzero(is_lower))) is not None:
         return pattern
-    if is_lower.sum() < LEAST_FOR_RICCATI or (shooting := Shooting.of(density, is_lower)) is None:
+    return _stages(density, scale, is_lower, x) if is_lower.sum() >= LEAST_FOR_RICCATI else None
+
+
+def riccati_hessian(density: Density, scale: np.ndarray, is_lower: np.ndarray, x: np.ndarray) -> RiccatiHessian | None:
+    """Return one however short the record is, if the model has that form."""
+    stages = _stages(density, scale, is_lower, x)
+    return None if stages is None else RiccatiHessian(density, scale, is_lower, stages)
+
+
+def _stages(density: Density, scale: np.ndarray, is_lower: np.ndarray, x: np.ndarray) -> Stages | None:
+    if (shooting := Shooting.of(density, is_lower)) is None:
         return None
     stages = Stages.of(shooting, is_lower)
     nearby = x + 0.01 * scale * np.random.default_rng(0).normal(size=x.size)

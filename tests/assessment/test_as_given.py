@@ -73,3 +73,47 @@ def test_only_what_is_truly_free_is_named(seen, words):
     with pm.Model(), pytest.warns(bd.BayesdaWarning, match=f"free move is: .*{words}"):
         pm.Normal("y", seen(pm.Flat("a", initval=1.0), pm.Flat("b", initval=2.0)), 0.1, observed=[3.0, 3.1])
         bd.find_map(random_seed=0)
+
+
+@pytest.mark.parametrize("layout", ["members", "one after another", "by turns"])
+def test_each_series_of_a_long_table_has_its_own_last_value(layout):
+    rng, (member, time) = np.random.default_rng(0), np.indices((6, 12)).reshape(2, -1)
+    walks = 10 * np.arange(6)[:, None] + rng.normal(size=(6, 12)).cumsum(axis=1)
+    order = {"members": rng.permutation(72), "by turns": np.argsort(time, kind="stable")}.get(layout, np.arange(72))
+    member, time = member[order], time[order]
+    with pm.Model():
+        levels, still = pm.Normal("levels", 30, 100, shape=6), bd.ODE(lambda t, x, p: 0 * x)
+        rows = still.each(levels, time, t0=0, member=member) if layout == "members" else levels[member]
+        pm.Normal("y", rows, 2, observed=walks[member, time])
+        found = bd.validate(bd.find_map(random_seed=0), {"y": time}, after=8).predictions["y_last_value"].values
+    np.testing.assert_allclose(found[time > 8], walks[member[time > 8], 8])
+
+
+def test_values_that_another_variable_reads_are_not_withheld():
+    with pm.Model(), pytest.raises(bd.InputError, match="reads the observed values of 'u'"):
+        u = pm.Normal("u", pm.Normal("m"), 1, observed=LEVELS)
+        pm.Normal("w", u + pm.Normal("c"), 0.1, observed=LEVELS)
+        bd.validate(bd.find_map(random_seed=0), {"u": np.arange(60) // 6, "w": np.arange(60) // 6})
+
+
+@pytest.mark.parametrize("after", ["2020-02-20 01:00", "2020-02-20T00:00Z", "2020-02-20 02:00+02:00"])
+def test_times_in_a_zone(after):
+    times = (DAYS + pd.Timedelta("30min")).tz_localize("UTC").tz_convert("Europe/Berlin")
+    assert bd.validate(constant_level(np.arange(60)), {"y": times}, after=after).table["count"].iloc[-1] == 10
+
+
+def test_profiles_of_a_maximum_and_over_many_decades():
+    with pm.Model():
+        a = pm.Flat("a", shape=2)
+        pm.Normal("y", a, [0.1, 2], observed=[1, 0])
+        analysis = bd.find_map(random_seed=0)
+    np.testing.assert_allclose(bd.profile(analysis, a.max()).attrs["interval"], [0.804, 3.92], rtol=2e-3)
+    np.testing.assert_allclose(np.log(bd.profile(analysis, pt.exp(5 * a[1])).attrs["interval"]), [-19.6, 19.6], 2e-3)
+    assert bd.profile(analysis, pt.maximum(a[1] + 0.5, 0)).attrs["upper"] == pytest.approx(4.42, abs=0.01)
+
+
+def test_a_design_does_not_depend_on_the_centring():
+    with pm.Model() as model:
+        a, b = pm.Normal("a", 0, pm.LogNormal("s", 0, 0.5), shape=20), pm.Normal("b", 0, 0.3)
+    choice = bd.choose_observations(model, pt.stack([a[0], b]), 0.05, 1, target=a[0] + b)
+    assert choice.chosen == [0] and choice.target_sd == pytest.approx(np.hypot(1, 0.3))

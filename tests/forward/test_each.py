@@ -143,3 +143,22 @@ def test_derivatives_are_the_same_however_many_steps_are_kept(kept, monkeypatch)
     np.testing.assert_allclose(value, 1 / (1 + 2 * rates), rtol=1e-7)
     np.testing.assert_allclose(jacobian, np.diag(-2 / (1 + 2 * rates) ** 2), rtol=1e-6)
     assert_derivatives(build, rates)
+
+
+@pytest.mark.parametrize("kind", ["lanes", "one by one"])
+def test_members_that_are_run_in_parts(kind, monkeypatch):
+    monkeypatch.setattr("bayesda.forward._members._population._SECONDS_A_PART", 1e-9)
+    monkeypatch.setattr("bayesda.forward._members._population._SECONDS_AN_INPUT", 0)
+    count, system = 70, bd.ODE(lambda t, x, p: p["push"] - p["rate"] * x, dt=0.05)
+
+    def ends(u):
+        push = bd.Forcing([0.0, 9.0], u[:2], "step") if kind == "one by one" else u[0]
+        own, members = {"rate": u[2:]}, np.arange(count)[::-1]
+        return system.each(np.ones(count), np.ones(count), {"push": push}, t0=0, member=members, own=own)
+
+    u = np.linspace(0.5, 2, count + 2)
+    rest = u[0] / u[2:]
+    np.testing.assert_allclose(ends(pt.constant(u)).eval()[::-1], rest + (1 - rest) * np.exp(-u[2:]), rtol=1e-5)
+    assert_derivatives(ends, u)
+    with pytest.raises(bd.NumericalError, match="Member 50 failed"):
+        ends(pt.constant(np.where(np.isin(np.arange(count + 2), [52, 69]), -1e40, u)))

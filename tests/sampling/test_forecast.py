@@ -234,3 +234,16 @@ def test_a_long_forecast_of_a_trajectory_after_a_gap():
         pm.Normal("y", path, 1, observed=np.ones(5))
         found = bd.forecast(bd.find_map(), [60, 126, 240], members=1000, random_seed=0)["ensemble"].values
     assert_moments(found[None], 0.0, 1.0)
+
+
+@pytest.mark.parametrize("is_shared", [True, False])
+def test_members_get_new_noise_too(is_shared):
+    with pm.Model():
+        kicks = bd.Forcing(np.arange(12.0), pm.Normal("kicks", 0, 0.5, shape=12 if is_shared else (12, 2)), "step")
+        given = {"params" if is_shared else "own": {"kick": kicks}, "events": [bd.Event([14.0], [3.0], member=[1])]}
+        ends = bd.Discrete(lambda t, x, p: x + p["kick"]).each(np.zeros(2), [12.0, 12], t0=0, member=[0, 1], **given)
+        pm.Normal("y", ends, 1e-3, observed=[1.0, 1.0])
+        analysis = bd.find_map(random_seed=0)
+    found = bd.forecast(analysis, [16], members=2000, model_error="draw", random_seed=0)["ensemble"].values[:, 0]
+    assert_moments(found[None], np.array([1.0, 4.0]), 1.0)
+    assert abs(np.corrcoef(found.T)[0, 1] - is_shared) < 0.1

@@ -39,13 +39,13 @@ class Population(TracedSolver):
     def __init__(self, integrator: Integrator, shapes: Sequence[Shape], own_counts: np.ndarray | None = None) -> None:
         super().__init__(integrator.trace, integrator.label)
         own_counts = np.zeros((shapes[0][0], 0), int) if own_counts is None else own_counts
-        self.integrator, self._inputs = integrator, Inputs(integrator.trace, list(shapes), own_counts)
+        self.integrator, self.inputs = integrator, Inputs(integrator.trace, list(shapes), own_counts)
         self._lane_steps: Callable[[bool], LaneSteps | None] = functools.cache(
             lambda absorbing: LaneSteps.of(integrator.step(False, absorbing)[0])
         )
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Population, (self.integrator, self._inputs.shapes, self._inputs.own_counts)
+        return Population, (self.integrator, self.inputs.shapes, self.inputs.own_counts)
 
     @property
     def noise(self) -> float:
@@ -53,33 +53,33 @@ class Population(TracedSolver):
 
     def refined(self) -> "Population | None":
         finer = self.integrator.refined()
-        return None if finer is None else Population(finer, self._inputs.shapes, self._inputs.own_counts)
+        return None if finer is None else Population(finer, self.inputs.shapes, self.inputs.own_counts)
 
     def planned_steps(self, setting: np.ndarray) -> np.ndarray:
-        return self._itineraries(Roster.read(setting, self._inputs)).steps
+        return self._itineraries(Roster.read(setting, self.inputs)).steps
 
     def effort(self, setting: np.ndarray) -> float:
         steps = self.planned_steps(setting)
         return steps.size * self.integrator.effort_of_steps(round(steps.mean())) / 3
 
     def _itineraries(self, roster: Roster) -> Itineraries:
-        found = self.integrator.itineraries(roster.outputs, self._inputs.own_counts[roster.numbers])
+        found = self.integrator.itineraries(roster.outputs, self.inputs.own_counts[roster.numbers])
         return replace(found, parameter_sizes=0 * found.parameter_sizes)
 
     def owners(self, setting: np.ndarray) -> tuple[np.ndarray, int]:
         """Return the member of each row of the result, and the number of members."""
-        roster = Roster.read(setting, self._inputs)
-        return roster.numbers[roster.outputs.runs][np.argsort(roster.rows)], len(self._inputs.own_counts)
+        roster = Roster.read(setting, self.inputs)
+        return roster.numbers[roster.outputs.runs][np.argsort(roster.rows)], len(self.inputs.own_counts)
 
     @property
     def member_count(self) -> int:
-        return len(self._inputs.own_counts)
+        return len(self.inputs.own_counts)
 
     def members(self, setting: np.ndarray) -> tuple[sparse.csr_array, sparse.csr_array]:
         """A forcing that all share is still used by each member only during its own run."""
         roster, inputs, trace, columns = (
-            Roster.read(setting, self._inputs),
-            self._inputs,
+            Roster.read(setting, self.inputs),
+            self.inputs,
             self.trace,
             self.member_count + 1,
         )
@@ -102,13 +102,13 @@ class Population(TracedSolver):
 
     def setting_at(self, setting: np.ndarray, times: np.ndarray) -> np.ndarray:
         """Return the setting whose rows are all members at the first of `times`, then all at the second, and so on."""
-        count, event_times = len(self._inputs.own_counts), Roster.read(setting, self._inputs).event_times
+        count, event_times = len(self.inputs.own_counts), Roster.read(setting, self.inputs).event_times
         return np.concatenate([setting[:count], times.repeat(count), np.tile(range(count), times.size), *event_times])
 
     def static_shape(self, setting: Variable) -> tuple[int | None, ...]:
         (length,) = setting.type.shape
         return (
-            length and (length - len(self._inputs.own_counts) - sum(self._inputs.known_times)) // 2,
+            length and (length - len(self.inputs.own_counts) - sum(self.inputs.known_times)) // 2,
             *self.trace.shape,
         )
 
@@ -116,7 +116,7 @@ class Population(TracedSolver):
         return f"Member {tape[FAILURE['member']]:.0f} failed. {self.integrator.failure(tape[FAILURE['summary'] :])}"
 
     def _part(self, roster: Roster, taped: bool, share: float) -> Part:
-        integrator, inputs, itineraries = self.integrator, self._inputs, self._itineraries(roster)
+        integrator, inputs, itineraries = self.integrator, self.inputs, self._itineraries(roster)
         lane_tables = functools.cache(lambda: timetable(inputs, roster, itineraries))
 
         def lanes_for(absorbing: bool) -> LaneSteps | None:
@@ -136,13 +136,13 @@ class Population(TracedSolver):
         """It does not depend on the cores, so neither does the rounding."""
         if self.external or not self.thread_safe or members < 2 * LANES:
             return 1
-        worth = self.effort(setting) / (_SECONDS_A_PART + _SECONDS_AN_INPUT * self._inputs.size)
+        worth = self.effort(setting) / (_SECONDS_A_PART + _SECONDS_AN_INPUT * self.inputs.size)
         return max((count for count in _PART_COUNTS if count <= min(worth, members / LANES)), default=1)
 
     def prepare(self, setting: np.ndarray, taped: bool) -> Plan:
-        roster = Roster.read(setting, self._inputs)
+        roster = Roster.read(setting, self.inputs)
         shape, count = (roster.rows.size, *self.trace.shape), self._part_count(setting, roster.numbers.size)
-        input_size, output_size = self._inputs.size, math.prod(shape)
+        input_size, output_size = self.inputs.size, math.prod(shape)
         require_feasible(f"A result of shape {shape}", "Ask for fewer times.", floats=output_size)
         parts = [self._part(own, taped, 1 / count) for own in roster.split(count, LANES)]
 

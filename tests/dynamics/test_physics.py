@@ -1,4 +1,5 @@
 import numpy as np
+import pymc as pm
 import pytest
 from scipy.integrate import solve_ivp
 
@@ -108,3 +109,57 @@ def test_wind_drives_an_inertial_oscillation_and_friction_damps_a_shear():
 def test_a_misspelt_parameter_is_refused():
     with pytest.raises(bd.InputError, match="'f'"):
         bd.dynamics.lorenz96().simulate(np.ones(8), [1], {"f": 8.0}, t0=0)
+
+
+def sea_on_the_sphere(**options):
+    lat, lon = np.linspace(30, 50, 21), np.linspace(140, 165, 26)
+    depth = np.random.default_rng(0).uniform(1000, 5000, (21, 26))
+    depth[8:12, 5:8] = 0
+    spacing = bd.ocean.cell_sizes(lat, lon)
+    return ShallowWater(depth > 0, spacing, depth=depth, coriolis=bd.ocean.coriolis(lat), **options), depth, spacing[1]
+
+
+def test_over_a_rough_bottom_on_the_sphere_a_lake_rests_and_waves_keep_their_mass_and_energy():
+    (system, depth, dx), (y, x) = sea_on_the_sphere(dt=10, linear=True), np.indices((21, 26))
+    assert np.ptp(sea_on_the_sphere(dt=100)[0].simulate(at_rest(0 * depth + 2), [0, 2000], t0=0), axis=0).max() < 1e-12
+    path = system.simulate(at_rest(np.exp(-((x - 14) ** 2 + (y - 10) ** 2) / 8)), [0, 9000], t0=0) * system.mask
+    (h, u, v), dx = np.moveaxis(path, 1, 0), np.reshape(dx, (-1, 1))
+    under_u, under_v = ((depth + np.roll(depth, -1, axis)) / 2 for axis in (1, 0))
+    energy = (dx * (9.81 * h**2 + under_u * u**2) + (dx + np.roll(dx, -1, 0)) / 2 * under_v * v**2).sum(axis=(1, 2))
+    mass = (h * dx).sum(axis=(1, 2))
+    assert mass[1] == pytest.approx(mass[0], rel=1e-12) and energy[1] == pytest.approx(energy[0], rel=1e-6)
+
+
+def test_a_wave_on_a_slope_keeps_the_local_speed_and_grows_by_greens_law():
+    x = np.arange(900.0)
+    depth = np.tile(np.interp(x, [150, 900], [4000, 250]), (3, 1))
+    system = ShallowWater(depth > 0, 1000.0, depth=depth, dt=2, linear=True)
+    travel = np.trapezoid(1000 / np.sqrt(9.81 * depth[0, 100:751]))
+    times = travel + np.arange(-40.0, 41, 2)
+    record = system.simulate(at_rest(np.tile(np.exp(-((x - 100) ** 2) / 800), (3, 1))), times, t0=0)[:, 0, 1, 750]
+    assert times[record.argmax()] == pytest.approx(travel, rel=2e-3)
+    assert record.max() == pytest.approx(0.5 * (4000 / 1000) ** 0.25, rel=0.03)
+
+
+def test_the_linear_equations_are_the_limit_of_small_waves_and_both_have_adjoints():
+    start = np.random.default_rng(1).normal(size=(3, 21, 26)) * [[[1]], [[0.05]], [[0.05]]]
+    options, wind = {"dt": 100, "open_sides": ["east"], "sponge": 4}, np.full((2, 1, 1), 1e-4)
+    systems = [sea_on_the_sphere(linear=linear, **options)[0] for linear in (True, False)]
+    linear, full = (1e4 * system.simulate(1e-4 * start, [1000], {"wind": 1e-4 * wind}, t0=0) for system in systems)
+    np.testing.assert_allclose(full, linear, atol=1e-5)
+    for system in systems:
+        assert_adjoint(system, start, 500)
+
+
+@pytest.mark.parametrize(("depth", "message"), [(-np.ones((4, 4)), "not heights"), (np.ones(4), "mask's shape")])
+def test_a_wrong_depth_is_refused(depth, message):
+    with pytest.raises(bd.InputError, match=message):
+        ShallowWater(np.ones((4, 4)), 1.0, depth=depth, dt=1)
+
+
+def assert_adjoint(system, start, time, params=None):
+    with pm.Model():
+        size = np.abs(start).max()
+        path = system(pm.Normal("x0", start, 0.1 * size), [time], params, t0=0)
+        pm.Normal("y", path, size, observed=np.zeros((1, *start.shape)))
+        assert bd.check_adjoint().passed

@@ -5,17 +5,20 @@ Probes are in the space of the observations. There each one's error in a derivat
 error of the data themselves, however precise or sparse those are.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import LinAlgError, cho_solve, cholesky, eigh_tridiagonal, solve_triangular
 
+from bayesda.density._jacobian import Product
 from bayesda.density._linearisation import Linearisation
 
 _RESIDUAL = 0.3  # of a probe's linear system; the logarithm's quadrature then errs by less than its square
 _MOST_STEPS = 2000
 _NEGLIGIBLE = 1e-4  # a share of a probe's derivative
+_MOST_KEPT = 1e7  # entries of a G that is held as a matrix, which saves two products in three
+_TRIALS, _ROUNDING = 3, 1e-9  # of the test that a change only rescales G; it is far below any difference that counts
 
 
 @dataclass(frozen=True)
@@ -24,6 +27,7 @@ class Determinant:
     left: np.ndarray  # u, in rows
     right: np.ndarray  # v
     converged: bool = True
+    by_scale: tuple[np.ndarray, np.ndarray] | None = None  # the slopes in the logarithm of each row's and column's size
 
     @classmethod
     def mean_of(cls, parts: Sequence["Determinant"]) -> "Determinant":
@@ -34,13 +38,32 @@ class Determinant:
         return cls(value, left / len(parts), right, converged)
 
     def change(self, ahead: Linearisation, behind: Linearisation) -> float:
-        """Return the difference between the values at two linearisations, to first order about this one."""
+        """Return the difference between the values at two linearisations, to first order about this one.
+
+        The size of an error only rescales rows of G, and that of a prior columns. Such a change takes few products.
+        """
+        if self.by_scale is not None and len(self.left) > 2 * _TRIALS:
+            rows, columns = self.by_scale
+            if (growth := _rescaling(ahead.tangent, behind.tangent, columns.size)) is not None:
+                return float(rows @ growth)
+            if (growth := _rescaling(ahead.adjoint, behind.adjoint, rows.size)) is not None:
+                return float(columns @ growth)
         pairs = zip(self.left, self.right, strict=True)
         return float(sum(u @ (ahead.tangent(v) - behind.tangent(v)) for u, v in pairs))
 
 
-def _each(product: Callable[[np.ndarray], np.ndarray], rows: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:
+def _each(product: Product, rows: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:
     return np.array([product(row) for row in rows])
+
+
+def _rescaling(ahead: Product, behind: Product, size: int) -> np.ndarray | None:
+    """Return the relative growth of each row from one operator to the other, or None if they differ in more."""
+    trials = np.random.default_rng(0).normal(size=(_TRIALS, size))
+    after, before = _each(ahead, trials), _each(behind, trials)
+    change, middle = after - before, (after + before) / 2
+    lengths = np.linalg.norm(middle, axis=0)
+    growth = (change * middle).sum(axis=0) / np.where(lengths**2 > 0, lengths**2, 1)
+    return growth if (np.abs(change - growth * middle) <= _ROUNDING * (1 + lengths)).all() else None
 
 
 class Factorised:
@@ -50,9 +73,14 @@ class Factorised:
         self._linear, self._is_dual = linear, linear.residual.size <= linear.offset.size
         self._there, self._back = (linear.adjoint, linear.tangent)[:: 1 if self._is_dual else -1]
         size = min(linear.residual.size, linear.offset.size)
-        matrix = np.eye(size)
-        for row in matrix:
-            row += self._back(self._there(row))
+        matrix, self._images = np.eye(size), None
+        if linear.residual.size * linear.offset.size <= _MOST_KEPT:
+            self._images = _each(self._there, matrix)
+            with np.errstate(over="ignore", invalid="ignore"):
+                matrix += self._images @ self._images.T
+        else:
+            for row in matrix:
+                row += self._back(self._there(row))
         try:
             self._factor = cholesky(matrix, lower=True, overwrite_a=True)
         except (LinAlgError, ValueError):
@@ -71,8 +99,11 @@ class Factorised:
 
     def determinant(self) -> Determinant:
         own = solve_triangular(self._factor, np.eye(len(self._factor)), lower=True, check_finite=False)
-        other = _each(self._there, own)
-        return Determinant(self.value, *((own, other) if self._is_dual else (other, own)))
+        other = _each(self._there, own) if self._images is None else own @ self._images
+        of_own, of_other = 1 - (own**2).sum(axis=0), (other**2).sum(axis=0)
+        if self._is_dual:
+            return Determinant(self.value, own, other, by_scale=(of_own, of_other))
+        return Determinant(self.value, other, own, by_scale=(of_other, of_own))
 
 
 def _lanczos(linear: Linearisation, probe: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, bool]:

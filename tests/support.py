@@ -6,6 +6,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 
+import bayesda as bd
 from bayesda.density._compiled import compile_groups
 from bayesda.kernels import _graphs as graphs
 
@@ -55,6 +56,15 @@ def assert_derivatives_of_target(target, z):
     here, direction = target(z), np.random.default_rng(0).normal(size=z.size)
     remainders = [target(z + h * direction)[0] - here[0] - h * here[1:] @ direction for h in (1e-4, 5e-5)]
     assert abs(np.log2(remainders[0] / remainders[1]) - 2) < 0.1
+
+
+def assert_adjoint(system, start, time, params=None):
+    """`check_adjoint` passes for a system's run from about this state."""
+    with pm.Model():
+        size = np.abs(start).max()
+        path = system(pm.Normal("x0", start, 0.1 * size), [time], params, t0=0)
+        pm.Normal("y", path, size, observed=np.zeros((1, *start.shape)))
+        assert bd.check_adjoint().passed
 
 
 def assert_transpose(operator):

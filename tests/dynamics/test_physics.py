@@ -1,7 +1,7 @@
 import numpy as np
-import pymc as pm
 import pytest
 from scipy.integrate import solve_ivp
+from support import assert_adjoint
 
 import bayesda as bd
 from bayesda.dynamics import ShallowWater
@@ -155,11 +155,3 @@ def test_the_linear_equations_are_the_limit_of_small_waves_and_both_have_adjoint
 def test_a_wrong_depth_is_refused(depth, message):
     with pytest.raises(bd.InputError, match=message):
         ShallowWater(np.ones((4, 4)), 1.0, depth=depth, dt=1)
-
-
-def assert_adjoint(system, start, time, params=None):
-    with pm.Model():
-        size = np.abs(start).max()
-        path = system(pm.Normal("x0", start, 0.1 * size), [time], params, t0=0)
-        pm.Normal("y", path, size, observed=np.zeros((1, *start.shape)))
-        assert bd.check_adjoint().passed

@@ -1,4 +1,6 @@
 from . import cov, dynamics, ocean, plot, transforms
+from .assessment._choose import choose_observations
+from .assessment._validate import validate
 from .cycling._assimilate import assimilate
 from .cycling._cycle import cycle
 from .diagnostics._adjoint import check_adjoint
@@ -45,6 +47,7 @@ __all__ = [
     "Penalty",
     "assimilate",
     "check_adjoint",
+    "choose_observations",
     "choose_weight",
     "compare",
     "cov",
@@ -62,5 +65,6 @@ __all__ = [
     "sample",
     "solve",
     "transforms",
+    "validate",
     "write_roms_observations",
 ]

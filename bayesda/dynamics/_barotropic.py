@@ -78,7 +78,9 @@ class Barotropic(ODE):
         u, v = sphere.winds(vorticity)
         absolute = sphere.synthesis(vorticity) + 2 * self._rotation * np.sin(np.radians(sphere.lat))[:, None]
         # The mean of ψ has no flow and no tendency, so anything but zero may divide it.
-        return sphere.divergence(u * absolute, v * absolute) / (length**-2.0 - np.where(sphere.degree, sphere.laplacian, -1))
+        return sphere.divergence(u * absolute, v * absolute) / (
+            length**-2.0 - np.where(sphere.degree, sphere.laplacian, -1)
+        )
 
     @functools.cached_property
     def _balance(self) -> sparse.csr_array:

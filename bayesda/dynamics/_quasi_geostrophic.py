@@ -40,10 +40,10 @@ def _arakawa(a: Variable, b: Variable) -> Variable:
 class QuasiGeostrophic(ODE):
     """One layer on a β-plane, whose flow carries its potential vorticity, ∇²ψ - ψ/L² + β y.
 
-    The state is the sea level η, of shape (ny, nx), and the streamfunction is ψ = g η / f. Rows run from south to north.
-    The flow does not change the rim of the water: the cells that touch land or the grid's edge, if only at a corner. The
-    rim has no vorticity. It is a free-slip wall where its level is even, and water passes through it elsewhere. The
-    state on land is neither read nor changed.
+    The state is the sea level η, of shape (ny, nx), with rows from south to north, and the streamfunction is
+    ψ = g η / f. The flow does not change the rim of the water: the cells that touch land or the grid's edge, if only at
+    a corner. The rim has no vorticity. It is a free-slip wall where its level is even, and water passes through it
+    elsewhere. The state on land is neither read nor changed.
 
     Parameters
     ----------
@@ -123,7 +123,9 @@ class QuasiGeostrophic(ODE):
     def _quasi_geostrophic(self, t: Variable, state: Variable, p: Mapping[str, Variable] | None) -> Variable:
         if state.type.shape != self.mask.shape:
             raise InputError(f"The state must have the mask's shape, {self.mask.shape}; got {state.type.shape}.")
-        curl, reference, length = with_defaults(p, wind_curl=None, reference=0.0, deformation_radius=self._deformation_radius)
+        curl, reference, length = with_defaults(
+            p, wind_curl=None, reference=0.0, deformation_radius=self._deformation_radius
+        )
         level = state if self._water.all() else pt.switch(self._water, state, 0.0)
         vorticity = _with_rim(self._laplacian(level))  # like the source, it is in units of g / f
         source = _arakawa(vorticity, level) * (self._to_stream / (12 * self._dx * self._dy))
@@ -134,5 +136,9 @@ class QuasiGeostrophic(ODE):
             source -= self._drag * vorticity[1:-1, 1:-1]
         if curl is not None:
             source += pt.broadcast_to(curl, self.mask.shape)[1:-1, 1:-1] / self._to_stream
-        change = _with_rim(solve(self._inversion, np.zeros(source.type.shape), {"source": source, "stretching": length**-2.0}))
-        return change + pt.switch(self._water, self._relaxation * (reference - level), 0.0) if self._relaxation else change
+        change = _with_rim(
+            solve(self._inversion, np.zeros(source.type.shape), {"source": source, "stretching": length**-2.0})
+        )
+        return (
+            change + pt.switch(self._water, self._relaxation * (reference - level), 0.0) if self._relaxation else change
+        )

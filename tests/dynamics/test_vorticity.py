@@ -66,7 +66,9 @@ def test_a_basin_mode_has_its_exact_frequency_to_second_order():
     for n in (17, 33):
         y, x = np.indices((n, n)) / (n - 1)
         system = QuasiGeostrophic(x < 2, 1 / (n - 1), deformation_radius=0.3, coriolis=-2, beta=1, gravity=1, dt=0.5)
-        start, end = (np.sin(np.pi * x) * np.sin(np.pi * y) * np.cos(wavenumber * x + t / wavenumber / 2) for t in (0, 20))
+        start, end = (
+            np.sin(np.pi * x) * np.sin(np.pi * y) * np.cos(wavenumber * x + t / wavenumber / 2) for t in (0, 20)
+        )
         errors.append(abs(system.simulate(1e-9 * start, [20], t0=0)[0] / 1e-9 - end).max())
     assert errors[1] < 0.02 and np.log2(errors[0] / errors[1]) == pytest.approx(2, abs=0.1)
 
@@ -77,7 +79,9 @@ def test_a_current_carries_a_small_eddy_downstream_in_either_hemisphere(coriolis
     system = QuasiGeostrophic(x >= 0, 1e4, deformation_radius=np.inf, coriolis=coriolis, dt=2e4)
     current, squares = -coriolis * 0.2 / 9.81 * y, ((x - 2e5) ** 2 + (y - 2e5) ** 2) / 5e4**2
     eddy = system.simulate(current + 1e-3 * np.exp(-squares), [1e6], t0=0)[0] - current
-    middle = np.array([(own * eddy).sum() for own in (y, x)]) / eddy.sum()  # the crest lags, as short waves do on a grid
+    middle = (
+        np.array([(own * eddy).sum() for own in (y, x)]) / eddy.sum()
+    )  # the crest lags, as short waves do on a grid
     np.testing.assert_allclose(middle, [2e5, 4e5], rtol=1e-3)
 
 

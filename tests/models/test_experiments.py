@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 
 import bayesda as bd
 from bayesda.diagnostics._mixing import rhat_and_ess
@@ -23,6 +24,10 @@ from bayesda.models import (
     shallow_water,
     south_china_sea,
     south_china_sea_twin,
+    tanks,
+    tides,
+    tsunami,
+    weather,
 )
 
 pytestmark = pytest.mark.slow
@@ -71,6 +76,43 @@ def test_the_twin_fits_the_surface_to_its_noise_and_then_spoils_k():
     assert unpenalised.loc[100, "Jo"] < of_the_noise
     errors = unpenalised["error of K"]
     assert errors[1] < errors[10] < errors[100]
+
+
+def test_the_tohoku_warning(data, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    gauges = tsunami.each_minute(tsunami.read_gauges(data / "tsunami" / "gauges.csv", ["metres"]))
+    scores = tsunami.experiment(tsunami.Basin(tsunami.read_depth(data / "tsunami" / "bathymetry.nc")), gauges)
+    assert (scores["bayesda"] < scores["flat sea"]).all()
+    assert scores.loc["all", "bayesda"] < 0.19 and 0.9 < scores.loc["all", "cover"] < 0.99
+
+
+def test_the_tides_of_the_north_west_european_shelf(data):
+    mesh, gauges = tides.Mesh(xr.load_dataset(data / "tides" / "mesh.nc")), pd.read_csv(data / "tides" / "m2.csv")
+    scores = shown(tides.scores(pd.concat(tides.withheld(mesh, tides.M2_HOURS, gauges, fold) for fold in range(5))))
+    kriging, strong, weak = scores["rms"]
+    assert weak < 36 < strong < kriging < 85 and 0.9 < scores.loc["weak constraint", "cover"] < 0.99
+
+
+def test_the_weather(data, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    z = weather.in_hours(weather.read_maps(data / "era5" / "z500.nc"))
+    assert weather.forecast_scores(z).loc[24, "barotropic"] < 375
+    last = weather.experiment(z).xs(36, level="hours").mean()
+    assert last["4D-Var"] < last["3D-Var"] and last.idxmax() == "3D-Var, no dynamics"
+
+
+def test_the_weather_is_the_same_from_grib(data, tmp_path):
+    pytest.importorskip("cfgrib")
+    for kind in ("nc", "grib"):
+        weather.write_forecast(data / "era5" / f"z500.{kind}", 24, tmp_path / f"{kind}.nc")
+    first, second = (xr.load_dataset(tmp_path / f"{kind}.nc")["z"] for kind in ("nc", "grib"))
+    xr.testing.assert_allclose(first, second.drop_vars("isobaricInhPa"))
+
+
+def test_the_cascaded_tanks(data, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    scores = tanks.experiment(data / "tanks" / "tanks.csv")
+    assert scores["rmse"] < scores["rmse_linear"] / 2 < 0.3 and scores["cover"] > 0.9
 
 
 def test_flex76(data):

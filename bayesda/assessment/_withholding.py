@@ -6,10 +6,12 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from bayesda.assessment._descent import descend_from
+from bayesda.assessment._bounds import Bounded
+from bayesda.assessment._curvatures import Curvatures
+from bayesda.assessment._descent import Cost, descend_from
 from bayesda.assessment._errors import Withheld
 from bayesda.assessment._families import Law
-from bayesda.assessment._hessians import Curvatures, Hessian, Matrix, scaled
+from bayesda.assessment._hessians import Hessian, Matrix, scaled
 from bayesda.assessment._problem import Point, Problem
 from bayesda.density._jacobian import Product
 from bayesda.errors import InputError
@@ -41,11 +43,17 @@ def _contrasts(withheld: Withheld, roots: np.ndarray) -> Matrix:
     return scaled(withheld.contrasts, 1 / roots[withheld.rows], roots)
 
 
+def _cost(problem: Problem, withheld: Withheld, x: np.ndarray) -> tuple[float, np.ndarray]:
+    return (np.inf, x) if (there := problem.at(x)) is None else problem.cost(there, withheld)
+
+
 class Withholding:
     """Threads may share it. Another process gets only the problem, and finds the Hessian again."""
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, here = problem, problem.at(problem.start)
+        self._bounded = Bounded.of(problem.density, problem.free)
+        start = self._bounded.drawn_in(functools.partial(_cost, problem, problem.all_kept), problem.start)
+        self.problem, here, self._is_on_a_bound = problem, problem.at(start), start is not problem.start
         assert here is not None
         self.is_quadratic, self.curvatures = problem.is_quadratic(here), Curvatures(problem, here)
         gradient, lower = problem.cost(here, problem.all_kept)[1], problem.density.structure.integrated
@@ -114,6 +122,9 @@ class Withholding:
         location = location + scale * withheld.expected(self.problem.errors(point))
         return Prediction(Law(location, scale * np.sqrt(withheld.covariance.diagonal()), shape), variances.clip(0))
 
+    def _measured(self, point: Point, withheld: Withheld, hessian: Hessian) -> Prediction:
+        return self._prediction(point, withheld, hessian.variances(_contrasts(withheld, self.problem.roots(point))))
+
     def _in_closed_form(self, withheld: Withheld, reduced: _Reduced) -> Prediction:
         found = self._prediction(self.here, withheld, reduced.variances)
         weighted = self._roots[withheld.rows] * (withheld.own_rows @ self.problem.errors(self.here))
@@ -131,6 +142,11 @@ class Withholding:
             if (before := gradient @ step) <= 0:
                 continue
             moved, length = there.tangent(step), np.sqrt(before)
+            # In a sum the changes of single values cancel, so each is looked at too, with the step as long as a draw.
+            first, spread = contrasts @ self.here.tangent(step), np.sqrt(reduced.variances.clip(0))
+            changes = 2 * np.abs(contrasts @ moved - first) * spread / totals
+            if not changes.max() * np.linalg.norm(spread * weights) <= _SAME_VARIANCE * np.linalg.norm(first * weights):
+                return False
             curvature = roots * moved @ withheld.weighted(roots * moved)
             curvature += length * step @ problem.rest_product(there.x, step / length)
             after = 2 * weights @ (contrasts @ moved) - curvature
@@ -143,42 +159,48 @@ class Withholding:
         problem, withheld = self.problem, Withheld(self.problem.precision, rows)
         reduced = self._reduced(withheld)
         self._require_bounded(withheld, reduced, label)
+        if self._is_on_a_bound:  # no step from there can tell whether the minimum leaves it
+            return None
         if self.is_quadratic and reduced.error_covariance is not None:
             return self._in_closed_form(withheld, reduced)
         tilt = self._tilt(withheld)
-        there = problem.at(self.here.x - reduced.solve(problem.cost(self.here, withheld)[1] + tilt))
+        step = -reduced.solve(problem.cost(self.here, withheld)[1] + tilt)
+        there = problem.at(self.here.x + step) if self._bounded.safe_share(step) == 1 else None
         if there is None or (found := problem.cost(there, withheld))[0] == np.inf:
             return None
         remaining = -reduced.solve(gradient := found[1] + tilt)
         if abs(gradient @ remaining) > _NEAR**2:
             return None
-        if not (self.is_quadratic or self._variances_hold(there, withheld, reduced)):
-            return None
-        return self._prediction(problem.at(there.x + remaining) or there, withheld, reduced.variances)
+        there = problem.at(there.x + remaining) or there
+        if self.curvatures.is_cheap and not self.is_quadratic:
+            return self._measured(there, withheld, self.curvatures.at(there, withheld))
+        if self.is_quadratic or self._variances_hold(there, withheld, reduced):
+            return self._prediction(there, withheld, reduced.variances)
+        return None
+
+    def cost_without(self, withheld: Withheld) -> Cost:
+        problem, tilt = self.problem, self._tilt(withheld)
+
+        def cost(x: np.ndarray) -> tuple[float, np.ndarray]:
+            value, gradient = _cost(problem, withheld, x)
+            return value + tilt @ x, gradient + tilt
+
+        return cost
 
     def by_refit(self, rows: np.ndarray) -> Prediction:
         """Descend with the last Hessian, and find it again, until it says that no distance is left."""
         problem, withheld = self.problem, Withheld(self.problem.precision, rows)
-        tilt, point, solve = self._tilt(withheld), self.here, self._reduced(withheld).solve
-
-        def cost(x: np.ndarray) -> tuple[float, np.ndarray]:
-            if (there := problem.at(x)) is None:
-                return np.inf, x
-            value, gradient = problem.cost(there, withheld)
-            return value + tilt @ x, gradient + tilt
-
+        cost, point = self.cost_without(withheld), self.here
+        solve = (self.curvatures.at(point, withheld) if self._is_on_a_bound else self._reduced(withheld)).solve
         for _ in range(_ROUNDS):
-            before, point = (
-                point.x,
-                problem.at(descend_from(cost, point.x, solve, _REFITTED / 2, _ITERATIONS).x) or point,
-            )
+            descent = descend_from(cost, point.x, solve, _REFITTED / 2, _ITERATIONS, self._bounded.safe_share)
+            before, point = point.x, problem.at(descent.x) or point
             hessian = self.curvatures.at(point, withheld)
             gradient, solve = cost(point.x)[1], hessian.solve
             distance = np.sqrt(abs(gradient @ solve(gradient)))
             if distance <= _REFITTED or np.array_equal(before, point.x):
                 break
-        found = self._prediction(point, withheld, hessian.variances(_contrasts(withheld, problem.roots(point))))
-        return found._replace(converged=bool(distance <= _NEAR))
+        return self._measured(point, withheld, hessian)._replace(converged=bool(distance <= _NEAR))
 
     def __reduce__(self) -> tuple[type, tuple[Problem]]:
         return Withholding, (self.problem,)

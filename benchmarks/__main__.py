@@ -17,6 +17,7 @@ NAMES = (
     "cycling",
     "ocean",
     "hard_posteriors",
+    "records",
     "first_result",
 )
 

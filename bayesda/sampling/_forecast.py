@@ -9,7 +9,7 @@ import xarray as xr
 from pytensor.graph import Apply
 from pytensor.graph.traversal import ancestors
 
-from bayesda._checks import require_count, require_feasible
+from bayesda._checks import require_choice, require_count, require_feasible
 from bayesda._compat import axis_and_operands, groups_of
 from bayesda.density._datasets import data_groups, same_numbers
 from bayesda.density._density import Density
@@ -19,6 +19,8 @@ from bayesda.density._structure import given_or_enclosing
 from bayesda.errors import InputError, NumericalError, warn
 from bayesda.forward._arguments import as_numbers
 from bayesda.sampling._continuation import carried_on, direct_runs, is_population, run_to, runs_and_populations
+from bayesda.sampling._model_errors import Renewed, renewed
+from bayesda.sampling._trajectory_forecast import trajectory_at, trajectory_of
 from bayesda.terms._background import backgrounds_of
 from bayesda.terms._dates import Calendar, as_dates, times_of
 from bayesda.terms._labels import Labels, holder_of, labels_of
@@ -90,15 +92,22 @@ def _runs_of(model: pm.Model, path: str | None) -> list[Apply]:
     return runs
 
 
-def _calendar(density: Density, run: Apply, labels: Labels) -> Calendar | None:
-    """Give the dates of a run, by any dated axis of what is carried on."""
-    times = density.fixed_value(run.inputs[1])[1:]
+def _calendar(density: Density, runs: list[Apply], carried: Any, labels: Labels) -> Calendar | None:
+    """Give the dates of a run or a trajectory, by any dated axis of what is carried on."""
+    times = density.fixed_value(runs[0].inputs[1])[1:] if runs else carried.owner.op.process.times
     calendars = (Calendar.of(times, labels.axis(axis)) for axis in range(len(labels.dims)))
-    return None if is_population(run) else next(filter(None, calendars), None)
+    return None if any(map(is_population, runs)) else next(filter(None, calendars), None)
 
 
 def _ensemble(
-    density: Density, runs: list[Apply], path: str | None, times: np.ndarray, posterior: Any, members: int
+    density: Density,
+    runs: list[Apply],
+    path: str | None,
+    times: np.ndarray,
+    posterior: Any,
+    members: int,
+    model_error: str,
+    rng: np.random.Generator,
 ) -> tuple[np.ndarray, int]:
     """By member, time and individual; and which axis of the path was that of time."""
     model = density.graph.model
@@ -112,9 +121,14 @@ def _ensemble(
     count, state_size = len(next(iter(draws.values()))), runs[0].op.solver.trace.size
     require_feasible(f"{count:,} members at {times.size:,} times", "Use fewer.", floats=count * times.size * state_size)
     _require_fresh(density, inputs if path is None else [*inputs, *model[path].owner.inputs], draws, posterior)
+    seed = rng.integers(2**62)  # runs that share a model error then get the same new values
+
+    def renew(run: Apply) -> Renewed | None:
+        return renewed(density, run, times.max(), draws, model_error, np.random.default_rng(seed))
+
     if path is None:
-        return run_to(density, runs, times, draws)[0], 0
-    return carried_on(density, model[path], times, draws)
+        return run_to(density, runs, times, draws, renew)[0], 0
+    return carried_on(density, model[path], times, draws, renew)
 
 
 def forecast(
@@ -126,13 +140,14 @@ def forecast(
     quantiles: Sequence[float] = (0.05, 0.25, 0.5, 0.75, 0.95),
     path: str | None = None,
     random_seed: Any = None,
+    model_error: str = "auto",
 ) -> xr.Dataset:
     """Run the model's system to new times for each draw, with that draw's state, parameters and model error.
 
     The model's data are taken as they are now, so `pm.set_data`, or a `model` made by `pm.do`, asks what if.
 
-    No new model error is drawn. A `Forcing` must cover the new times, and one of kind "step" keeps its last
-    value; to have its uncertainty in the forecast, give it knots beyond the window.
+    A `Forcing` must cover the new times, and one of kind "step" keeps its last value. But a model error that was
+    independent from step to step gets new draws from its prior, and so does a `Trajectory`.
 
     Parameters
     ----------
@@ -149,7 +164,11 @@ def forecast(
         The name of a deterministic to carry on in place of the state: any function of one or more runs that treats
         each output time alike. It is needed if the model has several runs.
     random_seed : int or numpy.random.Generator, optional
-        For Laplace draws.
+        For Laplace draws and new model errors.
+    model_error : {"auto", "draw", "hold"}
+        What a step `Forcing` as the model error does after its last interval. "auto" draws new values if its prior is
+        the same and independent at each step, and otherwise holds the last with a warning. An unknown step
+        `Forcing` in `params` gets new values only with "draw".
 
     Returns
     -------
@@ -158,24 +177,35 @@ def forecast(
         system's `each` lie along `individual`. A field keeps its coordinates and units, and is NaN on land.
     """
     require_count("members", members)
+    require_choice("model_error", model_error, ("auto", "draw", "hold"))
+    rng = np.random.default_rng(random_seed)
     if isinstance(posterior, Analysis):
         fitted = solution_of(posterior).density
         density = _present_for(fitted) if model is None else _present(model)
         fields = sorted(field.name for field in backgrounds_of(fitted.graph.model))
-        posterior = posterior.sample(members, random_seed=random_seed, var_names=[*fitted.graph.slices, *fields])
+        posterior = posterior.sample(members, random_seed=rng, var_names=[*fitted.graph.slices, *fields])
     else:
         density = _present(model)
     model = density.graph.model
-    runs = _runs_of(model, path)
-    carried = holder_of(model, runs[0].outputs[0]) if path is None else model[path]
+    trajectory = trajectory_of(model, path)
+    runs = [] if trajectory is not None else _runs_of(model, path)
+    carried = trajectory if not runs else holder_of(model, runs[0].outputs[0]) if path is None else model[path]
     (labels,) = labels_of([carried], model, value=density.fixed_value)
-    calendar, dates = _calendar(density, runs[0], labels), as_dates(times)
+    calendar, dates, has_members = (
+        _calendar(density, runs, carried, labels),
+        as_dates(times),
+        any(map(is_population, runs)),
+    )
     times = np.atleast_1d(as_numbers(times, "times")) if dates is None else times_of(dates, calendar)
-    ensemble, time_axis = _ensemble(density, runs, path, times, posterior, members)
+    if runs:
+        ensemble, time_axis = _ensemble(density, runs, path, times, posterior, members, model_error, rng)
+    else:
+        draws = pooled_draws(posterior, list(density.graph.named), members)
+        ensemble, time_axis = trajectory_at(density, carried, times, draws, rng)[:, :, None], 0
     labels = labels.at_times(time_axis, times if dates is None else dates)
     dims = [dim or f"state_dim_{axis}" for axis, dim in enumerate(labels.dims[1:])]
-    ensemble, dims = (ensemble, ["individual", *dims]) if is_population(runs[0]) else (ensemble[:, :, 0], dims)
-    has_land = labels.land is not None and not is_population(runs[0])
+    ensemble, dims = (ensemble, ["individual", *dims]) if has_members else (ensemble[:, :, 0], dims)
+    has_land = labels.land is not None and not has_members
     water = xr.DataArray(~labels.land, dims=("time", *dims)) if labels.land is not None and has_land else True
     ensemble = np.where(water, ensemble, 0) if has_land else ensemble
 
@@ -185,7 +215,7 @@ def forecast(
     if not finite.all():
         warn(f"{(~finite).sum()} of {finite.size} members overflowed and are left out, so the bands are too narrow.")
     coords: dict[str, Any] = dict(labels.coords)
-    if is_population(runs[0]) and model.coords.get("individual") is not None:
+    if has_members and model.coords.get("individual") is not None:
         coords["individual"] = list(model.coords["individual"])
     if calendar is not None and dates is None:
         coords["date"] = "time", calendar.dates(times)

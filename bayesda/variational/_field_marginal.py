@@ -22,12 +22,14 @@ from bayesda._heuristics import (
 from bayesda.density._density import Density, Objective
 from bayesda.density._linearisation import Linearisation
 from bayesda.density._lower_level import LowerLevel
-from bayesda.variational._conditional import Precision
+from bayesda.variational._conditional import LowRankPrecision
 from bayesda.variational._determinants import Determinant, Factorised, probed
 from bayesda.variational._eigenpairs import leading_eigenpairs
 from bayesda.variational._gauss_newton import gauss_newton, perturbed
-from bayesda.variational._marginal import Conditional, Marginal
+from bayesda.variational._gaussian import Precision
+from bayesda.variational._marginal import Conditional, Exact, Marginal
 from bayesda.variational._result import Limits, Probing
+from bayesda.variational._weighing import Weigher
 
 _SHIFT = 1e-4  # of the differences of G, in the priors' standard deviations
 _LIMITS = Limits(iterations=50, inner_iterations=5000, tolerance=0.02)
@@ -132,6 +134,9 @@ class FieldMarginal(Marginal[FieldConditional]):
                 rows[-1][self.is_lower] = fit.x
         return np.reshape(rows, (-1, near.size))
 
+    def weigher(self, x: np.ndarray) -> Weigher:
+        return Exact(self.condition) if self._is_linear else super().weigher(x)
+
     def precision(self, here: FieldConditional) -> Callable[[], Precision]:
         return functools.partial(_leading_precision, self.density, here.x, self._rank)
 
@@ -149,4 +154,4 @@ def _leading_precision(density: Density, x: np.ndarray, rank: int | None) -> Pre
     linear, size = problem.at(x), problem.shape[1]
     assert linear is not None
     pairs = leading_eigenpairs(lambda v: linear.adjoint(linear.tangent(v)), size, rank or default_rank(size), True)
-    return Precision.of_eigenpairs(problem.is_lower, *pairs)
+    return LowRankPrecision.of(problem.is_lower, *pairs)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from bayesda._heuristics import DENSE_LIMIT, default_rank
+from bayesda._heuristics import default_rank
 from bayesda.density._density import Density, Objective
 from bayesda.density._linearisation import LeastSquares, refusal
 from bayesda.variational._eigenpairs import leading_eigenpairs
@@ -30,7 +30,7 @@ def hessian_product(objective: CostAndGradient, x: np.ndarray, direction: np.nda
         product = (objective(x + step * direction)[1] - objective(x - step * direction)[1]) / (2 * step)
         if np.isfinite(product).all():
             return product
-    return np.zeros(x.size)
+    return np.zeros(product.size)
 
 
 def dense_curvature(objective: CostAndGradient, x: np.ndarray, scale: np.ndarray) -> Curvature:
@@ -73,7 +73,7 @@ def _rises(objective: CostAndGradient, x: np.ndarray, direction: np.ndarray) -> 
     return climbs and any(0.2 < curvature(step) < 5 for step in (10 * _STEP, _STEP / 10))
 
 
-def _low_rank_curvature(density: Density, x: np.ndarray, scale: np.ndarray, rank: int | None) -> Curvature:
+def low_rank_curvature(density: Density, x: np.ndarray, scale: np.ndarray, rank: int | None) -> Curvature:
     """The scaled Hessian as the identity plus its leading eigenpairs; Gauss-Newton's, if the model has one."""
     linear = None if refusal(density, "incremental") else LeastSquares(density)(x)
     definite = linear is not None and bool((linear.precision > 0).all())
@@ -91,11 +91,3 @@ def _low_rank_curvature(density: Density, x: np.ndarray, scale: np.ndarray, rank
         return Flat(None, (vectors[flat] ** 2).sum(axis=0), neglected, directions=(scale * vectors[flat]).T)
     kept = np.abs(values) > 1e-7
     return Curvature(Gaussian(x, scale, vectors[kept], 1 / np.sqrt(1 + values[kept])), neglected=neglected)
-
-
-def curvature_at(density: Density, x: np.ndarray, scale: np.ndarray, rank: int | None = None) -> Curvature:
-    if (kinked := density.graph.mask(lambda term: term.family == "laplace")).any():
-        return Curvature(None, kinked.astype(float))
-    if x.size <= DENSE_LIMIT and rank is None:
-        return dense_curvature(Objective(density), x, scale)
-    return _low_rank_curvature(density, x, scale, rank)

@@ -3,6 +3,7 @@
 import numpy as np
 import pymc as pm
 import pytest
+from support import assert_moments
 
 import bayesda as bd
 
@@ -126,3 +127,70 @@ def test_a_new_initial_value_is_used():
     assert bd.find_map(model, starts=1).point["x"] > 0
     start *= -1
     assert bd.find_map(model, starts=1).point["x"] < 0
+
+
+def _walk(prior, steps=12):
+    times, y = np.arange(float(steps)), np.sin(np.arange(steps))
+    with pm.Model() as model:
+        errors = bd.Forcing(times[:-1], prior(steps - 1), kind="step")
+        path = bd.Discrete(lambda t, x, p: x)(pm.Normal("x0", 0, 5), times, t0=0, model_error=errors)
+        pm.Normal("y", path, 1e-3, observed=y)
+    return bd.find_map(model), y
+
+
+@pytest.mark.parametrize(
+    "prior",
+    [
+        lambda n: pm.Normal("e", 0.2, 0.7, shape=n),
+        lambda n: 0.2 + 0.7 * pm.Normal("e", shape=n),
+        lambda n: bd.Background("e", np.full(n, 0.2), bd.cov.Diagonal(0.7)),
+    ],
+)
+def test_independent_model_errors_are_drawn_afresh(prior):
+    analysis, y = _walk(prior)
+    found = bd.forecast(analysis, [11, 12, 41], members=800, random_seed=0)["ensemble"].values
+    assert_moments(found[None, :, 1:], y[-1] + 0.2 * np.array([1, 30]), 0.7 * np.sqrt([1, 30]))
+    np.testing.assert_allclose(found[:, 0], y[-1], atol=5e-3)
+    held = bd.forecast(analysis, [13], members=50, model_error="hold")["mean"]
+    assert held.item() == pytest.approx(y[-1] + 2 * (y[-1] - y[-2]), abs=5e-3)
+
+
+@pytest.mark.parametrize(
+    "prior", [lambda n: pm.Normal("e", shape=n).cumsum(), lambda n: pm.Normal("e", 0, np.geomspace(0.3, 3, n))]
+)
+def test_other_model_errors_are_held_with_a_warning(prior):
+    with pytest.warns(bd.BayesdaWarning, match="keeps its last value"):
+        bd.forecast(_walk(prior)[0], [20], members=20)
+
+
+def test_a_constant_bias_stays_constant():
+    analysis, _ = _walk(lambda n: pm.Normal("bias") * np.ones(n))
+    found = bd.forecast(analysis, [20, 30], members=200, random_seed=0)["mean"]
+    assert found.diff("time").item() == pytest.approx(10 * analysis.point["bias"], abs=1e-3)
+
+
+def test_a_trajectory_goes_on_with_new_errors():
+    times, decay = np.arange(1.0, 21), bd.Discrete(lambda t, x, p: p * x)
+    with pm.Model() as model:
+        memory, doses = pm.Data("memory", 0.8), [bd.Event([20.0, 22.0], [3.0, 1.0])]
+        path = bd.Trajectory("x", decay, pm.Normal("x0"), times, memory, t0=0, sd=0.5, events=doses)
+        pm.Normal("y", path, 1e-3, observed=np.ones(20))
+        analysis = bd.find_map(random_seed=0)
+    for own, rate in ((model, 0.8), (pm.do(model, {"memory": 0.5}), 0.5)):
+        found = bd.forecast(analysis, [20, 23, 21], own, members=2000, random_seed=0)["ensemble"].values
+        sd = 0.5 * np.sqrt([1 + rate**2 + rate**4, 1])
+        assert_moments(found[None, :, 1:], np.array([rate**3 + rate, rate]), sd)
+        np.testing.assert_allclose(found[:, 0], 1, atol=0.01)
+    with pytest.raises(bd.InputError, match=r"no state at 2\.5"):
+        bd.forecast(analysis, [2.5])
+
+
+def test_noise_among_the_parameters_is_warned_of_and_can_be_drawn():
+    with pm.Model():
+        kicks = bd.Forcing(np.arange(12.0), pm.Normal("kicks", 0, 0.5, shape=12), "step")
+        pm.Normal("y", bd.Discrete(lambda t, x, p: x + p)(0.0, [12.0], kicks, t0=0), 1e-3, observed=[1.0])
+        analysis = bd.find_map(random_seed=0)
+    with pytest.warns(bd.BayesdaWarning, match="If it is noise"):
+        bd.forecast(analysis, [16])
+    found = bd.forecast(analysis, [16], members=2000, model_error="draw", random_seed=0)["ensemble"].values
+    assert_moments(found[None], 1.0, 1.0)

@@ -9,7 +9,6 @@ the sd. The layer's deformation radius is then the one with the least cost. Coas
 """
 
 import argparse
-import sys
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +16,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
+from bayesda.models._commands import read, run
 from scipy.interpolate import NdBSpline
 
 import bayesda as bd
@@ -39,37 +39,19 @@ GUESSES = {
 LEARNT = {"eddies": 3, "gyres": 2, "weather": 1, "ripples": 2}  # how many; weeks in one basin cannot tell the rest
 
 
-def laplacian(field: Any, cell: float) -> Any:
-    """Inside the rim."""
-    return (field[2:, 1:-1] + field[:-2, 1:-1] + field[1:-1, 2:] + field[1:-1, :-2] - 4 * field[1:-1, 1:-1]) / cell**2
-
-
-def with_rim(field: Any) -> Any:
-    return pt.zeros([n + 2 for n in field.type.shape])[1:-1, 1:-1].set(field)
-
-
-def slopes(field: Any, cell: float) -> tuple[Any, Any]:
-    """Northward and eastward, inside the rim."""
-    return (field[2:, 1:-1] - field[:-2, 1:-1]) / (2 * cell), (field[1:-1, 2:] - field[1:-1, :-2]) / (2 * cell)
-
-
-def layer(cell: float, latitude: float) -> bd.ODE:
-    """The flow carries its potential vorticity, ∇²η - η / radius². Lengths are in km, times in days and η in metres."""
-    latitude = np.copysign(max(abs(latitude), 10), latitude)
-    to_stream = 9.81 / bd.ocean.coriolis(latitude) * DAY / 1e6
-    beta = 2 * 7.2921e-5 * DAY * np.cos(np.radians(latitude)) / 6371
-
-    def inversion(change: Any, p: Any) -> Any:
-        return laplacian(with_rim(change), cell) - change / p["radius"] ** 2 - p["source"]
-
-    def tendency(t: Any, level: Any, p: Any) -> Any:
-        north, east = slopes(level[1:-1, 1:-1], cell)
-        vorticity_north, vorticity_east = slopes(laplacian(level, cell), cell)
-        source = to_stream * (north * vorticity_east - east * vorticity_north) - beta * east
-        change = bd.solve(inversion, np.zeros(source.type.shape), {"radius": p["radius"], "source": source})
-        return with_rim(with_rim(change)) - (level - p["unforced"]) / MEMORY_DAYS
-
-    return bd.ODE(tendency, dt=min(0.5, cell / 25))
+def layer(grid: dict[str, np.ndarray], latitude: float) -> bd.dynamics.QuasiGeostrophic:
+    """Return the layer, with lengths in km, times in days, and the sea level in metres."""
+    cell, latitude = grid["x"][1] - grid["x"][0], np.copysign(max(abs(latitude), 10), latitude)
+    return bd.dynamics.QuasiGeostrophic(
+        np.ones((grid["y"].size, grid["x"].size), bool),
+        cell,
+        deformation_radius=RADII[0],
+        coriolis=DAY * bd.ocean.coriolis(latitude),
+        beta=DAY * bd.ocean.coriolis(90) * np.cos(np.radians(latitude)) / 6371,
+        gravity=9.81 * (DAY / 1000) ** 2,
+        relaxation=1 / MEMORY_DAYS,
+        dt=min(0.5, cell / 25),
+    )
 
 
 def grid_for(name: str, rows: pd.DataFrame, days: float | None = None, rim: int = 0) -> dict[str, np.ndarray]:
@@ -98,8 +80,8 @@ def flowing(rows: pd.DataFrame, sizes: dict[str, Any], radius: Any) -> Any:
     grid = grid_for("eddies", rows, KNOT_DAYS, rim=4)
     knots, unforced = grid["day"], pt.add(*(smooth_field(name, grid, *sizes[name]) for name in ("eddies", "gyres")))
     errors = bd.Forcing(knots[:-1], (unforced[1:] - unforced[:-1]) / KNOT_DAYS, kind="step")
-    params = {"radius": radius, "unforced": bd.Forcing(knots, unforced)}
-    system = layer(grid["x"][1] - grid["x"][0], rows["lat"].mean())
+    params = {"deformation_radius": radius, "reference": bd.Forcing(knots, unforced)}
+    system = layer(grid, rows["lat"].mean())
     return at_rows(system(unforced[0], knots, params, t0=knots[0], model_error=errors), grid, rows)
 
 
@@ -165,23 +147,18 @@ def leave_each_out(tracks: pd.DataFrame) -> pd.DataFrame:
     return np.sqrt(means).assign(inside=means["inside"])
 
 
-def read(path: Path, columns: list[str]) -> pd.DataFrame:
-    table = pd.read_csv(path, sep=None, engine="python", encoding="utf-8-sig").rename(columns=lambda name: name.strip())
-    if missing := [name for name in columns if name not in table]:
-        sys.exit(f"{path} has no column {missing}. It needs {columns}.")
-    if table.empty or table[["lon", "lat", "day"]].isna().any(axis=None):
-        sys.exit(f"{path} must have rows, each with its lon, lat and day.")
-    return table[columns]
-
-
-if __name__ == "__main__":
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("used", type=Path)
     parser.add_argument("--predict", type=Path)
     parser.add_argument("--out", type=Path, default="predicted.csv")
     arguments = parser.parse_args()
-    tracks = read(arguments.used, ["lon", "lat", "day", "satellite", "adt"]).dropna(subset="adt")
+    tracks = read(arguments.used, ["lon", "lat", "day"], [] if arguments.predict else ["satellite"], ["adt"])
     if arguments.predict is None:
         print(leave_each_out(tracks).round(3).to_string())
     else:
         predict(tracks, read(arguments.predict, ["lon", "lat", "day"])).to_csv(arguments.out, index=False)
+
+
+if __name__ == "__main__":
+    run(main)

@@ -1,6 +1,8 @@
 """What the experiments on the globe share: distances, and the look of their maps."""
 
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 from matplotlib import pyplot as plt
@@ -8,15 +10,24 @@ from matplotlib.axes import Axes
 
 RADIUS = 6.371e6  # m
 LAND, BLUE, RED = "#d9d4c7", "#2a6f97", "#d1495b"
-style = plt.rc_context(
-    {
-        "font.size": 9,
-        "axes.titlesize": 9,
-        "axes.titlelocation": "left",
-        "figure.constrained_layout.use": True,
-        "legend.frameon": False,
-    }
-)
+_Arguments, _Drawn = ParamSpec("_Arguments"), TypeVar("_Drawn")
+_STYLE = {
+    "font.size": 9,
+    "axes.titlesize": 9,
+    "axes.titlelocation": "left",
+    "figure.constrained_layout.use": True,
+    "legend.frameon": False,
+}
+
+
+def style(draw: Callable[_Arguments, _Drawn]) -> Callable[_Arguments, _Drawn]:
+    @functools.wraps(draw)
+    def styled(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Drawn:
+        plt.draw_if_interactive()  # it starts the backend, whose set-up in a notebook the context would undo
+        with plt.rc_context(_STYLE):
+            return draw(*args, **kwargs)
+
+    return styled
 
 
 def in_space(lon: Any, lat: Any) -> np.ndarray:

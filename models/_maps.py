@@ -10,7 +10,8 @@ from matplotlib.axes import Axes
 
 RADIUS = 6.371e6  # m
 LAND, BLUE, RED = "#d9d4c7", "#2a6f97", "#d1495b"
-_Arguments, _Drawn = ParamSpec("_Arguments"), TypeVar("_Drawn")
+_Arguments = ParamSpec("_Arguments")
+_Drawn = TypeVar("_Drawn")
 _STYLE = {
     "font.size": 9,
     "axes.titlesize": 9,

@@ -100,7 +100,7 @@ class Barotropic(ODE):
         blocks, penalty = (self._balance[own][:, own].toarray() for own in places), 2 * self._rotation * _EQUATORIAL
         inverses = [np.linalg.solve(block.T @ block + penalty**2 * np.eye(len(block)), block.T) for block in blocks]
         back = np.argsort(np.concatenate(places))
-        return sparse.csr_array(sparse.block_diag(inverses))[back][:, back]
+        return sparse.csr_array(sparse.block_diag(list(map(sparse.coo_array, inverses))))[back][:, back]
 
     def geopotential(self, streamfunction: Values) -> Values:
         """Return the coefficients of the geopotential Φ in linear balance, ∇²Φ = ∇·(f ∇ψ), with a mean of zero."""

@@ -119,14 +119,15 @@ class ShallowWater(ODE):
             by_row(aligned(value, mask, f"{name} and mask"), (len(water), 1), name)
             for name, value in {"dx": dx, "coriolis": coriolis}.items()
         )
-        self._depth, self._gravity, self._viscosity, self._drag = _depths(depth, mask, water), gravity, viscosity, drag
+        self._depth = _depths(depth, mask, water)
+        self._gravity, self._viscosity, self._drag = gravity, viscosity, drag
         self._wraps_north, wraps_east = periodic_axes(periodic, 2)
         self.mask = np.array([water, open_faces(water, 1, wraps_east), open_faces(water, 0, self._wraps_north)], float)
         self._sponge = self._relaxation_rate(open_sides, sponge)
         super().__init__(self._shallow_water, dt=dt, **options)
 
     def _relaxation_rate(self, sides: Sequence[str], width: int) -> np.ndarray:
-        rows, columns = np.indices(self._depth.shape)
+        rows, columns = np.indices((len(self._depth), self._depth.shape[1]))
         cells = {"west": columns, "east": columns[:, ::-1], "south": rows, "north": rows[::-1]}
         rate = np.zeros(self._depth.shape)
         for side in sides:

@@ -59,7 +59,7 @@ def model_of(folder: Path, learnt: bool, months: int | None = None) -> pm.Model:
     return model
 
 
-def experiment(folder: Path, draws: int = 15_000) -> tuple[pd.Series, pd.DataFrame]:
+def experiment(folder: Path, draws: int = 25_000) -> tuple[pd.Series, pd.DataFrame]:
     held = bd.find_map(model_of(folder, learnt=False), random_seed=0)
     check, logarithms = held.check_laplace(), np.log(pd.read_csv(folder / "deaths.csv")["deaths"].to_numpy())
     causes = np.column_stack([np.eye(12)[np.arange(2, logarithms.size) % 12], logarithms[1:-1], logarithms[:-2]])

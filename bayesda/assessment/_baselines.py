@@ -15,10 +15,9 @@ from bayesda._checks import numbers
 from bayesda.assessment._groups import Observed
 from bayesda.assessment._kriging import Kriging
 from bayesda.assessment._problem import Problem
+from bayesda.assessment._series import TIMES, labelled_times, series_of
 from bayesda.density._density import Density
 from bayesda.errors import InputError
-from bayesda.forward._members._population import Population
-from bayesda.kernels._ops import forward_nodes
 from bayesda.terms._interpolating import fixed_positions
 
 # Given which of a variable's values are kept, it predicts those at some indices.
@@ -27,8 +26,6 @@ Predictions = ArrayLike | Callable[[np.ndarray], ArrayLike]
 Given = Mapping[str, Predictions | Mapping[str, Predictions]]
 
 _FEWEST_TO_KRIGE = 10
-_SELDOM = 1 / 3  # of rows at which the time steps back, if records follow one another; shuffled rows do at half
-_TIMES = ("time", "t", "step", "day", "hour", "year", "date")  # names of an axis
 
 
 def _mean(values: np.ndarray, series: np.ndarray, is_kept: np.ndarray, wanted: np.ndarray) -> np.ndarray:
@@ -63,45 +60,13 @@ def _whereabouts(density: Density, variable: Observed) -> _Whereabouts:
         for axis in axes:
             where = density.fixed_value(axis.where) if isinstance(axis.where, Variable) else axis.where
             positions[axis.name] = fixed_positions(variable.name, replace(axis, where=where))
-    times = next((positions.pop(name) for name in list(positions) if name.lower() in _TIMES), None)
+    times = next((positions.pop(name) for name in list(positions) if name.lower() in TIMES), None)
     others = list(positions.values())
     if chain is not None and times is None and len(others) < 2:  # on a map, it may run along a track
         return _Whereabouts(others, chain[0], np.unique(chain[1], return_inverse=True)[1])
     if times is None or not others:
         return _Whereabouts(others, times)
     return _Whereabouts(others, times, np.unique(np.column_stack(others), axis=0, return_inverse=True)[1].ravel())
-
-
-def _labelled_times(variable: Observed) -> tuple[np.ndarray, np.ndarray] | None:
-    """Return each value's rank in time and its series, if a coordinate holds dates or is named as a time."""
-    like, is_there = variable.like, variable.places >= 0
-    for name, own in like.coords.items():
-        if own.ndim == 1 and (own.dtype.kind in "Mm" or (str(name).lower() in _TIMES and own.dtype.kind in "fiuO")):
-            ranks = own.copy(data=pd.factorize(own.to_numpy(), sort=True)[0]).variable.set_dims(like.sizes)
-            shape = [1 if dim == own.dims[0] else length for dim, length in like.sizes.items()]
-            series = np.broadcast_to(np.arange(np.prod(shape)).reshape(shape), like.shape)
-            return ranks.to_numpy()[is_there], series[is_there]
-    return None
-
-
-def _told_apart(density: Density, variable: Observed, series: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """Split a long table's series: by the members of an `each`, or by a coordinate, or else by turns at each time."""
-    table, is_there = pd.DataFrame({"series": series, "time": times}), variable.places >= 0
-    labels = [own.variable.set_dims(variable.like.sizes).to_numpy()[is_there] for own in variable.like.coords.values()]
-    labels = labels if table.duplicated().any() else []
-    for run in forward_nodes([variable.block.term.variable]):
-        if isinstance(run.op.solver, Population):
-            owners = run.op.solver.owners(density.fixed_value(run.inputs[1]))[0]
-            if owners.size == len(is_there):
-                labels.append(np.broadcast_to(owners.reshape(-1, *[1] * (is_there.ndim - 1)), is_there.shape)[is_there])
-    splits = [table.assign(own=own).groupby(["series", "own"], dropna=False).ngroup().to_numpy() for own in labels]
-    splits = [own for own in splits if not table.assign(series=own).duplicated().any() and own.max() < own.size / 2]
-    if splits:
-        return min(splits, key=np.max)
-    steps_back = table.groupby("series")["time"].diff() < 0
-    is_one_after_another = table.duplicated().any() and 0 < steps_back.mean() < _SELDOM
-    own = steps_back.cumsum() if is_one_after_another else table.groupby(["series", "time"]).cumcount()
-    return table.assign(own=own).groupby(["series", "own"]).ngroup().to_numpy()
 
 
 def _if_any_is_kept(baseline: Baseline, is_kept: np.ndarray, wanted: np.ndarray) -> np.ndarray:
@@ -113,16 +78,12 @@ def from_the_data(density: Density, variable: Observed, times: np.ndarray | None
     values, layout = variable.values, _whereabouts(density, variable)
     indices, width = np.flatnonzero(variable.places >= 0), int(np.prod(variable.places.shape[1:]))
     times = layout.times if times is None else pd.factorize(times, sort=True)[0]
-    series = np.zeros(values.size, int) if layout.series is None else layout.series
-    if times is None and (dated := _labelled_times(variable)) is not None:
-        times, series = dated[0], dated[1] if layout.series is None else series
-        layout = layout._replace(series=series)
+    times = labelled_times(variable) if times is None else times
     if times is None and len(layout.positions) < 2:
         times = next(iter(layout.positions), indices // width)
-    if layout.series is None and times is not None:
-        series = indices % width
-    if times is not None and layout.series is None:
-        series = _told_apart(density, variable, series, times)
+    series = layout.series
+    if series is None:
+        series = np.zeros(values.size, int) if times is None else series_of(density, variable, times)
     found: dict[str, Baseline] = {"mean": functools.partial(_mean, values, 0 * series)}
     if 0 < series.max() < values.size / 2:
         found["series_mean"] = functools.partial(_mean, values, series)
@@ -160,6 +121,8 @@ def from_the_user(given: Given | None, variable: Observed, names: list[str]) -> 
         raise InputError("baselines must be a dict from a name of your choice to predictions, or to a function.")
     found: dict[str, Baseline] = {}
     for label, own in (given or {}).items():
+        if label in ("sd", "observed"):
+            raise InputError(f"The predictions keep the name {label!r} for their own use. Rename that baseline.")
         if isinstance(own, Mapping) and set(own) <= set(names):
             found |= {label: functools.partial(predict, label, own[variable.name])} if variable.name in own else {}
         elif isinstance(own, Mapping) or (len(names) > 1 and not callable(own)):

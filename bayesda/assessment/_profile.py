@@ -35,8 +35,11 @@ _MOST_TO_MEASURE = 30  # unknowns, whose Hessian is found again at each step
 _TOLERANCE, _MARGINAL_TOLERANCE = 1e-4, 0.01  # in standard deviations; a marginal cost's gradient is a difference
 _LOWER = 0.05  # than the analysis's cost, at which that was not the minimum
 _AS_AT_A_POLE = 1.9  # a ratio doubles half way to its pole, where a straight line would grow by half
-_PROBES = 30  # directions along which the interval is tested
+_PROBES, _MOST_ROUTES = 30, 3  # directions along which the interval is tested, and times that it may be widened
 _MOST_KEPT = 100  # elements of a variable whose values along the profile are returned
+
+
+_Branch = tuple[list[Stop], list[float]]  # with the ends of what lies below the interval's level
 
 
 class _Space(NamedTuple):
@@ -152,6 +155,42 @@ def _with_crossings(walk: Walk, branch: list[Stop]) -> tuple[list[Stop], list[fl
     return sorted(stops, key=lambda stop: stop.value), ends + [np.inf] * (len(ends) % 2)
 
 
+def _open_ends(found: list[_Branch]) -> list[Stop | None]:
+    """Return the outermost stop on each side, if that end is open."""
+    stops, ends = [stop for branch, _ in found for stop in branch], [end for _, own in found for end in own]
+    by_value = sorted(stops, key=lambda stop: stop.value)
+    return [by_value[0] if -np.inf in ends else None, by_value[-1] if np.inf in ends else None]
+
+
+def _completed(walk: Walk, x: np.ndarray, found: list[_Branch]) -> list[_Branch]:
+    """Walk on from points that lie beyond the ends so far, which may close an end that seemed open."""
+    for _ in range(_MOST_ROUTES):
+        ends, last = [end for _, own in found for end in own], _open_ends(found)
+        low, high = (
+            end if stop is None else stop.value for end, stop in zip((min(ends), max(ends)), last, strict=True)
+        )
+        if not (missed := _by_other_routes(walk, x, low, high)):
+            break
+        for start in missed:
+            passed = {np.inf: high} if walk.quantity(start)[0] > high else {-np.inf: low}
+            found = [(branch, [passed.get(end, end) for end in own]) for branch, own in found]
+            branch, own = _with_crossings(walk, _branch(walk, start))
+            inner = {
+                end: value
+                for end, value in ((-np.inf, branch[0].value), (np.inf, branch[-1].value))
+                if end not in passed
+            }
+            found.append((branch, [inner.get(end, end) for end in own]))
+    return found
+
+
+def _is_stalled(walk: Walk, x: np.ndarray, end: Stop) -> bool:
+    """At a bound, or far away, the quantity has lost its slope or gone far. At a kink it has done neither."""
+    (value, first), last = walk.quantity(x), walk.quantity(end.x + (end.x - x) / 20)[1]
+    sd, sd_there = (np.sqrt(abs(own @ walk.solve(own))) for own in (first, last))
+    return bool(sd_there > sd / 10 and abs(end.value - value) < 10 * sd)
+
+
 def _lowest(branches: list[list[Stop]]) -> list[Stop]:
     """Keep the stops that no other branch passes below."""
 
@@ -232,9 +271,8 @@ def profile(analysis: Analysis, quantity: str | Variable) -> xr.Dataset:
         found = [_with_crossings(walk, _branch(walk, start)) for start in starts]
         flipped = [x for branch, _ in found for x in _beyond_a_pole(walk, branch)]
         found += [_with_crossings(walk, _branch(walk, start)) for start in flipped]
-        ends = [end for _, own in found for end in own]
-        missed = _by_other_routes(walk, starts[0], min(ends), max(ends))
-        found += [_with_crossings(walk, _branch(walk, start)) for start in missed]
+        found = _completed(walk, starts[0], found)
+        is_stalled = any(_is_stalled(walk, starts[0], stop) for stop in _open_ends(found) if stop is not None)
     stops = _lowest([branch for branch, _ in found])
     ranges = np.reshape([end for _, ends in found for end in ends], (-1, 2))
     ranges, label = ranges[np.argsort(ranges[:, 0])], quantity if isinstance(quantity, str) else "the quantity"
@@ -246,6 +284,10 @@ def profile(analysis: Analysis, quantity: str | Variable) -> xr.Dataset:
         )
     if not (converged := all(stop.converged for stop in stops if walk.height(stop) > _HEIGHT - 0.1)):
         warn(f"Some minimisations along {label} did not converge, so its interval may be too narrow. Use sample.")
+
+    if is_stalled:
+        converged = False
+        warn(f"The walk along {label} stalled, as it may at a kink, so an open end is in doubt. Use sample.")
 
     integrated = () if space.held or space.free.size == density.size else density.structure.integrated
     is_shown = {name: own.size <= _MOST_KEPT and name not in integrated for name, own in analysis.point.items()}

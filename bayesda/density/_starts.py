@@ -6,12 +6,15 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph import Variable
 
 from bayesda.density._density import Density
 from bayesda.density._limits import stray_at
 from bayesda.errors import InputError, NumericalError
 from bayesda.kernels._graphs import graph_lock
 from bayesda.kernels._ops import forward_nodes
+from bayesda.terms._trajectory import TrajectoryRV, transition_of
 
 _BATCH = 32
 _MOST_DRAWS = 2048
@@ -51,6 +54,18 @@ def initial_point(density: Density, initvals: Mapping[str, Any] | None) -> np.nd
         return density.structure.flatten(density.structure.point_function(overrides=dict(initvals))(0))
 
 
+def _size_of_errors(density: Density, trajectory: Variable, x: np.ndarray) -> np.ndarray:
+    """A trajectory is not drawn from, so its scale is that of one interval's error, in its own units."""
+    transition = transition_of(trajectory)
+    sd = transition.sd * pt.ones(transition.mean.type.shape)
+    if transition.root is not None:
+        sd *= pt.sqrt((transition.root**2).sum(axis=1)).reshape(transition.mean.type.shape[1:])
+    found = density.run(
+        density.compiled(("errors", trajectory), lambda: density.compile_now([density.graph.translate([sd])])), x
+    )[0]
+    return np.where((found > 0) & (found < np.inf), found, 1.0)
+
+
 def find_starts(
     density: Density, count: int, rng: np.random.Generator, initvals: Mapping[str, Any] | None = None
 ) -> Starts:
@@ -66,6 +81,11 @@ def find_starts(
         # The jitter that stands in for a flat prior says nothing of scale.
         usable &= graph.mask(lambda term: not term.standard and term.family != "flat")
         centre[usable], scale[usable] = middle[usable], (high[usable] - low[usable]) / 2
+
+    for term in graph.priors:
+        if isinstance(term.variable.owner.op, TrajectoryRV):
+            centre[graph.slices[term.name]] = first[graph.slices[term.name]]
+            scale[graph.slices[term.name]] = _size_of_errors(density, term.variable, centre)
 
     def finite(points: np.ndarray) -> list[np.ndarray]:
         """Keep those with a finite density, and evaluate no more of them than are needed."""

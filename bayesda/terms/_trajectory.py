@@ -249,15 +249,22 @@ def _scale(sd: Any, shape: Shape) -> tuple[Any, Variable | None]:
             return 1.0, _factor(covariance)
         sd = covariance.sd.reshape(shape[1:])
     sd = as_tensor(sd, "sd").astype("float64")
-    own = shape_of(sd)
+    own, remedy = shape_of(sd), "Give a covariance matrix as cov.Dense(matrix), or else a function sd(t, x, p)."
     if len(own) > len(shape) or any(n not in (1, m) for n, m in zip(own[::-1], shape[::-1], strict=False)):
-        raise InputError(f"sd has shape {own}, which does not fit states of shape {shape}.")
+        raise InputError(f"sd has shape {own}, which does not fit states of shape {shape}. {remedy}")
+    if own == shape == shape[::-1] and len(shape) == 2 and shape[0] > 1 and _is_like_a_covariance(sd):
+        raise InputError(f"sd could be a value for each time and element, or a covariance. {remedy}")
     if not is_random(sd) and not (value_of(sd) > 0).all():
         raise InputError(
             "sd must be positive for every element of the state. If the error enters only some of the equations, give "
             "the system a Forcing as its model_error."
         )
     return pt.specify_shape(sd, own), None
+
+
+def _is_like_a_covariance(square: Variable) -> bool:
+    matrix = np.zeros((1, 1)) if is_random(square) else value_of(square)
+    return np.allclose(matrix, matrix.T, atol=0) and np.linalg.eigvalsh(matrix)[0] > 1e-12 * np.abs(matrix).max()
 
 
 def _factor(covariance: Covariance) -> Variable:

@@ -27,10 +27,10 @@ _FEWEST_ESTIMATES = 24
 _MOST_ROUNDS, _ROUGH_VARIANCE, _LONGEST_MOVE, _MOST_CHANGE = 10, 2.0, 4.0, 2.0
 _MOST_FOR_A_QUADRATIC = 8  # unknowns; with more, only the centre is moved
 # Variances of an estimate's logarithm, and the counted seconds that each draw asked for may spend in reaching them. At
-# the larger, over half of the estimates count.
+# the larger, about half of the estimates count.
 _SMALL_VARIANCE, _USUAL_SECONDS = 0.01, 0.001
-_GOOD_VARIANCE, _MOST_SECONDS = 0.5, 0.03
-_LOWEST_FITTED = 30.0  # below the median log mass; a lower one, or a failure, would steer the next round alone
+_GOOD_VARIANCE, _MOST_SECONDS = 0.8, 0.03
+_LOWEST_FITTED = 25.0  # below the best log mass; so far out, it is seldom near a quadratic
 
 
 @dataclass(frozen=True)
@@ -97,7 +97,7 @@ def _without_levels(weigher: Weigher, x: np.ndarray, draws: int, rng: np.random.
 def _newton_step(steps: np.ndarray, masses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Fit a quadratic to log masses. Return a bounded move towards its top, and a root of its covariance."""
     size, rows = steps.shape[1], np.triu_indices(steps.shape[1])
-    heights = masses.clip(np.median(masses[np.isfinite(masses)]) - _LOWEST_FITTED) + (steps**2).sum(axis=1) / 2
+    heights = masses + (steps**2).sum(axis=1) / 2
     products = steps[:, rows[0]] * steps[:, rows[1]] * (size <= _MOST_FOR_A_QUADRATIC)
     fitted, bend = (
         np.linalg.lstsq(np.column_stack([steps, products, np.ones(len(steps))]), heights)[0],
@@ -121,16 +121,22 @@ def _by_levels(levels: TwoLevels, weigher: Weigher, draws: int, rng: np.random.G
         return steps, points, np.array([weigher.log_mass(x, rng) for x in points])
 
     weigher.tune(centre, _ROUGH_VARIANCE, draws * _MOST_SECONDS / (2 * _MOST_ROUNDS * tried), rng)
+    uppers, heights = np.zeros((0, size)), np.zeros(0)
     for _ in range(_MOST_ROUNDS):
-        steps, _, masses = weighed(tried, 1.0)
+        steps, points, masses = weighed(tried, 1.0)
         if masses.max() == -np.inf:
             break
         if _effective(weights := masses - proposal.logpdf(steps)) > tried / 4:
             centre = centre + root @ (softmax(weights) @ steps) @ levels.response
             break
-        move, change = _newton_step(steps, masses)
+        uppers, heights = np.vstack([uppers, points[:, levels.upper]]), np.append(heights, masses)
+        lowest = min(heights.max() - _LOWEST_FITTED, np.sort(heights)[-tried])
+        is_fitted = (heights >= lowest) & np.isfinite(heights)  # from all rounds, so that their noise averages out
+        move, change = _newton_step(
+            np.linalg.solve(root, (uppers - centre[levels.upper])[is_fitted].T).T, heights[is_fitted]
+        )
         centre, root = centre + root @ move @ levels.response, root @ change
-        if np.linalg.norm(move) < 1:
+        if np.linalg.norm(move) < 0.5 and np.linalg.cond(change) < 1.5:
             break
     steps, points, masses = weighed(max(_tuned(weigher, centre, draws, rng), 4 * size), _WIDER_UPPER)
     volume = np.linalg.slogdet(root)[1] + size * np.log(_WIDER_UPPER / np.sqrt(2 * np.pi))

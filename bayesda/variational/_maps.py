@@ -40,7 +40,10 @@ def add_trajectories(layout: Layout, density: Density, x: np.ndarray, times: Any
     model = density.graph.model
     runs = runs_behind([*model.basic_RVs, *model.deterministics, *model.potentials])
     if not runs:
-        raise InputError("The model has no run of an ODE or a Discrete system, so it has no trajectory.")
+        raise InputError(
+            "The model has no run of an ODE or a Discrete system, so it has no trajectory to add. "
+            "A Trajectory is in the result already, under its own name."
+        )
     for number, run in enumerate(runs):
         (labels,) = labels_of([holder_of(model, run.outputs[0])], model, coords, density.fixed_value)
         path: Variable = run.outputs[0]

@@ -12,6 +12,7 @@ from bayesda.density._pattern import STATE, Pattern
 from bayesda.kernels._drivers import compiled, driver
 
 SHIFTS = np.geomspace(1e-5, 1e7, 25)  # shares of its diagonal that may be added to a block that is not definite
+_WIDEST = 1e3  # times an unknown's `scale`: its width, where the diagonal is next to nothing
 
 
 @driver
@@ -150,8 +151,9 @@ class SparsePrecision:
 class Factoriser:
     """It orders a pattern once, and factorises any number of matrices with it. One thread uses it."""
 
-    def __init__(self, pattern: Pattern) -> None:
+    def __init__(self, pattern: Pattern, scale: np.ndarray | float = 1.0) -> None:
         self._pattern, n = pattern, pattern.places.size
+        self._least = 1 / (_WIDEST * scale) ** 2
         self._is_upper = pattern.rows <= pattern.columns
         self._mirror = np.lexsort((pattern.columns, pattern.rows))
         rows, columns = pattern.rows[self._is_upper], pattern.columns[self._is_upper]
@@ -163,7 +165,7 @@ class Factoriser:
         """Take the pattern's entries. A block that is not positive definite has its diagonal raised until it is."""
         self._matrix.data[:] = (values + values[self._mirror])[self._is_upper] / 2
         diagonal, members = self._matrix.data[self._diagonal], self._pattern.members
-        sizes = np.abs(diagonal).clip(1e-8 * np.abs(diagonal).mean() + 1e-300)
+        sizes = np.abs(diagonal).clip(self._least)
         tries = np.zeros(members.max() + 1, int)
         for _ in SHIFTS:
             self._matrix.data[self._diagonal] = diagonal + np.append(0, SHIFTS)[tries[members]] * sizes

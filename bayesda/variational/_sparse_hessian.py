@@ -20,7 +20,11 @@ class DirectHessian:
     """One thread uses it. Its differences are on the scale of the last Hessian's widths, times `reach`."""
 
     def __init__(self, density: Density, scale: np.ndarray, pattern: Pattern) -> None:
-        self.pattern, self._factorise, self._objective = pattern, Factoriser(pattern), Objective(density)
+        self.pattern, self._factorise, self._objective = (
+            pattern,
+            Factoriser(pattern, scale[pattern.places]),
+            Objective(density),
+        )
         self._scale, self._widths = scale, np.zeros(0)
 
     @property

@@ -117,3 +117,23 @@ def test_a_design_does_not_depend_on_the_centring():
         a, b = pm.Normal("a", 0, pm.LogNormal("s", 0, 0.5), shape=20), pm.Normal("b", 0, 0.3)
     choice = bd.choose_observations(model, pt.stack([a[0], b]), 0.05, 1, target=a[0] + b)
     assert choice.chosen == [0] and choice.target_sd == pytest.approx(np.hypot(1, 0.3))
+
+
+@pytest.mark.parametrize("layout", ["time last", "absent rows", "unknown"])
+def test_series_along_any_axis_and_with_absent_rows(layout):
+    rng, (site, time) = np.random.default_rng(0), np.indices((4, 20))
+    walks = 10 * np.arange(4)[:, None] + rng.normal(size=(4, 20)).cumsum(axis=1)
+    if layout != "time last":
+        site, time = (np.delete(own.T.ravel(), [5, 30, 77]) for own in (site, time))
+    with pm.Model():
+        levels = pm.Normal("levels", 15, 100, shape=4)
+        pm.Normal("y", np.eye(4)[site] @ levels if layout == "unknown" else levels[site], 2, observed=walks[site, time])
+        analysis = bd.find_map(random_seed=0)
+    if layout == "unknown":
+        with pytest.warns(bd.BayesdaWarning, match="too weak a baseline"):
+            bd.validate(analysis, {"y": time}, after=15)
+        with pytest.raises(bd.InputError, match="Rename that baseline"):
+            bd.validate(analysis, {"y": site}, baselines={"sd": 0 * time})
+        return
+    found = bd.validate(analysis, {"y": time}, after=15).predictions["y_last_value"].values
+    np.testing.assert_allclose(found[time > 15], walks[site[time > 15], 15])

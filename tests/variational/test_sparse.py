@@ -180,3 +180,40 @@ def test_the_evidence_of_a_skewed_posterior_is_corrected():
         check = bd.find_map().check_laplace(20_000)
     exact = stats.nbinom.logpmf([0, 1], 1.2, 0.5).sum()
     assert abs(check.log_evidence - exact) < 4 * check.error < abs(check.correction)
+
+
+@pytest.mark.parametrize("steps", [20, 220])
+def test_a_trajectory_in_any_units(steps):
+    y, units = np.random.default_rng(0).normal(size=(steps, 2)), np.array([1e-8, 1e8])
+    with pm.Model():
+        decay, times = bd.Discrete(lambda t, x, p: 0.9 * x), np.arange(1.0, steps + 1)
+        path = bd.Trajectory("x", decay, np.zeros(2), times, t0=0, sd=0.5 * units)
+        pm.Normal("y", path, 0.4 * units, observed=y * units)
+        analysis = bd.find_map(random_seed=0)
+    assert analysis.log_evidence == pytest.approx(_kalman(y, 0.5, 0.4).sum(), abs=1e-5)
+    np.testing.assert_allclose(*(analysis.sd("x") / units).T, rtol=1e-5)
+
+
+def test_a_matrix_as_sd_is_not_guessed_at():
+    with pm.Model(), pytest.raises(bd.InputError, match=r"cov\.Dense"):
+        bd.Trajectory("x", bd.Discrete(lambda t, x, p: x), np.zeros(2), [1.0, 2], t0=0, sd=ROOT @ ROOT.T)
+
+
+@pytest.mark.parametrize("spelling", ["Forcing", "GaussianRandomWalk"])
+def test_a_random_walk_has_the_kalman_likelihoods_posterior_far_into_its_neck(spelling):
+    rng = np.random.default_rng(0)
+    y, times = rng.normal(rng.normal(size=150).cumsum(), 0.1), np.arange(150.0)
+    with pm.Model():
+        q, r = pm.HalfNormal("q"), pm.HalfNormal("r")
+        if spelling == "Forcing":
+            errors = bd.Forcing(times, pm.Normal("x", 0, q, shape=150), "step")
+            path = bd.Discrete(lambda t, x, p: x)(0.0, times + 1, t0=0, model_error=errors)
+        else:
+            path = pm.GaussianRandomWalk("x", sigma=q, init_dist=pm.Normal.dist(0, q), steps=149)
+        pm.Normal("y", path, r, observed=y)
+        draws = bd.sample(random_seed=0, var_names=["q", "r"]).posterior
+    grid = np.array(np.meshgrid(np.linspace(-0.8, 0.5, 131), np.linspace(-14, 0.5, 300)))
+    weights = special.softmax(_kalman(y, *np.exp(grid), memory=1) + (grid - np.exp(2 * grid) / 2).sum(axis=0))
+    mean = (weights * grid).sum(axis=(1, 2))
+    sd = np.sqrt((weights * grid**2).sum(axis=(1, 2)) - mean**2)
+    assert_moments(np.log(np.stack([draws["q"], draws["r"]], axis=-1)), mean, sd)

@@ -35,6 +35,7 @@ M2_HOURS = 12.4206012
 OCEAN_LENGTH, ERROR_LENGTH = 500e3, 50e3  # m: of the tide along the open boundary, and of banks that the mesh misses
 SHALLOW = 50.0  # m. In deeper water, errors of depth and of friction matter less in proportion
 FRICTION = 2e-3  # m/s: a drag coefficient of 0.0025 times a current of 0.8 m/s
+HIGHEST = 10.0  # m. The largest amplitude on Earth, in the Bay of Fundy, is under 7
 
 
 def tide_model(
@@ -110,7 +111,8 @@ class Mesh:
         if missing := [name for name in ("lon", "lat", "depth", "open_boundary", "triangles") if name not in file]:
             raise bd.InputError(f"The mesh has no {missing}.")
         self.lon, self.lat, self.is_open = file["lon"].values, file["lat"].values, file["open_boundary"].values > 0
-        self.triangles = corners = file["triangles"].values - file["triangles"].attrs.get("start_index", 0)
+        corners = file["triangles"].values if file["triangles"].shape[-1] == 3 else file["triangles"].values.T
+        self.triangles = corners = corners - file["triangles"].attrs.get("start_index", 0)
         self.depth, middle = file["depth"].values[corners].mean(axis=1, dtype=float), self.lat[corners].mean(axis=1)
         if not (self.depth > 0).all() or not self.is_open.any():
             raise bd.InputError("The mesh must have positive depths, and some nodes on an open boundary.")
@@ -222,6 +224,8 @@ def main() -> None:
     gauges = mesh.with_nodes(read(given.used, columns, values=["amplitude", "phase"], optional=["node"]))
     if not 0 < hours < np.inf or not gauges["amplitude"].any():
         raise bd.InputError("--period must be a positive number of hours, and some gauge must have a tide.")
+    if not gauges["amplitude"].between(0, HIGHEST).all() or not gauges["phase"].between(-360, 720).all():
+        raise bd.InputError("Amplitudes must be in metres and phases in degrees. Leave a missing one empty, not -999.")
     if given.predict:
         nodes = mesh.with_nodes(read(given.predict, columns, optional=["node"]))["node"].to_numpy()
         predict(mesh, hours, gauges, nodes, learn(mesh, hours, gauges, not given.strong)).to_csv(given.out, index=False)

@@ -34,6 +34,7 @@ import bayesda as bd
 REGION, DURATION = (140.5, 145.0, 35.0, 41.0), 150.0  # west, east, south and north; seconds
 LENGTH = 30e3  # m. The sea floor's uplift is smooth over the depth of the fault beneath it, which is 10 to 50 km
 DEEP = 1000.0  # m. A new gauge counts as far if it is in deeper water, and outside the region
+SHALLOWEST, HIGHEST = 12.0, 90.0  # m. A greatest depth under the first is in km; a wave over the second, a fill value
 MOST_CELLS = 12_000  # of the region; their correlations take a gigabyte
 IS_FAR = {"gps": 0, "bottom": 0, "cable": 1, "dart": 1}  # the grid resolves a coast or a source less well than the deep
 
@@ -170,6 +171,10 @@ def footprint(depth: xr.DataArray, lon: float, lat: float) -> np.ndarray:
 def read_depth(path: Path) -> xr.DataArray:
     if "depth" not in (file := bd.read_observations(path)) or set(file["depth"].dims) != {"lat", "lon"}:
         raise bd.InputError(f"{path} must hold a map named depth, on latitudes and longitudes.")
+    if file["depth"].attrs.get("units", "m").lower() not in ("m", "metre", "metres", "meter", "meters"):
+        raise bd.InputError(f"{path} has depths in {file['depth'].attrs['units']}. Convert them to metres.")
+    if not file["depth"].max() > SHALLOWEST or file["depth"].attrs.get("positive") == "up":
+        raise bd.InputError(f"{path} must give the depth of a sea in metres, positive downwards, with 0 on land.")
     return file["depth"].transpose("lat", "lon").astype(float).fillna(0)
 
 
@@ -177,6 +182,8 @@ def read_gauges(path: Path, values: Sequence[str] = ()) -> pd.DataFrame:
     rows = read(path, ["lon", "lat", "seconds"], ["gauge", "kind"], values)
     if unknown := sorted(set(rows["kind"]) - set(IS_FAR)):
         raise bd.InputError(f"{path} has gauges of the kinds {unknown}. Call each one of {list(IS_FAR)}.")
+    if (rows[list(values)].abs() > HIGHEST).any(axis=None):
+        raise bd.InputError(f"{path} has levels beyond {HIGHEST:g} m. Give metres, and leave missing ones empty.")
     return rows.assign(seconds=rows["seconds"].clip(lower=0))
 
 

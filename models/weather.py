@@ -29,6 +29,7 @@ SAMPLES, NOISE = 400, 100.0  # at each time; m²/s², about a radiosonde's error
 MEMBERS, HYBRID_MEMBERS = 40, 10  # each of the hybrid's is a whole 4D-Var, so it has as few as ERA5 itself
 MODEL_SHARE = 0.5  # of a forecast's error variance: one layer misses baroclinic growth, which doubles it in an interval
 REACH = 2.0  # the localisation's length, over that of the errors
+FURTHEST = 3e4  # m²/s² from a latitude's median; even the stratosphere's waves are within that
 
 
 class Atmosphere:
@@ -153,6 +154,10 @@ def read_maps(path: Path) -> xr.DataArray:
         raise bd.InputError(
             f"z must have no gaps, and be in m²/s². If {path} has heights in metres, multiply by 9.80665."
         )
+    if (abs(z - z.median("lon")) > FURTHEST).any():
+        raise bd.InputError(f"{path} has values of z that no weather gives, such as a fill value. Fill them in.")
+    if "valid_time" in z.coords and set(z["valid_time"].dims) <= {"time"}:  # in a forecast, time is when it began
+        z = z.assign_coords(time=z["valid_time"].variable)
     z = z.isel(lon=z["lon"] < z["lon"][0] + 360 - 1e-3)  # a global map may repeat its first column
     return (z if "time" in z.dims else z.expand_dims("time")).transpose("time", "lat", "lon").sortby("time")
 
@@ -177,12 +182,10 @@ def write_forecast(path: Path, hours: float, out: Path) -> None:
     last = read_maps(path).isel(time=-1).drop_vars(["step", "reference_time", "valid_time"], errors="ignore")
     z = last.copy(data=Atmosphere(last).forecast(last.values, hours))
     z.attrs = {name: value for name, value in z.attrs.items() if name in ("units", "standard_name", "long_name")}
-    is_dated = "time" in z.coords and z["time"].dtype.kind == "M"
-    z = (
-        z.assign_coords(time=z["time"].values + pd.Timedelta(hours=hours))
-        if is_dated
-        else z.drop_vars("time", errors="ignore")
-    )
+    if "time" in z.coords and z["time"].dtype.kind in "MO":  # the second is a climate model's calendar
+        z = z.assign_coords(time=z["time"].values[()] + pd.Timedelta(hours=hours))
+    else:
+        z = z.drop_vars("time", errors="ignore")
     as_in_the_file(z, path).to_netcdf(out)
 
 

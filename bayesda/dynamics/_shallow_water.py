@@ -10,7 +10,7 @@ from bayesda._checks import names_or, numbers, require_choice, require_count, re
 from bayesda._grids import GRAVITY, aligned, open_faces, periodic_axes, require_upright, water_mask
 from bayesda.cov._grids import by_row
 from bayesda.dynamics._defaults import with_defaults
-from bayesda.errors import InputError
+from bayesda.errors import InputError, warn
 from bayesda.forward._systems import ODE
 
 _SIDES = ("west", "east", "south", "north")
@@ -119,6 +119,11 @@ class ShallowWater(ODE):
             by_row(aligned(value, mask, f"{name} and mask"), (len(water), 1), name)
             for name, value in {"dx": dx, "coriolis": coriolis}.items()
         )
+        if self._coriolis.size > 1 and (np.diff(self._coriolis.ravel()) < 0).all():
+            warn(
+                "coriolis falls from each row to the next, but rows must run from south to north, or the rotation is "
+                "reversed. Sort every map by latitude."
+            )
         self._depth = _depths(depth, mask, water)
         self._gravity, self._viscosity, self._drag = gravity, viscosity, drag
         self._wraps_north, wraps_east = periodic_axes(periodic, 2)

@@ -51,6 +51,10 @@ def test_a_tsunami_is_forecast_as_a_direct_run_of_its_source_has_it(command):
     assert (abs(found["mean"] - truth) < 3 * found["sd"]).all() and found["sd"].max() < 0.3 * truth.max()
     with pytest.raises(SystemExit, match="--region"):
         command(line)
+    for wrong in (depth / 1000, -depth, (depth / 0.3048).assign_attrs(units="ft")):
+        wrong.to_dataset(name="depth").to_netcdf("wrong.nc")
+        with pytest.raises(SystemExit, match="metres"):
+            command(line.replace("sea.nc", "wrong.nc"))
     later.assign(lon=176.1).to_csv("points.csv", index=False)
     with pytest.raises(SystemExit, match="on land"):
         command(f"{line} --region 179.5 180 -21.5 -21")
@@ -86,6 +90,16 @@ def test_a_small_diurnal_tide_in_a_channel_is_that_of_the_closed_form(command):
     assert list(found) == ["amplitude", "phase", "sd"] and found["phase"].between(0, 360).all()
     assert (abs(tides.complex_tide(found) - exact[order[15:]]) < 2 * found["sd"]).all()
     assert found["sd"].between(1e-3, 4e-3).all()
+    table.assign(amplitude=table["amplitude"].where(table.index > 0, -999)).to_csv("used.csv")
+    with pytest.raises(SystemExit, match="not -999"):
+        command("tides mesh.nc used.csv --predict points.csv")
+
+
+def test_rows_from_north_to_south_are_warned_of():
+    with pytest.warns(bd.BayesdaWarning, match="south to north"):
+        bd.dynamics.ShallowWater(
+            np.ones((5, 5)), (1e4, 1e4), depth=50, dt=100, coriolis=bd.ocean.coriolis(np.arange(45, 40, -1))
+        )
 
 
 def test_the_tide_leans_across_a_channel_as_geostrophy_requires():
@@ -119,6 +133,15 @@ def test_the_weather_is_forecast_from_the_last_time_and_first_member_on_the_file
     assert np.linalg.norm(found - exact) < 0.1 * np.linalg.norm(wave(0) - exact)
     with pytest.raises(SystemExit, match="four or more maps"):
         command("weather maps.nc")
+    maps = xr.load_dataarray("maps.nc")
+    maps.isel(time=0).assign_coords(valid_time=np.datetime64("2020-03-05", "ns")).to_netcdf("forecast.nc")
+    maps.isel(time=[0]).convert_calendar("noleap").to_netcdf("climate.nc")
+    for name, day in (("forecast", "2020-03-06"), ("climate", "2020-03-01")):
+        command(f"weather {name}.nc --forecast 24 --out out.nc")
+        assert xr.load_dataset("out.nc")["time"].dt.strftime("%Y-%m-%d") == day
+    maps.where(maps["longitude"] > 0, -99_999).to_netcdf("filled.nc")
+    with pytest.raises(SystemExit, match="fill value"):
+        command("weather filled.nc --forecast 24 --out out.nc")
 
 
 def test_evidence_finds_that_simulated_tanks_overflow(tmp_path, monkeypatch, capsys):
